@@ -1,0 +1,1 @@
+"""Inverse optimization with noisy data, on Pyomo models."""

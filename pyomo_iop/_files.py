@@ -1,0 +1,29 @@
+"""Atomic file writing."""
+
+from __future__ import annotations
+
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from pyomo_iop.errors import OptionError
+
+
+@contextmanager
+def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """Yield a temporary path with the same suffix, which replaces ``path`` on success."""
+    target = Path(path)
+    temporary = target.with_name(f".{uuid.uuid4().hex}{target.suffix}")
+    if not target.parent.is_dir():
+        raise OptionError(f"cannot write {target}: the folder {target.parent} does not exist")
+    try:
+        yield temporary
+        with temporary.open("rb+") as written:
+            os.fsync(written.fileno())
+        os.replace(temporary, target)
+    except OSError as error:
+        raise OptionError(f"cannot write {target}: {error.strerror or error}") from error
+    finally:
+        temporary.unlink(missing_ok=True)
