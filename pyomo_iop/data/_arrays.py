@@ -1,0 +1,144 @@
+"""Turn lists, arrays and pandas objects into float matrices."""
+
+from __future__ import annotations
+
+import datetime
+import decimal
+import math
+import numbers
+from collections.abc import Callable, Sized
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyomo_iop.errors import DataError
+
+_TIMES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
+
+
+def _row(position: int) -> str:
+    return f"row {position}"
+
+
+@dataclass
+class Block:
+    """A matrix that nobody else holds, with what is needed to point at one of its cells."""
+
+    role: str
+    values: np.ndarray
+    names: list[Any] | None = None
+    row: Callable[[int], str] = _row
+    may_have_gaps: bool = False
+
+    def cell(self, i: int, j: int) -> str:
+        """Say where a cell is."""
+        return f"{self.row(i)}, column {j if self.names is None else repr(self.names[j])}"
+
+    def refuse(self, bad: np.ndarray, must: str, advice: str = "") -> None:
+        """Raise for the first cell at which ``bad`` is true."""
+        if bad.any():
+            i, j = (int(k) for k in np.argwhere(bad)[0])
+            raise DataError(
+                f"{self.role} must {must}, got {self.values[i, j]:g} in {self.cell(i, j)}{advice}"
+            )
+
+
+def as_block(role: str, data: Any) -> Block:
+    """Copy ``data`` into a matrix of floats, with NaN for its empty cells."""
+    if isinstance(data, (pd.Series, pd.DataFrame)):
+        return _from_pandas(role, data)
+    array = _as_array(role, data)
+    if array.ndim not in (1, 2):
+        got = f"shape {array.shape}" if array.ndim else f"a single {type(data).__name__}"
+        raise DataError(f"{role} must have one row per observation (1-D or 2-D), got {got}")
+    if array.ndim == 1:
+        array = array[:, None]
+    hidden = np.ma.getmaskarray(data).reshape(array.shape) if np.ma.isMaskedArray(data) else None
+    if array.dtype.kind in "fiub":
+        block = Block(role, np.array(array, dtype=float, order="C"))
+    else:
+        block = Block(role, np.empty(array.shape))
+        for j in range(array.shape[1]):
+            cells = list(array[:, j])
+            if hidden is not None:
+                cells = [None if hide else c for c, hide in zip(cells, hidden[:, j], strict=True)]
+            _fill(block, j, cells)
+    if hidden is not None:
+        block.values[hidden] = np.nan
+    return block
+
+
+def _as_array(role: str, data: Any) -> np.ndarray:
+    try:
+        array = np.asarray(data)
+    except ValueError as error:
+        sizes = [len(row) if isinstance(row, Sized) else 1 for row in data]
+        for i, size in enumerate(sizes):
+            if size != sizes[0]:
+                raise DataError(
+                    f"{role} must have rows of one length, got {sizes[0]} in row 0 "
+                    f"and {size} in row {i}"
+                ) from error
+        raise DataError(f"{role} must be a table of numbers: {error}") from error
+    if isinstance(data, (list, tuple)):
+        if array.dtype.kind not in "fiub":
+            # NumPy has cast every cell to the type of the odd one, which hides where that is.
+            array = np.array(data, dtype=object)
+        elif array.ndim == 2 and len(data) and np.ma.isMaskedArray(data[0]):
+            array = np.ma.array(data, dtype=float).filled(np.nan)
+    return array
+
+
+def _from_pandas(role: str, data: Any) -> Block:
+    unnamed = isinstance(data, pd.Series) and data.name is None
+    frame = data.to_frame() if isinstance(data, pd.Series) else data
+
+    def row(i: int) -> str:
+        label = str(frame.index[i])
+        return f"row {i}" if label == str(i) else f"row {i} (index {label})"
+
+    names = None if unnamed else list(frame.columns)
+    block = Block(role, np.empty(frame.shape), names, row, may_have_gaps=True)
+    for j in range(frame.shape[1]):
+        column = frame.iloc[:, j]
+        if column.dtype.kind in "fiub":
+            block.values[:, j] = column.to_numpy(dtype=float, na_value=np.nan)
+        else:
+            _fill(block, j, column.tolist())
+    return block
+
+
+def _fill(block: Block, j: int, cells: list[Any]) -> None:
+    for i, cell in enumerate(cells):
+        try:
+            block.values[i, j] = _number(cell)
+        except (ValueError, OverflowError):
+            shown = repr(str(cell)) if isinstance(cell, str) else str(cell)
+            advice = "; convert dates and times to numbers" if isinstance(cell, _TIMES) else ""
+            raise DataError(
+                f"{block.role} must hold real numbers, got {shown} in {block.cell(i, j)}{advice}"
+            ) from None
+
+
+def _number(cell: Any) -> float:
+    if cell is None or cell is pd.NA or cell is pd.NaT or cell is np.ma.masked:
+        return math.nan
+    if isinstance(cell, str) and "_" not in cell:
+        return float(cell) if cell.strip() else math.nan
+    if isinstance(cell, (numbers.Real, decimal.Decimal, np.bool_)) and not isinstance(cell, _TIMES):
+        return float(cell)
+    raise ValueError(cell)
+
+
+def check_same_order(**parts: Any) -> None:
+    """Refuse pandas objects that hold the same rows in different orders."""
+    indexed = [(k, v.index) for k, v in parts.items() if isinstance(v, (pd.Series, pd.DataFrame))]
+    for role, index in indexed[1:]:
+        first_role, first = indexed[0]
+        if len(index) == len(first) and not index.equals(first) and set(index) == set(first):
+            raise DataError(
+                f"{first_role} and {role} have the same index in different orders; sort them "
+                "alike, or pass .to_numpy() to pair their rows by position"
+            )
