@@ -6,6 +6,8 @@ import math
 import numbers
 from collections.abc import Collection
 
+import numpy as np
+
 from pyomo_iop.errors import OptionError, near_matches
 
 
@@ -52,3 +54,11 @@ def choice(name: str, value: object, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise OptionError(f"unknown {name} {value!r}.{near_matches(value, choices)}")
     return value
+
+
+def generator(seed: object) -> np.random.Generator:
+    """Return a random generator; the seed None draws fresh entropy."""
+    try:
+        return np.random.default_rng(seed)  # type: ignore[arg-type]
+    except (TypeError, ValueError) as error:
+        raise OptionError(f"seed must be a non-negative integer or None, got {seed!r}") from error

@@ -1,0 +1,73 @@
+"""Interval arithmetic on a tape: bounds that hold wherever an expression is defined."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+
+import casadi as ca
+import numpy as np
+
+from pyomo_iop.algebra import Array
+from pyomo_iop.algebra.tape import NUMPY, Tape
+
+Interval = tuple[float, float]
+_ANY: Interval = (-math.inf, math.inf)
+
+
+def _multiply(a: Interval, b: Interval) -> Interval:
+    corners = [p * q if p and q else 0.0 for p in a for q in b]
+    return min(corners), max(corners)
+
+
+def _invert(a: Interval) -> Interval:
+    if a[0] < 0 < a[1] or a == (0, 0):
+        return _ANY
+    return (1 / a[1] if a[1] else -math.inf), (1 / a[0] if a[0] else math.inf)
+
+
+def _absolute(a: Interval) -> Interval:
+    return max(a[0], -a[1], 0.0), max(-a[0], a[1])
+
+
+def _increasing(function: Callable[[float], float], least: float = -math.inf) -> Callable:
+    return lambda a: (float(function(max(a[0], least))), float(function(max(a[1], least))))
+
+
+def _power(a: Interval, b: Interval) -> Interval:
+    if a[0] < 0 and (b[0] != b[1] or float(b[0]).is_integer()):
+        return _ANY
+    return _increasing(np.exp)(_multiply(b, _increasing(np.log, 0.0)(a)))
+
+
+_OPERATIONS: dict[int, Callable[..., Interval]] = {
+    **dict.fromkeys(NUMPY, lambda *_: _ANY),
+    ca.OP_CONST: lambda value: (value, value),
+    ca.OP_ADD: lambda a, b: (a[0] + b[0], a[1] + b[1]),
+    ca.OP_SUB: lambda a, b: (a[0] - b[1], a[1] - b[0]),
+    ca.OP_NEG: lambda a: (-a[1], -a[0]),
+    ca.OP_TWICE: lambda a: (2 * a[0], 2 * a[1]),
+    ca.OP_MUL: _multiply,
+    ca.OP_DIV: lambda a, b: _multiply(a, _invert(b)),
+    ca.OP_INV: _invert,
+    ca.OP_SQ: lambda a: _multiply(_absolute(a), _absolute(a)),
+    ca.OP_FABS: _absolute,
+    ca.OP_EXP: _increasing(np.exp),
+    ca.OP_LOG: _increasing(np.log, 0.0),
+    ca.OP_SQRT: _increasing(np.sqrt, 0.0),
+    ca.OP_POW: _power,
+    ca.OP_CONSTPOW: _power,
+    ca.OP_FMAX: lambda a, b: (max(a[0], b[0]), max(a[1], b[1])),
+    ca.OP_FMIN: lambda a, b: (min(a[0], b[0]), min(a[1], b[1])),
+}
+
+
+def enclose(
+    expression: ca.SX, symbols: Sequence[ca.SX], boxes: Sequence[tuple[Array, Array]]
+) -> tuple[Array, Array]:
+    """Bound each entry of a column while each column of symbols ranges over its box."""
+    inputs = [list(zip(low.tolist(), high.tolist(), strict=True)) for low, high in boxes]
+    with np.errstate(all="ignore"):
+        (result,) = Tape.of(symbols, [expression]).run(_OPERATIONS, inputs)
+    low, high = np.array(result, dtype=float).reshape(-1, 2).T
+    return np.where(np.isnan(low), -np.inf, low), np.where(np.isnan(high), np.inf, high)

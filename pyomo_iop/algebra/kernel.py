@@ -1,0 +1,97 @@
+"""Evaluation of a CasADi function on many columns, with no Python loop over the columns."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from pyomo_iop.algebra import Array
+from pyomo_iop.algebra.tape import NUMPY, Tape
+
+# From this many cases on, one NumPy call per instruction beats CasADi's interpreter.
+_VECTORISE_FROM = 400
+
+
+class Mapped:
+    """A function applied to each row of C-ordered arrays inside CasADi, without copies.
+
+    The first ``shared`` arguments are the same for every case, and are passed once.
+    """
+
+    def __init__(self, function: ca.Function, shared: int = 0) -> None:
+        self._function = function
+        self._shared = shared
+        self._sizes = [function.nnz_out(k) for k in range(function.n_out())]
+        self._maps: dict[int, ca.Function] = {1: function}
+
+    def _map(self, block: int) -> ca.Function:
+        if block not in self._maps:
+            once = [k < self._shared for k in range(self._function.n_in())]
+            self._maps[block] = (
+                self._function.map(block, once) if self._shared else self._function.map(block)
+            )
+        return self._maps[block]
+
+    def __call__(self, inputs: Sequence[Array], cases: int) -> list[Array]:
+        arguments: list[Any] = [np.ascontiguousarray(array, dtype=float) for array in inputs]
+        results: list[Any] = [np.empty((cases, size)) for size in self._sizes]
+        done = 0
+        while done < cases:
+            block = 1 << min((cases - done).bit_length() - 1, 8)
+            buffer, evaluate = self._map(block).buffer()
+            while cases - done >= block:
+                rows = slice(done, done + block)
+                for k, array in enumerate(arguments):
+                    if array.size:
+                        buffer.set_arg(k, memoryview(array if k < self._shared else array[rows]))
+                for k, array in enumerate(results):
+                    if array.size:
+                        buffer.set_res(k, memoryview(array[rows]))
+                evaluate()
+                done += block
+        return results
+
+
+class Kernel:
+    """Columns of expressions as a function of columns of symbols.
+
+    Each argument has shape ``(size, *cases)``, and the case axes broadcast.
+    """
+
+    def __init__(self, inputs: Sequence[ca.SX], outputs: Sequence[ca.SX]) -> None:
+        dense = [ca.densify(ca.vec(output)) for output in outputs]
+        self._function = ca.Function("kernel", list(inputs), dense, {"cse": True})
+        # One packed argument and one packed result keep the cost of a small call low.
+        self._packed = Mapped(
+            ca.Function("packed", [ca.vertcat(*inputs)], [ca.vertcat(*self._function.call(inputs))])
+        )
+        self._sizes = [output.numel() for output in dense]
+        self._ends = np.cumsum(self._sizes).tolist()
+        self.operations: int = self._function.n_instructions()
+
+    @cached_property
+    def _tape(self) -> Tape:
+        return Tape(self._function)
+
+    def __call__(self, *arguments: Array) -> list[Array]:
+        shape = arguments[0].shape[1:]
+        if any(argument.shape[1:] != shape for argument in arguments):
+            shape = np.broadcast_shapes(*(argument.shape[1:] for argument in arguments))
+        cases = math.prod(shape)
+        if cases >= _VECTORISE_FROM:
+            outputs = [np.empty((size, *shape)) for size in self._sizes]
+            with np.errstate(all="ignore"):
+                return self._tape.run(NUMPY, arguments, outputs)
+        width = sum(len(argument) for argument in arguments)
+        packed = np.empty((cases, width))
+        view, start = packed.T.reshape(width, *shape), 0
+        for argument in arguments:
+            view[start : start + len(argument)] = argument
+            start += len(argument)
+        result = self._packed([packed], cases)[0].T.copy().reshape(self._ends[-1], *shape)
+        return [result[end - size : end] for size, end in zip(self._sizes, self._ends, strict=True)]

@@ -1,0 +1,131 @@
+"""CasADi expressions as a flat list of operations that runs on any kind of value."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+Operations = Mapping[int, Callable[..., Any]]
+
+#: Operations that Python's own operators express, whatever the operands are.
+ARITHMETIC: Operations = {
+    ca.OP_CONST: float,
+    ca.OP_ASSIGN: lambda a: a,
+    ca.OP_ADD: operator.add,
+    ca.OP_SUB: operator.sub,
+    ca.OP_MUL: operator.mul,
+    ca.OP_DIV: operator.truediv,
+    ca.OP_NEG: operator.neg,
+    ca.OP_POW: operator.pow,
+    ca.OP_CONSTPOW: operator.pow,
+    ca.OP_TWICE: lambda a: 2.0 * a,
+    ca.OP_INV: lambda a: 1.0 / a,
+    ca.OP_SQ: lambda a: a**2,
+}
+
+#: Elementary functions, by the name that Pyomo, CasADi and NumPy 2 share.
+FUNCTIONS = {
+    name: getattr(ca, f"OP_{name.upper()}")
+    for name in (
+        *("exp", "log", "sqrt", "floor", "ceil", "sin", "cos", "tan", "sinh", "cosh", "tanh"),
+        *("asin", "acos", "atan", "asinh", "acosh", "atanh"),
+    )
+}
+
+NUMPY: Operations = {
+    **ARITHMETIC,
+    **{
+        code: getattr(np, "arc" + name[1:] if name[0] == "a" else name)
+        for name, code in FUNCTIONS.items()
+    },
+    ca.OP_CONST: np.float64,
+    ca.OP_FABS: np.abs,
+    ca.OP_SIGN: np.sign,
+    ca.OP_FMIN: np.fmin,
+    ca.OP_FMAX: np.fmax,
+    ca.OP_LOG1P: np.log1p,
+    ca.OP_EXPM1: np.expm1,
+    ca.OP_COPYSIGN: np.copysign,
+    ca.OP_LT: lambda a, b: (a < b).astype(float),
+    ca.OP_LE: lambda a, b: (a <= b).astype(float),
+    ca.OP_EQ: lambda a, b: (a == b).astype(float),
+    ca.OP_NE: lambda a, b: (a != b).astype(float),
+    ca.OP_NOT: lambda a: (a == 0).astype(float),
+    ca.OP_AND: lambda a, b: np.logical_and(a, b).astype(float),
+    ca.OP_OR: lambda a, b: np.logical_or(a, b).astype(float),
+    ca.OP_IF_ELSE_ZERO: lambda a, b: np.where(a != 0, b, 0.0),
+}
+
+
+def column(items: Sequence[Any]) -> ca.SX:
+    """Stack scalars or vectors into one dense column, which may be empty."""
+    return ca.densify(ca.vertcat(ca.SX(0, 1), *items))
+
+
+def entries(matrix: ca.SX) -> ca.SX:
+    """Return the structural nonzeros of a matrix as a column."""
+    return ca.SX(ca.Sparsity.dense(matrix.nnz(), 1), matrix.nz[:]) if matrix.nnz() else ca.SX(0, 1)
+
+
+def select(vector: ca.SX, indices: Any) -> ca.SX:
+    """Return some rows of a matrix or column; CasADi's own indexing mis-shapes empty results."""
+    rows = [int(index) for index in indices]
+    return vector[rows, :] if rows else ca.SX(0, vector.size2())
+
+
+def depends(expression: ca.SX, symbols: ca.SX, order: int = 1) -> Any:
+    """Flag the entries of a column that depend on ``symbols`` (nonlinearly, for order 2)."""
+    if expression.numel() == 0 or symbols.numel() == 0:
+        return np.zeros(expression.numel(), dtype=bool)
+    return np.array(ca.which_depends(ca.densify(expression), symbols, order, True), dtype=bool)
+
+
+def involves(matrix: ca.SX, symbols: ca.SX) -> bool:
+    """Whether any entry of ``matrix`` depends on ``symbols``."""
+    return bool(matrix.nnz() and symbols.numel() and ca.depends_on(matrix, symbols))
+
+
+class Tape:
+    """The instructions of a CasADi function of dense columns."""
+
+    def __init__(self, function: ca.Function) -> None:
+        self._sizes = [function.nnz_out(k) for k in range(function.n_out())]
+        self._registers = function.sz_w()
+        self._steps: list[tuple[int, Any, Any, Any]] = []
+        for k in range(function.n_instructions()):
+            code = function.instruction_id(k)
+            reads, writes = function.instruction_input(k), function.instruction_output(k)
+            if code == ca.OP_CONST:
+                self._steps.append((code, writes[0], function.instruction_constant(k), None))
+            elif code == ca.OP_OUTPUT:
+                self._steps.append((code, reads[0], writes[0], writes[1]))
+            else:
+                self._steps.append((code, writes[0], reads[0], reads[1] if reads[1:] else None))
+
+    @classmethod
+    def of(cls, inputs: Sequence[ca.SX], outputs: Sequence[ca.SX]) -> Tape:
+        """Record ``outputs`` as a function of ``inputs``."""
+        return cls(ca.Function("tape", list(inputs), [ca.densify(out) for out in outputs]))
+
+    def run(self, operations: Operations, inputs: Sequence[Any], outputs: Any = None) -> Any:
+        """Apply the instructions to indexable ``inputs``; fill and return ``outputs``."""
+        if outputs is None:
+            outputs = [[None] * size for size in self._sizes]
+        work: list[Any] = [None] * self._registers
+        constant, read, write = ca.OP_CONST, ca.OP_INPUT, ca.OP_OUTPUT
+        for code, slot, first, second in self._steps:
+            if code == read:
+                work[slot] = inputs[first][second]
+            elif code == write:
+                outputs[first][second] = work[slot]
+            elif code == constant:
+                work[slot] = operations[code](first)
+            elif second is None:
+                work[slot] = operations[code](work[first])
+            else:
+                work[slot] = operations[code](work[first], work[second])
+        return outputs

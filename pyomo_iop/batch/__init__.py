@@ -1,0 +1,1 @@
+"""Solve, project and differentiate thousands of forward problems at once."""

@@ -1,0 +1,1 @@
+"""Read a Pyomo model once into f, g, h, the set of unknowns, and their structure."""

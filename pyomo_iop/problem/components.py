@@ -1,0 +1,141 @@
+"""Sort a Pyomo model's components into decisions, inputs and unknowns."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.component import ComponentBase
+from pyomo.core.expr.visitor import identify_variables
+
+from pyomo_iop.algebra import Array
+from pyomo_iop.errors import ModelError, listing, near_matches
+
+_HARMLESS = {pyo.Objective, pyo.Constraint, pyo.Block, pyo.Suffix}
+
+
+def check_model(model: Any) -> None:
+    """Refuse anything but a constructed model of objectives and algebraic constraints."""
+    if not isinstance(model, BlockData):
+        raise ModelError(f"model must be a Pyomo ConcreteModel, got {type(model).__name__}")
+    if not model.is_constructed():
+        raise ModelError("the model is abstract: pass the result of model.create_instance(...)")
+    for component in model.component_objects(active=True, descend_into=True):
+        if hasattr(component, "deactivate") and component.ctype not in _HARMLESS:
+            raise ModelError(
+                f"the forward problem must be convex, but {component.name} is a "
+                f"{component.ctype.__name__}. Use only algebraic constraints."
+            )
+
+
+def flatten(model: Any, components: Any, role: str) -> list[Any]:
+    """List the scalar Vars and Params in ``components``, in index order."""
+    if components is None:
+        return []
+    if isinstance(components, ComponentBase | str) or not hasattr(components, "__iter__"):
+        components = [components]
+    members = []
+    for component in components:
+        if getattr(component, "ctype", None) not in (pyo.Var, pyo.Param):
+            shown = getattr(component, "name", None) or repr(component)
+            raise ModelError(
+                f"{role} must list Pyomo Vars or mutable Params, got {shown}. An entry of an "
+                "immutable Param is a plain number: declare the Param with mutable=True."
+            )
+        if component.ctype is pyo.Param and not component.parent_component().mutable:
+            raise ModelError(
+                f"{component.name} in {role} is an immutable Param, so its value is already "
+                "fixed in the expressions. Declare it with mutable=True."
+            )
+        if component.model() is not model.model():
+            raise ModelError(f"{component.name} in {role} is a component of another model")
+        if not component.is_indexed():
+            members.append(component)
+        elif component.index_set().isfinite():
+            members += [component[index] for index in component.index_set()]
+        else:
+            members += list(component.values())
+    return members
+
+
+def check_distinct(members: list[Any], roles: str) -> None:
+    """Refuse a component that is listed twice."""
+    seen = set()
+    for member in members:
+        if id(member) in seen:
+            raise ModelError(f"{member.name} is listed twice in {roles}; list it once")
+        seen.add(id(member))
+
+
+def find_decisions(model: Any, expressions: list[Any], taken: list[Any]) -> list[Any]:
+    """List every unfixed Var that is neither an input nor an unknown, in declaration order."""
+    found = {id(var): var for var in model.component_data_objects(pyo.Var, active=True)}
+    for expression in expressions:
+        for var in identify_variables(expression):
+            if var.model() is not model.model():
+                raise ModelError(f"the model uses {var.name}, a component of another model")
+            found.setdefault(id(var), var)
+    excluded = {id(member) for member in taken}
+    decisions = [var for key, var in found.items() if key not in excluded and not var.fixed]
+    if not decisions:
+        raise ModelError("the model has no decision: every Var is fixed, an input or an unknown")
+    discrete = [var.name for var in decisions if not var.is_continuous()]
+    if discrete:
+        raise ModelError(
+            f"the forward problem must be convex, but the decision {listing(discrete)} is integer "
+            "or binary. Relax it to a continuous domain, or fix it."
+        )
+    return decisions
+
+
+def current_values(members: list[Any]) -> Array:
+    """Return the members' values, with NaN where none is set."""
+    values = [member(exception=False) for member in members]
+    return np.array([np.nan if v is None else v for v in values], dtype=float)
+
+
+def declared_bounds(members: list[Any]) -> tuple[Array, Array]:
+    """Return the bounds of Vars, and of the domains of Params."""
+    pairs = []
+    for member in members:
+        if member.ctype is pyo.Var:
+            pairs.append(member.bounds)
+        else:
+            domain = member.parent_component().domain
+            pairs.append(domain.bounds() if hasattr(domain, "bounds") else (None, None))
+    lower = [-np.inf if low is None else low for low, _ in pairs]
+    upper = [np.inf if high is None else high for _, high in pairs]
+    return np.array(lower, dtype=float), np.array(upper, dtype=float)
+
+
+def unknown_bounds(unknowns: list[Any], given: Mapping[str, Any] | None) -> tuple[Array, Array]:
+    """Return the unknowns' declared bounds, replaced by those in ``given``."""
+    for member in unknowns:
+        if member.ctype is pyo.Var and not member.is_continuous():
+            raise ModelError(f"the unknown {member.name} is integer; unknowns must be continuous")
+    lower, upper = declared_bounds(unknowns)
+    if given is not None and not isinstance(given, Mapping):
+        raise ModelError(f"bounds must map names to (lower, upper) pairs, got {given!r}")
+    positions: dict[str, list[int]] = {}
+    for k, member in enumerate(unknowns):
+        for name in dict.fromkeys([member.parent_component().name, member.name]):
+            positions.setdefault(name, []).append(k)
+    pairs = {getattr(key, "name", key): pair for key, pair in (given or {}).items()}
+    # A whole component first, so that the bounds of one of its entries win.
+    for name in sorted(pairs, key=lambda name: -len(positions.get(name, []))):
+        if name not in positions:
+            raise ModelError(
+                f"bounds names {name!r}, which is not an unknown.{near_matches(name, positions)}"
+            )
+        try:
+            low, high = pairs[name]
+            limits = float(-np.inf if low is None else low), float(np.inf if high is None else high)
+        except (TypeError, ValueError):
+            limits = np.nan, np.nan
+        if np.isnan(limits).any():
+            raise ModelError(f"bounds[{name!r}] must be (lower, upper), got {pairs[name]!r}")
+        lower[positions[name]], upper[positions[name]] = limits
+    return lower, upper

@@ -1,0 +1,214 @@
+"""Everything that is known about a forward problem before any data is seen."""
+
+from __future__ import annotations
+
+import uuid
+import warnings
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any, TypeVar
+
+import casadi as ca
+import numpy as np
+import pyomo.environ as pyo
+
+from pyomo_iop.algebra import Array
+from pyomo_iop.algebra.kernel import Kernel
+from pyomo_iop.algebra.tape import column, depends, involves
+from pyomo_iop.errors import IOPWarning, ModelError, listing
+from pyomo_iop.problem import components
+from pyomo_iop.problem.convexity import Convexity
+from pyomo_iop.problem.reader import Reader, the_objective
+from pyomo_iop.problem.space import ParameterSpace
+
+T = TypeVar("T")
+
+# A worker process receives the same problem with every task. It keeps the first copy, and with
+# it everything that has been compiled for that problem.
+_RECEIVED: OrderedDict[str, Model] = OrderedDict()
+
+
+def _receive(state: dict[str, Any]) -> Model:
+    if state["_token"] not in _RECEIVED:
+        model = _RECEIVED[state["_token"]] = Model.__new__(Model)
+        vars(model).update(state, _derived={})
+        if len(_RECEIVED) > 8:
+            _RECEIVED.popitem(last=False)
+    return _RECEIVED[state["_token"]]
+
+
+class Model:
+    """A forward problem as a minimisation, with the user's names. It never changes."""
+
+    def __init__(
+        self, model: Any, inputs: Any, unknowns: Any, observed: Any, bounds: Mapping | None
+    ) -> None:
+        components.check_model(model)
+        inputs = components.flatten(model, inputs, "inputs")
+        unknowns = components.flatten(model, unknowns, "unknowns")
+        if not unknowns:
+            raise ModelError("unknowns is empty: list at least one Var or mutable Param")
+        components.check_distinct(inputs + unknowns, "inputs and unknowns")
+        objective = the_objective(model)
+        constraints = list(model.component_data_objects(pyo.Constraint, active=True))
+        expressions = [objective.expr, *(constraint.expr for constraint in constraints)]
+        decisions = components.find_decisions(model, expressions, inputs + unknowns)
+        self.decisions = [var.name for var in decisions]
+        self.inputs = [member.name for member in inputs]
+        self.unknowns = [member.name for member in unknowns]
+        self.observed = _observed_positions(model, observed, decisions)
+        self.objective_name: str = objective.name
+        #: The user's objective is ``sign * f``.
+        self.sign = 1.0 if objective.sense == pyo.minimize else -1.0
+
+        reader = Reader(decisions, inputs, unknowns)
+        f = self.sign * reader.expression(objective.expr, objective.name)
+        for constraint in constraints:
+            reader.add_constraint(constraint)
+        for var in decisions:
+            reader.add_bounds(var)
+        for member in unknowns:
+            if member.ctype is pyo.Var:
+                reader.check_fixed_bounds(member)
+        self.program, self.rows, space_rows, restrictions = reader.finish(f)
+
+        theta = self.program.theta
+        everything = column([f, self.program.constraints, restrictions])
+        used = np.array(ca.which_depends(everything, theta, 1, False), dtype=bool)
+        if not used.all():
+            raise ModelError(
+                f"the unknown {listing([self.unknowns[k] for k in np.flatnonzero(~used)])} appears "
+                "nowhere in the active objective or constraints. Use it, or drop it from unknowns."
+            )
+        self.space = ParameterSpace(
+            self.unknowns,
+            components.unknown_bounds(unknowns, bounds),
+            components.current_values(unknowns),
+            space_rows,
+            ca.Function("restrictions", [theta], [restrictions]),
+        )
+        self._token = uuid.uuid4().hex
+        self._derived: dict[Hashable, Any] = {}
+        self.convexity.description  # noqa: B018  (refuses a nonconvex model)
+        self.warnings = _vanishing_cost(self)
+        self.warn()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _receive, ({k: v for k, v in vars(self).items() if k != "_derived"},)
+
+    def derived(self, key: Hashable, build: Callable[[], T]) -> T:
+        """Build something from this model once per process."""
+        if key not in self._derived:
+            self._derived[key] = build()
+        return self._derived[key]
+
+    def warn(self) -> None:
+        for message in self.warnings:
+            warnings.warn(message, IOPWarning, stacklevel=4)
+
+    @property
+    def convexity(self) -> Convexity:
+        names = [f"the objective {self.objective_name}"]
+        return self.derived(
+            Convexity,
+            lambda: Convexity(
+                self.program,
+                self.space,
+                self.decisions,
+                names + [f"the constraint {row.name}" for row in self.rows],
+            ),
+        )
+
+    @property
+    def observed_names(self) -> list[str]:
+        return [self.decisions[k] for k in self.observed]
+
+    def rows_where(self, flags: Array) -> str:
+        """Name the flagged constraints, for a message."""
+        return listing([self.rows[k].name for k in np.flatnonzero(flags)])
+
+    @property
+    def unknown_rows(self) -> Array:
+        """Flags for the constraints that hold an unknown."""
+        return depends(self.program.constraints, self.program.theta)
+
+    def curved_unknowns(self, expression: ca.SX) -> str:
+        """Name the unknowns that enter ``expression`` nonlinearly."""
+        flags = ca.which_depends(ca.densify(expression), self.program.theta, 2, False)
+        return listing([self.unknowns[k] for k in np.flatnonzero(flags)])
+
+    @property
+    def a3_violation(self) -> str | None:
+        """What breaks assumption A3 (unknowns only in the objective, and affinely), if any."""
+        if self.unknown_rows.any():
+            return f"the constraint {self.rows_where(self.unknown_rows)} holds an unknown"
+        curved = self.curved_unknowns(self.program.gradient)
+        return f"the objective {self.objective_name} is nonlinear in {curved}" if curved else None
+
+    @property
+    def kkt_violation(self) -> str | None:
+        """What keeps the KKT conditions from being linear in (x, multipliers, theta), if any."""
+        program, objective = self.program, f"the objective {self.objective_name}"
+        if program.nonlinear_rows.any():
+            return f"the constraint {self.rows_where(program.nonlinear_rows)} is nonlinear"
+        if program.kind == "smooth convex":
+            return f"{objective} is neither linear nor quadratic"
+        if involves(program.hessian, program.theta):
+            return f"an unknown multiplies a quadratic term of {objective}"
+        if curved := self.curved_unknowns(program.gradient):
+            return f"{objective} is nonlinear in {curved}"
+        flags = depends(program.constraints, column([program.x, program.theta]), 2)
+        if flags.any():
+            return (
+                f"in the constraint {self.rows_where(flags)} an unknown multiplies a decision "
+                "or enters nonlinearly"
+            )
+        return None
+
+
+def _observed_positions(model: Any, observed: Any, decisions: list[Any]) -> Array:
+    if observed is None:
+        return np.arange(len(decisions))
+    members = components.flatten(model, observed, "observed")
+    components.check_distinct(members, "observed")
+    positions = {id(var): k for k, var in enumerate(decisions)}
+    for member in members:
+        if id(member) not in positions:
+            raise ModelError(
+                f"{member.name} in observed is not a decision: it is fixed, an input or an unknown"
+            )
+    if not members:
+        raise ModelError("observed is empty: list at least one decision")
+    return np.array([positions[id(member)] for member in members])
+
+
+def _vanishing_cost(model: Model) -> list[str]:
+    """Look for a theta at which the objective does not depend on the decisions at all."""
+    program, space = model.program, model.space
+    if model.convexity.strict or not involves(program.gradient, program.theta):
+        return []
+    rng, trials = np.random.default_rng(0), 3 + 2 * space.size // program.x.numel()
+    x, u = (rng.uniform(1, 2, (symbols.numel(), trials)) for symbols in (program.x, program.u))
+    gradient = Kernel(program.symbols, [program.gradient])
+    point = np.zeros(space.size)
+    if not model.curved_unknowns(program.gradient):
+        points = np.vstack([point, np.eye(space.size)]).T
+        values = gradient(x[:, None], u[:, None], points[:, :, None])[0].transpose(0, 2, 1)
+        values = values.reshape(-1, space.size + 1)
+        if not np.isfinite(values).all():
+            return []
+        values /= np.abs(values).max(axis=1, keepdims=True) + 1e-300
+        result = space.minimise(point, (values[:, 1:] - values[:, :1], -values[:, 0]))
+        if result.status != 0:
+            return []
+        point = result.x + 0.0
+    size = np.abs(gradient(x, u, (point + space.width)[:, None])[0]).max()
+    zero = np.abs(gradient(x, u, point[:, None])[0]).max() <= 1e-12 * size
+    if not (zero and space.contains(point[None])[0]):
+        return []
+    where = listing([f"{name} = {v:.4g}" for name, v in zip(model.unknowns, point, strict=True)])
+    return [
+        f"Theta contains {where}, where the objective {model.objective_name} is constant: that "
+        "makes every feasible point optimal, so it fits any data. Add a normalising constraint, "
+        "such as a fixed sum of the unknowns, or bound one of them away from zero."
+    ]

@@ -1,0 +1,136 @@
+"""Translate a Pyomo model's objective, constraints and bounds into a ``Program``."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+import pyomo.environ as pyo
+
+from pyomo_iop.algebra.tape import column, depends, involves, select
+from pyomo_iop.algebra.translate import Translator
+from pyomo_iop.errors import ModelError, listing
+from pyomo_iop.problem.components import current_values
+from pyomo_iop.problem.program import Program
+
+
+class Row(NamedTuple):
+    """One scalar constraint: ``name`` is unique, ``source`` is the Pyomo component's name."""
+
+    name: str
+    source: str
+    side: str  # "lb", "ub" or "eq"
+    is_bound: bool = False
+
+
+def the_objective(model: Any) -> Any:
+    """Return the model's one active objective."""
+    objectives = list(model.component_data_objects(pyo.Objective, active=True))
+    if len(objectives) != 1:
+        names = f" ({listing([o.name for o in objectives])})" if objectives else ""
+        raise ModelError(
+            f"the model must have one active objective, but has {len(objectives)}{names}"
+        )
+    return objectives[0]
+
+
+class Reader:
+    """Collects the rows of a forward problem, and those that restrict the unknowns alone."""
+
+    def __init__(self, decisions: list[Any], inputs: list[Any], unknowns: list[Any]) -> None:
+        groups = decisions, inputs, unknowns
+        self.x, self.u, self.theta = (
+            ca.SX.sym(name, len(group)) for name, group in zip("xut", groups, strict=True)
+        )
+        self._decisions = decisions
+        self._translate = Translator(
+            {
+                id(member): symbols[k]
+                for group, symbols in zip(groups, (self.x, self.u, self.theta), strict=True)
+                for k, member in enumerate(group)
+            }
+        )
+        self._rows: list[tuple[Row, ca.SX]] = []
+
+    def expression(self, expression: Any, owner: str) -> ca.SX:
+        """Translate one expression, which must be smooth in the decisions."""
+        result = self._translate(expression, owner)
+        for name, operand in self._translate.kinks:
+            if involves(operand, self.x):
+                raise ModelError(
+                    f"{owner} applies {name} to a decision, which makes a kink. Write it with an "
+                    "extra variable t: for abs(z), use t with t >= z and t >= -z; for a maximum "
+                    "or a convex Expr_if, use t with t >= each branch. Leave t out of observed."
+                )
+        self._translate.kinks.clear()
+        return result
+
+    def _add(self, source: str, parts: tuple[Any, Any, Any], equality: bool, bound: bool) -> None:
+        lower, body, upper = (None if p is None else self.expression(p, source) for p in parts)
+        if equality:
+            self._rows.append((Row(source, source, "eq"), body - upper))
+            return
+        sides = {
+            side: limit - body if side == "lb" else body - limit
+            for side, limit in (("lb", lower), ("ub", upper))
+            if limit is not None and not (limit.is_constant() and np.isinf(float(limit)))
+        }
+        for side, row in sides.items():
+            name = f"{source}.{side}" if bound or len(sides) == 2 else source
+            self._rows.append((Row(name, source, side, bound), row))
+
+    def add_constraint(self, constraint: Any) -> None:
+        expression = constraint.expr
+        if expression.nargs() == 3 and not constraint.equality:
+            parts = tuple(expression.args)  # Pyomo's own accessors refuse limits that hold Vars
+        else:
+            parts = constraint.to_bounded_expression()
+        self._add(constraint.name, parts, constraint.equality, False)
+
+    def add_bounds(self, var: Any) -> None:
+        self._add(var.name, (var.lower, var, var.upper), False, True)
+
+    def check_fixed_bounds(self, var: Any) -> None:
+        """Refuse an unknown whose bounds would change from row to row."""
+        for limit in (var.lower, var.upper):
+            if limit is not None and not self.expression(limit, var.name).is_constant():
+                raise ModelError(
+                    f"the bounds of the unknown {var.name} depend on an input or another "
+                    "unknown. Write that limit as a constraint."
+                )
+
+    def finish(self, f: ca.SX) -> tuple[Program, list[Row], list[Row], ca.SX]:
+        """Return the program and its rows, then the rows on the unknowns and their expressions."""
+        rows = [row for row, _ in self._rows]
+        values = column([value for _, value in self._rows])
+        forward = depends(values, self.x) | depends(values, self.u)
+        restricting = depends(values, self.theta) & ~forward
+        equality = np.array([row.side == "eq" for row in rows], dtype=bool)
+        for k in np.flatnonzero(~forward & ~restricting):
+            excess = float(ca.evalf(values[int(k)]))
+            if (abs(excess) if equality[k] else excess) > 1e-9:
+                raise ModelError(f"{rows[k].name} holds only fixed values, and they violate it")
+        curved = [rows[k].name for k in np.flatnonzero(equality & depends(values, self.x, 2))]
+        if curved:
+            raise ModelError(
+                f"the forward problem must be convex, but the equality {listing(curved)} is "
+                "nonlinear in the decisions. Relax it to an inequality, or substitute it out."
+            )
+        domain = column(self._translate.domain)
+        affine = depends(domain, self.x) & ~depends(domain, self.x, 2)
+        g, h, own = (
+            np.flatnonzero(flags)
+            for flags in (forward & ~equality, forward & equality, restricting)
+        )
+        program = Program(
+            self.x,
+            self.u,
+            self.theta,
+            f,
+            select(values, g),
+            select(values, h),
+            select(domain, np.flatnonzero(affine)),
+            np.nan_to_num(current_values(self._decisions)),
+        )
+        return program, [rows[k] for k in (*g, *h)], [rows[k] for k in own], select(values, own)

@@ -1,0 +1,231 @@
+"""The set Theta that the unknowns lie in."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from scipy.linalg import null_space
+from scipy.optimize import linprog
+
+from pyomo_iop.algebra import Array
+from pyomo_iop.algebra.dense_qp import solve_qps
+from pyomo_iop.algebra.kernel import Kernel
+from pyomo_iop.algebra.tape import depends
+from pyomo_iop.errors import ModelError, NotApplicableError, listing
+from pyomo_iop.problem.reader import Row
+
+TOLERANCE = 1e-9
+
+
+class ParameterSpace:
+    """Bounds, and constraints ``c(theta) <= 0`` or ``= 0``. Points are rows of ``(count, p)``.
+
+    ``lower`` and ``upper`` include what the linear constraints imply; ``declared`` does not.
+    """
+
+    def __init__(
+        self,
+        names: list[str],
+        bounds: tuple[Array, Array],
+        initial: Array,
+        rows: list[Row],
+        function: ca.Function,
+    ) -> None:
+        self.names, self.initial, self.rows, self.function = names, initial, rows, function
+        self.size = len(names)
+        self.declared = bounds
+        self.lower, self.upper = bounds[0].copy(), bounds[1].copy()
+        self.equality = np.array([row.side == "eq" for row in rows], dtype=bool)
+        crossed = [names[k] for k in np.flatnonzero(self.lower > self.upper)]
+        if crossed:
+            raise ModelError(f"Theta is empty: the bounds of {listing(crossed)} cross")
+        theta = ca.SX.sym("theta", self.size)
+        self.is_linear = ~depends(function(theta), theta, 2)
+        values, jacobian = self.linearise(np.zeros((1, self.size)))
+        #: The linear rows are ``matrix @ theta <= sides``, or ``=``.
+        self.matrix, self.sides = jacobian[0][self.is_linear], -values[0][self.is_linear]
+        if self.is_linear.any():
+            self._tighten()
+        if rows and not self.contains(self.centre[None])[0]:
+            raise ModelError(
+                "Theta seems empty: no point within the bounds was found that satisfies "
+                f"{listing([row.name for row in rows])}. If there is one, set it as the "
+                "unknowns' initial value."
+            )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "_kernel"}
+
+    @cached_property
+    def _kernel(self) -> Kernel:
+        theta = ca.SX.sym("theta", self.size)
+        values = self.function(theta)
+        return Kernel([theta], [values, ca.jacobian(values, theta).T])
+
+    def linearise(self, points: Array) -> tuple[Array, Array]:
+        """Return the constraints' values ``(count, rows)`` and Jacobians ``(count, rows, p)``."""
+        shape = len(points), len(self.rows), self.size
+        if not self.rows:
+            return np.zeros(shape[:2]), np.zeros(shape)
+        values, jacobian = self._kernel(points.T)
+        return values.T, jacobian.T.reshape(shape)
+
+    def minimise(self, cost: Array, extra: tuple[Array, Array] | None = None) -> Any:
+        """Solve an LP over the bounds and linear rows, and ``extra`` equalities."""
+        return self._linprog(cost, np.ones(len(self.sides), dtype=bool), extra)
+
+    def _linprog(self, cost: Array, use: Array, extra: tuple[Array, Array] | None = None) -> Any:
+        equal = self.equality[self.is_linear]
+        left, right = extra or (np.zeros((0, self.size)), np.zeros(0))
+        return linprog(
+            cost,
+            self.matrix[use & ~equal],
+            self.sides[use & ~equal],
+            np.vstack([self.matrix[use & equal], left]),
+            np.concatenate([self.sides[use & equal], right]),
+            np.column_stack([self.lower, self.upper]),
+        )
+
+    def _tighten(self) -> None:
+        zero = np.zeros(self.size)
+        if self.minimise(zero).status == 2:
+            needed = np.ones(len(self.sides), dtype=bool)
+            for k in range(len(needed)):  # leave an irreducible set of conflicting rows
+                needed[k] = False
+                needed[k] = self._linprog(zero, needed).status != 2
+            names = [self.rows[k].name for k in np.flatnonzero(self.is_linear)[needed]]
+            raise ModelError(
+                f"Theta is empty: within the unknowns' bounds, no point satisfies {listing(names)}"
+            )
+        for k in np.flatnonzero(self.matrix.any(axis=0)):
+            for sign, limits in ((1.0, self.lower), (-1.0, self.upper)):
+                result = self.minimise(sign * np.eye(self.size)[k])
+                if result.status == 0:
+                    limits[k] = result.x[k]
+        self.upper = np.maximum(self.upper, self.lower)
+
+    @property
+    def bounded(self) -> bool:
+        return bool(np.isfinite(self.upper - self.lower).all())
+
+    def require_bounded(self, method: str) -> None:
+        """Raise unless every unknown has finite bounds."""
+        free = [self.names[k] for k in np.flatnonzero(~np.isfinite(self.upper - self.lower))]
+        if free:
+            raise NotApplicableError(
+                f"{method} needs a bounded Theta, but {listing(free)} is unbounded. Give it "
+                "bounds, on the Var or with ForwardProblem(..., bounds=...), or use least_squares."
+            )
+
+    @cached_property
+    def search_box(self) -> tuple[Array, Array]:
+        """A finite box to look in: the bounds, or a neighbourhood of the initial value."""
+        anchor = np.clip(np.nan_to_num(self.initial), self.lower, self.upper)
+        reach = np.where(anchor != 0, 2 * np.abs(anchor), 2.0)
+        return (
+            np.where(np.isfinite(self.lower), self.lower, anchor - reach),
+            np.where(np.isfinite(self.upper), self.upper, anchor + reach),
+        )
+
+    @cached_property
+    def width(self) -> Array:
+        """A positive typical size for each unknown."""
+        low, high = self.search_box
+        return np.where(high > low, high - low, 1.0)
+
+    @cached_property
+    def centre(self) -> Array:
+        """A point of Theta, near the middle."""
+        low, high = self.search_box
+        trials = np.vstack([(low + high) / 2, np.nan_to_num(self.initial)])
+        trials = np.vstack([trials, np.random.default_rng(0).uniform(low, high, (30, self.size))])
+        points = self.restore(trials)
+        return points[np.argmax(self.contains(points))]
+
+    @property
+    def start(self) -> Array:
+        """The user's initial value, completed from the centre and moved into Theta."""
+        point = self.restore(np.where(np.isnan(self.initial), self.centre, self.initial)[None])
+        return point[0] if self.contains(point)[0] else self.centre
+
+    def excess(self, points: Array) -> Array:
+        """Return each constraint's value relative to the size of its terms."""
+        values, jacobian = self.linearise(points)
+        sizes = np.abs(jacobian) @ (np.abs(points) + 1e-3 * np.minimum(self.width, 1))[:, :, None]
+        return values / (sizes[:, :, 0] + 1e-300)
+
+    def contains(self, points: Array, tolerance: float = TOLERANCE) -> Array:
+        margin = tolerance * (np.abs(points) + 1e-3 * np.minimum(self.width, 1))
+        inside = ((points >= self.lower - margin) & (points <= self.upper + margin)).all(axis=1)
+        excess = self.excess(points)
+        return inside & (np.where(self.equality, np.abs(excess), excess) <= tolerance).all(axis=1)
+
+    def step(self, points: Array, hessian: Array, gradient: Array, scale: Array) -> Array:
+        """Minimise a quadratic model of the move ``scale * z`` over Theta, linearised; give z."""
+        values, jacobian = self.linearise(points)
+        jacobian = jacobian * scale[:, None, :]
+        norms = np.linalg.norm(jacobian, axis=2) + 1e-300
+        upper = -values / norms
+        z, _ = solve_qps(
+            hessian,
+            gradient,
+            jacobian / norms[:, :, None],
+            ((self.declared[0] - points) / scale, (self.declared[1] - points) / scale),
+            (np.where(self.equality, upper, -np.inf), upper),
+        )
+        return z
+
+    def restore(self, points: Array) -> Array:
+        """Move points into Theta: by projection if it is a polyhedron, else by Newton steps."""
+        points = np.array(points, dtype=float)
+        for _ in range(40 if self.rows else 0):
+            outside = np.flatnonzero(~self.contains(points, 1e-12) & np.isfinite(points).all(1))
+            if not outside.size:
+                break
+            at = points[outside]
+            identity = np.tile(np.eye(self.size), (len(at), 1, 1))
+            scale = np.full(at.shape, 1e-3 * min(self.width.min(), 1.0))
+            points[outside] += scale * self.step(at, identity, np.zeros(at.shape), scale)
+        return np.clip(points, self.lower, self.upper)
+
+    def sample(self, count: int, rng: np.random.Generator) -> Array:
+        """Draw up to ``count`` points spread over Theta."""
+        low, high = self.search_box
+        strata = rng.permuted(np.tile(np.arange(count), (self.size, 1)), axis=1).T
+        unit = (strata + rng.random((count, self.size))) / count
+        points = low + unit * (high - low)
+        # Where a range spans orders of magnitude, or has no end, try the other magnitudes too.
+        wide = ~np.isfinite(self.upper - self.lower)
+        other = np.where(wide, points * 10 ** rng.uniform(-2, 3, points.shape), points)
+        anchor = np.clip(0.0, low, high)
+        shrunk = anchor + (other - anchor) * 10 ** rng.uniform(-3, 0, (count, 1))
+        points[1::4], points[3::4] = other[1::4], shrunk[3::4]
+        if self.rows:  # projection alone would pile the points up on the boundary
+            moved = ~self.contains(points)
+            points = self.restore(points)
+            share = np.where(moved, rng.random(count) ** 0.5, 1.0)[:, None]
+            points = self.centre + share * (points - self.centre)
+        points = self.restore(points)
+        return points[self.contains(points)]
+
+    def tangent(self, point: Array) -> Array:
+        """Return an orthonormal basis of the moves from ``point`` that keep the equalities."""
+        normals = self.linearise(point[None])[1][0][self.equality]
+        normals = np.vstack([normals, np.eye(self.size)[self.upper <= self.lower]])
+        return null_space(normals) if len(normals) else np.eye(self.size)
+
+    def at_bound(self, point: Array) -> dict[str, str]:
+        """Name the unknowns on a bound, and the inequalities of Theta that bind."""
+        found = {}
+        margin = 1e-7 * np.minimum(self.width, np.abs(point) + 1e-3)
+        for k, name in enumerate(self.names):
+            for side, limit in zip(("lower", "upper"), self.declared, strict=True):
+                if self.upper[k] > self.lower[k] and abs(point[k] - limit[k]) <= margin[k]:
+                    found[name] = f"at its {side} bound"
+        for row, excess in zip(self.rows, self.excess(point[None])[0], strict=True):
+            if row.side != "eq" and excess > -1e-7:
+                found[row.name] = "binding"
+        return found
