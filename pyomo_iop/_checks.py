@@ -11,7 +11,8 @@ import numpy as np
 from pyomo_iop.errors import OptionError, near_matches
 
 
-def _real(name: str, value: object) -> float:
+def real(name: str, value: object) -> float:
+    """Return ``value`` as a finite float."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
         raise OptionError(f"{name} must be a finite number, got {value!r}")
     return float(value)
@@ -19,7 +20,7 @@ def _real(name: str, value: object) -> float:
 
 def positive(name: str, value: object) -> float:
     """Return ``value`` as a float above zero."""
-    number = _real(name, value)
+    number = real(name, value)
     if number <= 0:
         raise OptionError(f"{name} must be positive, got {value}")
     return number
@@ -27,7 +28,7 @@ def positive(name: str, value: object) -> float:
 
 def non_negative(name: str, value: object) -> float:
     """Return ``value`` as a float of at least zero."""
-    number = _real(name, value)
+    number = real(name, value)
     if number < 0:
         raise OptionError(f"{name} must be non-negative, got {value}")
     return number
@@ -35,7 +36,7 @@ def non_negative(name: str, value: object) -> float:
 
 def fraction(name: str, value: object) -> float:
     """Return ``value`` as a float strictly between 0 and 1."""
-    number = _real(name, value)
+    number = real(name, value)
     if not 0 < number < 1:
         raise OptionError(f"{name} must be between 0 and 1, got {value}")
     return number
@@ -43,7 +44,7 @@ def fraction(name: str, value: object) -> float:
 
 def count(name: str, value: object, least: int = 1) -> int:
     """Return ``value`` as a whole number of at least ``least``."""
-    number = _real(name, value)
+    number = real(name, value)
     if number != int(number) or number < least:
         raise OptionError(f"{name} must be a whole number of at least {least}, got {value}")
     return int(value) if isinstance(value, numbers.Integral) else int(number)

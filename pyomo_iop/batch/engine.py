@@ -129,6 +129,14 @@ class Engine:
         return "dense active set" if self._dense else "batched interior point"
 
     @property
+    def effort(self) -> float:
+        """The rough cost of one case with its sensitivities, in microseconds, from its size."""
+        total, unknowns = self.compiled.size + self.compiled.count, self.program.theta.numel()
+        if self.compiled.separable:
+            return total * ((0.06 if self.compiled.quadratic else 1.0) + 0.01 * unknowns)
+        return total * ((0.6 if self._dense else 2.0) + 0.04 * unknowns)
+
+    @property
     def warm_starts(self) -> bool:
         """Whether a nearby solution saves time."""
         return self.route in ("coordinate search", "batched interior point")
@@ -206,7 +214,8 @@ class Engine:
             work.polish(index, cases, self._quadratic(cases), 2)
         elif warm is not None:
             point = columns(warm.x, index), columns(warm.multipliers, index)
-            work.polish(index, cases, point, 6 if self.strict else 3, checked=False)
+            steps = 3 if compiled.quadratic and not self.strict else 7
+            work.polish(index, cases, point, steps, checked=False)
         for tolerance, wanted in ((1e-6, EXACT), (1e-13, 1e-9)):
             index, cases = work.open(wanted)
             if not index.size:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,14 +28,14 @@ class Evaluation:
 
 
 class Terms(NamedTuple):
-    """Each case's loss and status. Its Hessian is taken as ``left' right``."""
+    """Each case's loss and status. Its Hessian is taken as ``factor' factor + curvature``."""
 
     value: Array
     status: Array
     solution: Solution
     gradient: Array | None = None  # (unknowns, cases)
-    left: Array | None = None  # (any, unknowns, cases)
-    right: Array | None = None
+    factor: Array | None = None  # (any, unknowns, cases)
+    curvature: Array | None = None  # (unknowns, unknowns, cases)
 
 
 class Loss(ABC):
@@ -50,6 +50,8 @@ class Loss(ABC):
         self.tasks = [rows[weights[rows] > 0] for rows in every]
         self.sizes = np.array([len(rows) for rows in self.tasks])
         self._totals = np.array([weights[rows].sum() for rows in self.tasks])
+        #: How many evaluations have ended with each status.
+        self.tally = np.zeros(4, dtype=int)
 
     @abstractmethod
     def terms(
@@ -88,7 +90,9 @@ class Loss(ABC):
         kept: list[list[Solution]] = [[] for _ in range(count)]
         compiled, limit = self.engine.compiled, self.engine.chunk
         if slopes:
-            limit = min(limit, _SLOPE_FLOATS // ((compiled.size + compiled.count) * size) + 1)
+            limit = min(
+                limit, _SLOPE_FLOATS // (max(compiled.size + compiled.count, size) * size) + 1
+            )
         for chunk in self._pieces(tasks, limit):
             parts = [self.tasks[tasks[position]][part] for position, part in chunk]
             positions = np.array([position for position, _ in chunk])
@@ -115,6 +119,7 @@ class Loss(ABC):
             if slopes and self.engine.warm_starts:
                 for k, first, length in zip(positions, starts, lengths, strict=True):
                     kept[k].append(terms.solution.take(slice(first, first + length)))
+        self.tally += np.bincount(status, minlength=4)
         totals = self._totals[tasks]
         finite = np.isfinite(value + gradient.sum(axis=1) + hessian.sum(axis=(1, 2)))
         return Evaluation(
@@ -127,9 +132,14 @@ class Loss(ABC):
 
 
 def _hessians(terms: Terms, weights: Array, starts: Array, lengths: Array) -> Array:
-    assert terms.left is not None and terms.right is not None
-    left, right = terms.left * weights, terms.right
-    if left.shape[1] <= 3:
-        return np.add.reduceat(np.einsum("kic,kjc->cij", left, right), starts)
-    spans = (slice(first, first + length) for first, length in zip(starts, lengths, strict=True))
-    return np.array([(left[..., s] @ right[..., s].swapaxes(1, 2)).sum(axis=0) for s in spans])
+    spans = [slice(first, first + length) for first, length in zip(starts, lengths, strict=True)]
+    total: Any = 0.0
+    if terms.curvature is not None:
+        total = np.array([terms.curvature[..., span] @ weights[span] for span in spans])
+    if terms.factor is None:
+        return total
+    factor = terms.factor if (weights == 1).all() else terms.factor * np.sqrt(weights)
+    if factor.shape[1] <= 3:
+        return total + np.add.reduceat(np.einsum("kic,kjc->cij", factor, factor), starts)
+    parts = (factor[..., span] for span in spans)
+    return total + np.array([(part @ part.swapaxes(1, 2)).sum(axis=0) for part in parts])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -38,7 +38,7 @@ def squared_terms(
     slopes = slopes if everything else slopes[observed]
     slopes *= np.sqrt(2) * ~unseen[:, None]
     gradient = np.sqrt(2) * np.einsum("kc,kjc->jc", residual, slopes)
-    return Terms(value, nearest.status, forward, gradient, slopes, slopes)
+    return Terms(value, nearest.status, forward, gradient, slopes)
 
 
 class Risk(Loss):
@@ -72,6 +72,20 @@ def nearest_points(
     parameters = parameter_columns(data.u, theta)
     forward = engine_of(model).solve(parameters)
     return projector_of(model).nearest(data.y.T.copy(), parameters, forward, epsilon)
+
+
+def row_slopes(
+    model: Model, data: Observations, theta: Array, solution: Solution
+) -> Iterator[tuple[slice, Array]]:
+    """Yield dx/dtheta of the cells that are observed, (observed, unknowns, rows), in chunks."""
+    engine = engine_of(model)
+    step = min(
+        engine.chunk, 4_000_000 // ((engine.compiled.size + engine.compiled.count) * len(theta)) + 1
+    )
+    for first in range(0, data.n, step):
+        rows = slice(first, first + step)
+        slopes = engine.sensitivity(solution.take(rows), parameter_columns(data.u[rows], theta))
+        yield rows, slopes[model.observed] * ~np.isnan(data.y[rows].T)[:, None]
 
 
 def distances(model: Model, data: Observations, theta: Array) -> Array:

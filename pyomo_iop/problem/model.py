@@ -120,6 +120,21 @@ class Model:
         )
 
     @property
+    def curved(self) -> bool:
+        """Whether the objective curves in every decision, so that ties are the exception."""
+        program = self.program
+        everywhere = ca.diag(program.hessian).nnz() == program.x.numel()
+        varying = involves(program.hessian, column(program.symbols))
+        return self.convexity.strict or (everywhere and varying)
+
+    @property
+    def jumps(self) -> bool:
+        """Whether solutions may jump as theta moves, as an LP's do when its costs change."""
+        program = self.program
+        tilts = involves(ca.vertcat(program.gradient.T, program.jacobian), program.theta)
+        return tilts and not self.curved
+
+    @property
     def observed_names(self) -> list[str]:
         return [self.decisions[k] for k in self.observed]
 

@@ -56,6 +56,12 @@ class ParameterSpace:
                 "unknowns' initial value."
             )
 
+    def fixing(self, k: int, value: float, near: Array) -> ParameterSpace:
+        """Return the slice of Theta where unknown ``k`` has that value; raise if it is empty."""
+        lower, upper = (side.copy() for side in self.declared)
+        lower[k] = upper[k] = value
+        return ParameterSpace(self.names, (lower, upper), near, self.rows, self.function)
+
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "_kernel"}
 

@@ -1,0 +1,62 @@
+"""Time limits and Ctrl-C."""
+
+from __future__ import annotations
+
+import math
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from pyomo_iop import _checks
+
+
+class Clock:
+    """Tells a long computation when to hand back the best that it has."""
+
+    def __init__(self, time_limit: float | None = None) -> None:
+        self._limit = math.inf if time_limit is None else _checks.positive("time_limit", time_limit)
+        self._start = time.perf_counter()
+        self._listening = self.interrupted = False
+        #: Whether some computation has been told to stop.
+        self.stopped = False
+
+    @property
+    def elapsed(self) -> float:
+        return time.perf_counter() - self._start
+
+    @property
+    def remaining(self) -> float:
+        return 0.0 if self.interrupted else max(self._limit - self.elapsed, 0.0)
+
+    @property
+    def reason(self) -> str:
+        return "Ctrl-C" if self.interrupted else "the time limit"
+
+    def expired(self) -> bool:
+        """Whether to stop now. Ask only while there is work left."""
+        self.stopped = self.stopped or self.remaining <= 0
+        return self.stopped
+
+    def interrupt(self, *_: Any) -> None:
+        """Take note of Ctrl-C; a second one, or one that nobody listens for, is raised."""
+        if self.interrupted or not self._listening:
+            raise KeyboardInterrupt
+        self.interrupted = True
+
+    @contextmanager
+    def listening(self) -> Iterator[None]:
+        """Let Ctrl-C run the clock out, in place of raising."""
+        main = threading.current_thread() is threading.main_thread()
+        if not main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+            yield
+            return
+        signal.signal(signal.SIGINT, self.interrupt)
+        self._listening = True
+        try:
+            yield
+        finally:
+            self._listening = False
+            signal.signal(signal.SIGINT, signal.default_int_handler)

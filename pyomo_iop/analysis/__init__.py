@@ -1,0 +1,1 @@
+"""Fits, and what an analyst does with them: inference, comparison, groups, storage and plots."""

@@ -1,0 +1,2 @@
+def plot_fit(*a):
+    pass

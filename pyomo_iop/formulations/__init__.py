@@ -1,0 +1,1 @@
+"""The estimation problems as plain Pyomo models, a file per formulation."""

@@ -1,0 +1,178 @@
+"""What all formulations share: index sets, the unknowns, Theta, the decisions and the loss."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import casadi as ca
+import numpy as np
+import pyomo.environ as pyo
+
+from pyomo_iop.algebra import Array
+from pyomo_iop.algebra.kernel import Kernel
+from pyomo_iop.algebra.tape import column, involves
+from pyomo_iop.batch.arguments import theta_vector
+from pyomo_iop.batch.forward import engine_of, parameter_columns, projector_of, row_multipliers
+from pyomo_iop.data import Observations
+from pyomo_iop.errors import DataError, OptionError
+from pyomo_iop.formulations.expressions import Template
+from pyomo_iop.formulations.scaling import Scales
+from pyomo_iop.problem.model import Model
+
+
+def finite(limit: float) -> float | None:
+    return limit if abs(limit) < np.inf else None
+
+
+class Formulation(ABC):
+    """Writes one kind of Pyomo model, and later sets its variables from a theta.
+
+    It holds no reference to the Pyomo model, which carries it, so the model can be cloned.
+    """
+
+    form: str
+
+    def __init__(self, model: Model, data: Observations, theta: Any = None) -> None:
+        self.model, self.data = model, data
+        self.fixed = None if theta is None else theta_vector(model, theta)
+        #: The observations that count, by position.
+        self.used: list[int] = np.flatnonzero(data.weights > 0).tolist()
+        self.shares: list[float] = (data.weights / data.weights.sum()).tolist()
+        self.names = [row.name for row in model.rows]
+        self.split = model.program.g.numel()
+        self.scales = Scales.ones(model, data)
+        self.details: dict[str, Any] = {}
+        self.warnings: list[str] = []
+
+    def __deepcopy__(self, memo: Any) -> Formulation:
+        return self
+
+    @property
+    def first_theta(self) -> Array:
+        return self.model.space.start if self.fixed is None else self.fixed
+
+    @abstractmethod
+    def write(self, m: Any) -> Any:
+        """Add the formulation's own components; return the loss."""
+
+    @abstractmethod
+    def assign(self, m: Any, theta: Array) -> None:
+        """Give the formulation's own variables their best values at ``theta``."""
+
+    def build(self, start: Array | None = None) -> Any:
+        """Return a new Pyomo model, whose variables are set from ``start``."""
+        space = self.model.space
+        m = pyo.ConcreteModel(name=self.form)
+        m.observations = pyo.Set(initialize=self.used)
+        m.decisions = pyo.Set(initialize=self.model.decisions)
+        m.unknowns = pyo.Set(initialize=space.names)
+        m.constraints = pyo.Set(initialize=self.names)
+        m.theta = pyo.Var(m.unknowns)
+        m.theta_constraint = pyo.Constraint([row.name for row in space.rows])
+        if self.fixed is None:
+            for var, low, high in zip(m.theta.values(), space.lower, space.upper, strict=True):
+                var.bounds = finite(float(low)), finite(float(high))
+            symbols = ca.SX.sym("theta", space.size)
+            (values,) = Template([symbols], [space.function(symbols)])(list(m.theta.values()))
+            for row, value in zip(space.rows, values, strict=True):
+                m.theta_constraint[row.name] = value == 0 if row.side == "eq" else value <= 0
+        m.loss = pyo.Expression(expr=self.write(m))
+        m.objective = pyo.Objective(expr=m.loss)
+        self.initialise(m, self.first_theta if start is None else start)
+        if self.fixed is not None:
+            m.theta.fix()
+        m._iop_formulation, m._iop_size = self, size_of(m)
+        return m
+
+    def initialise(self, m: Any, theta: Array) -> None:
+        set_values(m.theta.values(), theta)
+        self.assign(m, theta)
+
+    def inputs(self) -> list[list[float]]:
+        """Each observation's inputs to the scaled program."""
+        return np.column_stack([self.scales.objective, self.data.u]).tolist()
+
+    def constrain(self, target: Any, index: Any, value: Any, equal: bool, room: Any = 0.0) -> None:
+        """Add ``value == 0`` or ``value <= room``, unless the value is a number that obeys it."""
+        if type(value) is not float:
+            target[index] = value == 0 if equal else value <= room
+        elif not (abs(value) if equal else value) <= 1e-9:
+            raise DataError(
+                f"the forward problem of row {self.data.rows[index[0]]} has no solution at any "
+                f"theta: its inputs violate {target.name} of {index[1]}"
+            )
+
+    def simple_bounds(self, domain: bool = False) -> tuple[Array, Array, set[int]]:
+        """Return the Vars' own bounds, or the domain's, that hold no unknown, and their rows."""
+        program, size = self.model.program, len(self.model.decisions)
+        lower, upper, taken = [ca.SX(-np.inf)] * size, [ca.SX(np.inf)] * size, set()
+        for row, (k, slope, limit) in program.limits.single.items():
+            wanted = (
+                row >= self.split if domain else row < self.split and self.model.rows[row].is_bound
+            )
+            if wanted and not involves(column([limit]), program.theta):
+                lower[k] = ca.fmax(lower[k], ca.if_else(slope < 0, limit, -np.inf))
+                upper[k] = ca.fmin(upper[k], ca.if_else(slope > 0, limit, np.inf))
+                taken.add(row)
+        kernel = Kernel([program.parameters], [column(lower), column(upper)])
+        low, high = kernel(parameter_columns(self.data.u, self.first_theta))
+        return low.T, high.T, taken
+
+    def add_multipliers(self, m: Any) -> None:
+        signed = set(self.names[: self.split])
+        m.multiplier = pyo.Var(
+            m.observations, m.constraints, bounds=lambda _, i, j: (0 if j in signed else None, None)
+        )
+
+    def record_scales(self, m: Any) -> None:
+        if (self.scales.objective != 1).any() or (self.scales.rows != 1).any():
+            divisors = {i: float(self.scales.objective[i]) for i in self.used}
+            m.objective_scale = pyo.Param(m.observations, initialize=divisors)
+            divisors = dict(zip(self.names, self.scales.rows.tolist(), strict=True))
+            m.constraint_scale = pyo.Param(m.constraints, initialize=divisors)
+
+    def errors(self, m: Any) -> Iterable[tuple[int, str, Any]]:
+        """Yield ``x - y`` for each cell of the data that is not empty."""
+        names = self.model.observed_names
+        for i in self.used:
+            for name, y in zip(names, self.data.y[i].tolist(), strict=True):
+                if y == y:
+                    yield i, name, m.x[i, name] - y
+
+    def squared_loss(self, m: Any) -> Any:
+        return sum(self.shares[i] * error**2 for i, _, error in self.errors(m))
+
+    def forward(self, theta: Array) -> tuple[Array, Array]:
+        """Return the optimal points nearest to the data, and the scaled rows' multipliers."""
+        model, parameters = self.model, parameter_columns(self.data.u, theta)
+        solution = engine_of(model).solve(parameters)
+        nearest = projector_of(model).nearest(self.data.y.T.copy(), parameters, solution, 0.0)
+        multipliers = row_multipliers(model, solution, parameters)
+        return nearest.x, multipliers * self.scales.rows[:, None] / self.scales.objective
+
+    def set_rows(self, var: Any, values: Array) -> None:
+        """Set a Var that is indexed by observation from an array with a column for each."""
+        set_values(var.values(), values[..., self.used].T.ravel())
+
+
+def set_values(variables: Iterable[Any], values: Sequence[float] | Array) -> None:
+    for var, value in zip(variables, np.asarray(values, dtype=float).tolist(), strict=True):
+        if not var.fixed:
+            var.set_value(value if abs(value) < np.inf else 0.0, skip_validation=True)
+
+
+def size_of(m: Any) -> tuple[Any, ...]:
+    """A summary of a model that tells whether it has been extended or restricted."""
+    active = m.component_data_objects((pyo.Constraint, pyo.SOSConstraint), active=True)
+    fixed = sum(var.fixed for var in m.component_data_objects(pyo.Var))
+    return sum(1 for _ in active), fixed, [var.bounds for var in m.theta.values()]
+
+
+def formulation_of(m: Any) -> Formulation:
+    """Return what built a model."""
+    formulation = getattr(m, "_iop_formulation", None)
+    if formulation is None:
+        raise OptionError(f"model must come from build_model, got {type(m).__name__}")
+    return formulation

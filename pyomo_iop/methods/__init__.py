@@ -1,0 +1,1 @@
+"""The estimators. Each is ``run(job, **options) -> Outcome``."""

@@ -1,0 +1,71 @@
+"""What every estimator takes and returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from pyomo_iop import _checks
+from pyomo_iop._clock import Clock
+from pyomo_iop.algebra import Array
+from pyomo_iop.batch.compiled import STATUS_NAMES
+from pyomo_iop.data import Observations
+from pyomo_iop.errors import SolverError
+from pyomo_iop.problem.model import Model
+
+
+@dataclass
+class Job:
+    """A model, data that has been checked against it, and the options of every method."""
+
+    model: Model
+    data: Observations
+    clock: Clock = field(default_factory=Clock)
+    seed: Any = 0
+    n_jobs: int | None = None
+    progress: bool | None = None
+    verbose: bool = False
+
+    def rng(self) -> np.random.Generator:
+        return _checks.generator(self.seed)
+
+
+@dataclass
+class Outcome:
+    """An estimate, before its risk is recomputed."""
+
+    theta: Array
+    objective: float
+    status: str
+    lower_bound: float | None = None
+    details: dict[str, Any] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+
+
+def _causes(tally: Array) -> str:
+    return ", ".join(
+        f"{n:,} {name}" for name, n in zip(STATUS_NAMES[1:], tally[1:], strict=True) if n
+    )
+
+
+def infinite_risks(tally: Array) -> list[str]:
+    """Report the values of theta that had infinite risk, from a count by status."""
+    if not tally[1:].any():
+        return []
+    return [
+        f"{tally[1:].sum():,} of the {tally.sum():,} values of theta tried had infinite risk, "
+        f"because some row's forward problem had no solution ({_causes(tally)})."
+    ]
+
+
+def nothing_found(job: Job, tally: Array) -> SolverError:
+    """The error for a search that ends with no theta of finite risk."""
+    if job.clock.stopped:
+        return SolverError(f"{job.clock.reason} stopped the search before it had any estimate")
+    return SolverError(
+        f"each of the {tally.sum():,} values of theta tried has infinite risk, because some row's "
+        f"forward problem has no solution ({_causes(tally)}). Check the inputs and the bounds of "
+        "the unknowns, or give an initial value at which every row can be solved."
+    )

@@ -1,0 +1,58 @@
+"""The duality-based NLP: locally by Ipopt, or globally by SCIP."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from pyomo_iop import _checks
+from pyomo_iop.batch.risk import Risk
+from pyomo_iop.errors import SolverError
+from pyomo_iop.formulations.duality import Duality
+from pyomo_iop.methods.base import Job, Outcome
+from pyomo_iop.methods.least_squares import semiparametric_start
+from pyomo_iop.methods.pyomo_route import Route, local_start, make_settings
+from pyomo_iop.search.multistart import screen
+from pyomo_iop.solvers.choose import find_solver
+
+
+def _other_starts(job: Job, count: int) -> list[Any]:
+    samples = job.model.space.sample(8 * count, job.rng())
+    screened = screen(Risk(job.model, job.data), samples, np.zeros(1, dtype=int), count)[0]
+    return list(np.vstack([*semiparametric_start(job, job.data), screened])[:count])
+
+
+def run(
+    job: Job,
+    *,
+    solver: Any = "ipopt",
+    epsilon: float | None = None,
+    starts: int = 1,
+    start: Any = None,
+    gap: float = 1e-4,
+    solver_options: Mapping[str, Any] | None = None,
+) -> Outcome:
+    chosen, settings = find_solver(solver), make_settings(job, gap, solver_options)
+    starts = _checks.count("starts", starts)
+    formulation = Duality(job.model, job.data, epsilon=0.0 if epsilon is None else epsilon)
+    formulation.details["epsilon"] = float(epsilon or 0.0)
+    first = local_start(job, start)
+    m = formulation.build(first)
+    route = Route(m, chosen, settings)
+    outcomes, failure = [], None
+    others = _other_starts(job, starts - 1) if starts > 1 and chosen.ipopt else []
+    for k, theta in enumerate([first, *others]):
+        if k:
+            if job.clock.expired():
+                break
+            formulation.initialise(m, theta)
+        try:
+            outcomes.append(route(theta, cautious=not k and start is None and first is not None))
+        except SolverError as error:
+            failure = error
+    if not outcomes:
+        raise failure or SolverError("no start led to a solution")
+    risks = Risk(job.model, job.data, float(epsilon or 0.0))(np.array([o.theta for o in outcomes]))
+    return outcomes[int(np.argmin(risks.value))]

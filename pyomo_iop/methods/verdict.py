@@ -1,0 +1,149 @@
+"""Check a solver's answer by fresh forward solves, and say what it is worth."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from pyomo_iop.algebra import Array
+from pyomo_iop.batch.risk import Risk
+from pyomo_iop.batch.surrogates import KKTResidual, Suboptimality
+from pyomo_iop.data import Observations
+from pyomo_iop.errors import SolverError
+from pyomo_iop.formulations.frame import formulation_of, size_of
+from pyomo_iop.formulations.miqp import Miqp
+from pyomo_iop.formulations.scaling import spread
+from pyomo_iop.formulations.surrogates import AtPoints
+from pyomo_iop.methods.base import Outcome
+from pyomo_iop.search.ties import snap
+from pyomo_iop.solvers.base import Report
+
+_RADII = (1e-4, 1e-6)
+# A feasibility tolerance of 1e-6 on the duality gap moves the decisions by its square root.
+_PROOF_SLACK = {"duality": (1e-2, 1e-4), "miqp": (1e-4, 1e-6)}
+
+
+class Verdict:
+    """One solve of one model. ``incumbent`` is a theta known to be feasible, if there is one."""
+
+    def __init__(self, m: Any, report: Report, incumbent: Array | None, gap: float) -> None:
+        self.m, self.report, self.incumbent, self.gap = m, report, incumbent, gap
+        self.formulation = formulation = formulation_of(m)
+        self.model, self.data = formulation.model, formulation.data
+        objective = next(m.component_data_objects(pyo.Objective, active=True))
+        self.own_loss = objective.expr is m.loss and objective.sense == pyo.minimize
+        self.changed = size_of(m) != m._iop_size
+        self.fixed = all(var.fixed for var in m.theta.values())
+        self.epsilon = float(pyo.value(m.epsilon)) if formulation.form == "duality" else 0.0
+        self.warnings = list(formulation.warnings)
+        self.details = {**formulation.details, "solver": report.solver, "ending": report.message}
+        self.theta = np.array([var.value for var in m.theta.values()], dtype=float)
+        if not self.fixed:
+            self.theta = self.model.space.restore(self.theta[None])[0]
+        self.value = pyo.value(objective, exception=False)
+
+    def outcome(self) -> Outcome:
+        report = self.report
+        finished = report.has_point and report.ending in ("optimal", "limit")
+        if not finished and self.incumbent is None:
+            raise SolverError(f"{report.solver} found no solution: {report.message}")
+        if report.ending not in ("optimal", "limit"):
+            self.warnings.append(
+                f"{report.solver} ended with '{report.message}', so this is only the best theta seen."
+            )
+        if self.changed:
+            self.warnings.append("The status refers to the model as it was changed after building.")
+        if self.fixed:
+            self.warnings.append("Theta was fixed, so nothing was estimated.")
+        if isinstance(self.formulation, Miqp) and report.has_point:
+            self.warnings += self.formulation.binding(self.m)
+        squared = self.own_loss and getattr(self.formulation, "loss", "squared") == "squared"
+        if isinstance(self.formulation, AtPoints):
+            status, bound = self._surrogate(), None
+        elif squared and not self.fixed:
+            status, bound = self._least_squares()
+        else:
+            status, bound = self._other_loss(), None
+        if report.ending != "optimal":
+            status = "limit"
+        return Outcome(self.theta, float(self.value), status, bound, self.details, self.warnings)
+
+    def _risk(self, theta: Array, data: Observations, epsilon: float) -> tuple[Array, float]:
+        if epsilon or self.fixed:
+            return theta, float(Risk(self.model, data, epsilon)(theta[None]).value[0])
+        return snap(self.model, data, theta, _RADII)
+
+    def _surrogate(self) -> str:
+        assert isinstance(self.formulation, AtPoints)
+        form, x = self.formulation.form, self.formulation.points.x
+        if self.own_loss and not self.changed:
+            if form == "kka":
+                checked = KKTResidual(self.model, self.data, x)(self.theta[None]).value[0]
+            else:
+                loss = Suboptimality(self.model, self.data, x, form == "via")
+                checked = loss(self.theta[None]).value[0]
+            if not np.isclose(checked, self.value, rtol=1e-4, atol=1e-6):
+                self.warnings.append(
+                    f"{self.report.solver} reports a loss of {self.value:.6g}, but forward solves "
+                    f"give {checked:.6g}."
+                )
+            self.value = checked
+        return "surrogate"
+
+    def _other_loss(self) -> str:
+        """All that can be checked is that the solver's decisions are optimal at its theta."""
+        used, names = self.formulation.used, self.model.observed_names
+        x = [[self.m.x[i, name].value for name in names] for i in used]
+        self.theta, miss = self._risk(self.theta, Observations(self.data.u[used], x), self.epsilon)
+        if miss > 1e-4 * spread(self.data) ** 2:
+            self.warnings.append(
+                f"The solver's decisions are not optimal at its theta (mean squared distance {miss:.3g})."
+            )
+        self.details["objective_bound"] = self.report.bound
+        return "surrogate"
+
+    def _best(self) -> float:
+        """Keep the solver's theta unless the incumbent is better; return the risk."""
+        achieved = np.inf
+        if self.report.has_point:
+            self.theta, achieved = self._risk(self.theta, self.data, self.epsilon)
+        if self.incumbent is not None:
+            known = float(Risk(self.model, self.data, self.epsilon)(self.incumbent[None]).value[0])
+            if known < achieved * (1 - 1e-6) - 1e-9 * spread(self.data) ** 2:
+                self.theta, self.value, achieved = self.incumbent, known, known
+                self.details["kept_start"] = True
+        if not np.isfinite(achieved):
+            raise SolverError(
+                f"{self.report.solver} ended with '{self.report.message}' at a theta where some "
+                "row's forward problem has no solution"
+            )
+        return achieved
+
+    def _least_squares(self) -> tuple[str, float | None]:
+        achieved, bound = self._best(), self.report.bound
+        relative, absolute = _PROOF_SLACK[self.formulation.form]
+        slack = (self.gap + relative) * achieved + absolute * spread(self.data) ** 2
+        if isinstance(self.formulation, Miqp) and not np.isnan(self.formulation.given).all():
+            self.warnings.append("The given big_m is not proved valid, so nothing is proved.")
+            if bound is not None and bound > achieved + slack:
+                self.warnings.append("The given big_m cuts off this theta, which fits better.")
+            return "local", None
+        if bound is None:
+            return "local", None
+        if bound > achieved + slack:
+            if self.changed:  # constraints on the decisions have made it another loss
+                return "surrogate", None
+            self.warnings.append(
+                f"{self.report.solver}'s bound of {bound:.6g} is above the risk found, so it is "
+                "wrong and nothing is proved."
+            )
+            return "local", None
+        proved = achieved - bound <= slack
+        if not proved and self.report.ending == "optimal":
+            self.warnings.append(
+                f"{self.report.solver} calls its answer optimal, but forward solves give a risk of "
+                f"{achieved:.6g} against its bound of {bound:.6g}."
+            )
+        return "global" if proved else "local", float(np.clip(bound, 0, achieved))

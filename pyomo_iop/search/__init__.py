@@ -1,0 +1,1 @@
+"""Minimisation of a batch loss over Theta: local descent, scans, grids and branching."""

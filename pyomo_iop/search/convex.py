@@ -1,0 +1,73 @@
+"""Minimise the surrogate losses through the batch engine."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pyomo_iop._clock import Clock
+from pyomo_iop.algebra import Array
+from pyomo_iop.batch.losses import Loss
+from pyomo_iop.batch.points import Points
+from pyomo_iop.batch.surrogates import KKTResidual, Suboptimality
+from pyomo_iop.problem.model import Model
+from pyomo_iop.search.descent import Minima, descend
+
+_LEVELS = (0.3, 0.03, 3e-3, 3e-4, 3e-5, 3e-6, 3e-7, 3e-8)
+
+
+def _starts(model: Model, loss: Loss, rng: np.random.Generator) -> tuple[Array, Array]:
+    """One start a task if the loss is convex, and else the best of many."""
+    space, count = model.space, len(loss.tasks)
+    if not model.a3_violation and space.is_linear.all():
+        return np.tile(space.centre, (count, 1)), np.arange(count)
+    samples = space.sample(48, rng)
+    order = np.argsort(loss(samples).value, kind="stable")
+    starts = np.vstack([space.start, space.centre, samples[order[:6]]])
+    return np.tile(starts, (count, 1)), np.arange(count).repeat(len(starts))
+
+
+def least_gap(
+    model: Model,
+    points: Points,
+    tangent: bool,
+    clock: Clock,
+    rng: np.random.Generator,
+    rough: bool = False,
+    tasks: Sequence[Array] | None = None,
+) -> Minima:
+    """Minimise the semiparametric loss or, with ``tangent``, VIA's; ``rough`` gives only a start.
+
+    Where the loss has kinks, Newton's method follows the minimum of a smoothed loss as the
+    smoothing vanishes. The values returned are those of the loss itself, unless ``rough``.
+    """
+    space, data = model.space, points.data
+    if model.curved and not tangent:
+        loss = Suboptimality(model, data, points.x, tasks=tasks)
+        found = descend(loss, space, *_starts(model, loss, rng), clock, 1e-4 if rough else 1e-13)
+        if np.isfinite(found.best().value).all():
+            return found.best()
+    loss = Suboptimality(model, data, points.x, tangent, space.centre, tasks)
+    loss.smooth(_LEVELS[0])
+    theta, owners = _starts(model, loss, rng)
+    for level in _LEVELS[: 2 if rough else None]:
+        loss.smooth(level)
+        before = theta
+        found = descend(loss, space, theta, owners, clock, 1e-4 if rough else 1e-11 + 1e-5 * level)
+        found = found if level == _LEVELS[0] and not rough else found.best()
+        theta, owners = found.theta, found.tasks
+        still = theta.shape == before.shape and (np.abs(theta - before) <= 1e-7 * space.width).all()
+        if clock.stopped or (still and level < 1e-4):
+            break
+    found = found.best()
+    if rough:
+        return found
+    exact = Suboptimality(model, data, points.x, tangent, tasks=tasks)
+    return found._replace(value=exact(found.theta, found.tasks).value)
+
+
+def least_residual(model: Model, points: Points, clock: Clock, rng: np.random.Generator) -> Minima:
+    """Minimise KKA's loss."""
+    loss = KKTResidual(model, points.data, points.x)
+    return descend(loss, model.space, *_starts(model, loss, rng), clock, 1e-13).best()

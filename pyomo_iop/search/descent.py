@@ -1,0 +1,173 @@
+"""Levenberg-Marquardt within Theta, for many starts and many tasks in lockstep."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_iop._clock import Clock
+from pyomo_iop.algebra import Array
+from pyomo_iop.batch.losses import Loss
+from pyomo_iop.problem.space import ParameterSpace
+
+_LEAST_DAMPING = 1e-10
+_ITERATIONS = 400
+_NEAR = 1e-4  # a relative decrease below which a search is near its minimum
+
+
+class Minima(NamedTuple):
+    """Points, their tasks and losses, the loss's Hessians, and whether each search ended."""
+
+    theta: Array
+    tasks: Array
+    value: Array
+    hessian: Array
+    converged: Array
+
+    def take(self, index: Array) -> Minima:
+        return Minima(*(array[index] for array in self))
+
+    def join(self, other: Minima) -> Minima:
+        return Minima(*(np.concatenate(pair) for pair in zip(self, other, strict=True)))
+
+    def best(self) -> Minima:
+        """Keep each task's lowest point, in the order of the tasks; of equals, the first."""
+        first = np.unique(self.tasks, return_index=True)[1]
+        return self.take(leaders(self.value, self.tasks)[first])
+
+
+def leaders(values: Array, tasks: Array) -> Array:
+    """For each entry, the position of the lowest value in its task."""
+    order = np.lexsort((values, tasks))
+    return order[np.searchsorted(tasks[order], tasks)]
+
+
+def _quadratic(hessian: Array, move: Array) -> Array:
+    return np.einsum("ci,cij,cj->c", move, hessian, move) / 2
+
+
+class _Descent:
+    def __init__(self, loss: Loss, space: ParameterSpace, starts: Array, tasks: Array) -> None:
+        self.loss, self.space, self.tasks = loss, space, tasks
+        self.theta = np.array(starts, dtype=float)
+        self.at = loss(self.theta, tasks, slopes=True)
+        self.floor = 1e-13 * np.abs(self.at.value)
+        self.damping, self.growth = np.full(len(tasks), 1e-4), np.full(len(tasks), 4.0)
+        self.memory = np.zeros(starts.shape)  # of the Hessian's diagonal, which scales the damping
+        self.missed = np.zeros(self.at.hessian.shape)  # curvature that failed steps revealed
+        self.kinks = np.zeros(len(tasks), dtype=int)
+
+    def propose(self, live: Array) -> tuple[Array, Array]:
+        """Return the next points to try, and the decrease that the model promises."""
+        space, theta = self.space, self.theta[live]
+        gradient, hessian = self.at.gradient[live], self.at.hessian[live]
+        self.memory[live] = np.maximum(self.memory[live], np.einsum("cii->ci", hessian))
+        hessian = (hessian + hessian.swapaxes(1, 2)) / 2 + self.missed[live]
+        squares = np.maximum(self.memory[live], np.abs(gradient) / space.width)
+        reference = (squares * space.width**2).max(axis=1, keepdims=True) + 1e-150
+        squares = np.where(squares > 0, squares, 1e-6 * reference / space.width**2)
+        size = (gradient**2 / squares).max(axis=1, keepdims=True) + 1e-150
+        scale = np.sqrt(size / squares)
+        matrix = hessian * scale[:, :, None] * scale[:, None, :] / size[:, :, None]
+        matrix += self.damping[live, None, None] * np.eye(space.size)
+        step = scale * space.step(theta, matrix, gradient * scale / size, scale)
+        trial = space.restore(theta + step)
+        move = trial - theta
+        return trial, -np.einsum("ci,ci->c", gradient, move) - _quadratic(hessian, move)
+
+    def reject(self, index: Array) -> None:
+        self.damping[index] = np.maximum(self.damping[index] * self.growth[index], 1e-7)
+        self.growth[index] *= 3
+
+    def advance(self, live: Array, trial: Array, promised: Array) -> None:
+        old = self.at
+        new = self.loss(trial, self.tasks[live], True, [old.solutions[k] for k in live])
+        ratio = (old.value[live] - new.value) / promised
+        good = ratio > 1e-4
+        index, move = live[good], trial - self.theta[live]
+        # Near a minimum, a poor step has crossed a kink. Stiffening the model across that kink
+        # alone, by a secant update, leaves the other directions free to converge.
+        self.missed[index] *= np.where(ratio[good] > 1.5, 0.3, 1.0)[:, None, None]
+        model = old.hessian[live] + self.missed[live]
+        surprise = new.gradient - old.gradient[live] - np.einsum("cij,cj->ci", model, move)
+        along = np.einsum("ci,ci->c", surprise, move)
+        kink = (ratio < 0.5) & (promised < _NEAR * np.abs(old.value[live])) & np.isfinite(ratio)
+        kink &= along > 0.3 * promised
+        update = surprise[kink, :, None] * surprise[kink, None, :] / along[kink, None, None]
+        self.missed[live[kink]] += update
+        self.kinks[live[kink]] += 1
+        ratio[kink] = 0.5
+        self.theta[index] = trial[good]
+        for name in ("value", "gradient", "hessian"):
+            getattr(old, name)[index] = getattr(new, name)[good]
+        for k, source in zip(index, np.flatnonzero(good), strict=True):
+            old.solutions[k] = new.solutions[source]
+        shrink = np.maximum(0.1, 1 - (2 * np.minimum(ratio[good], 1) - 1) ** 3)
+        self.damping[index] = np.maximum(self.damping[index] * shrink, _LEAST_DAMPING)
+        self.growth[index], self.memory[index] = 4.0, self.memory[index] / 2
+        # A failed step says how far to back off, however small the damping had become.
+        bad = ~good & (~kink | (self.kinks[live] > 4 * self.space.size))
+        failed, move = live[bad], move[bad]
+        length = np.einsum("ci,ci->c", self.memory[failed], move**2) + 1e-300
+        self.reject(failed)
+        self.damping[failed] = np.maximum(
+            self.damping[failed], np.minimum(promised[bad] / length, 1)
+        )
+
+    def trailing(self, live: Array, tolerance: float) -> Array:
+        """Flag the searches that have run into a better one of the same task."""
+        value, ahead = self.at.value, leaders(self.at.value, self.tasks)[live]
+        apart = self.theta[live] - self.theta[ahead]
+        close = (np.abs(apart) <= 0.05 * self.space.width).all(axis=1) & (ahead != live)
+        return close & (
+            _quadratic(self.at.hessian[ahead], apart) <= tolerance * np.abs(value[ahead])
+        )
+
+
+def descend(
+    loss: Loss,
+    space: ParameterSpace,
+    starts: Array,
+    tasks: Array | None = None,
+    clock: Clock | None = None,
+    tolerance: float = 1e-12,
+    merge: float = 0.0,
+    iterations: int = _ITERATIONS,
+    at_kinks: float = 0.0,
+) -> Minima:
+    """Descend from each start until the promised decrease is below ``tolerance``, relatively.
+
+    A search whose modelled distance to a better one is below ``merge``, relatively, is dropped.
+    One that keeps meeting kinks settles for the tolerance ``at_kinks``.
+    """
+    tasks = np.zeros(len(starts), dtype=int) if tasks is None else tasks
+    state = _Descent(loss, space, starts, tasks)
+    going, kept = np.isfinite(state.at.value), np.ones(len(tasks), dtype=bool)
+    with np.errstate(all="ignore"):
+        for _ in range(iterations):
+            live = np.flatnonzero(going)
+            if merge and live.size:
+                dropped = live[state.trailing(live, merge)]
+                going[dropped] = kept[dropped] = False
+                live = np.flatnonzero(going)
+            if not live.size:
+                break
+            trial, promised = state.propose(live)
+            enough = np.where(state.kinks[live] > 1, max(tolerance, at_kinks), tolerance)
+            enough *= np.abs(state.at.value[live]) + state.floor[live]
+            # Damping alone can make a long, flat valley look finished.
+            timid = (promised <= enough) & (state.growth[live] == 4)
+            if timid.any():
+                state.damping[live[timid]] = _LEAST_DAMPING
+                trial[timid], promised[timid] = state.propose(live[timid])
+            still = (np.abs(trial - state.theta[live]) <= 1e-15 * np.abs(trial)).all(axis=1)
+            ended = still | (np.abs(promised) <= enough) | (state.damping[live] > 1e14)
+            sound = ~ended & (promised > 0) & space.contains(trial)
+            going[live[ended]] = False
+            state.reject(live[~ended & ~sound])
+            if sound.any():
+                if clock is not None and clock.expired():
+                    break
+                state.advance(live[sound], trial[sound], promised[sound])
+    return Minima(state.theta, tasks, state.at.value, state.at.hessian, ~going).take(kept)

@@ -1,0 +1,135 @@
+"""Minimise the risk of each task from several starts, with a way out of plateaus."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pyomo_iop._clock import Clock
+from pyomo_iop.algebra import Array
+from pyomo_iop.batch.risk import Risk
+from pyomo_iop.problem.space import ParameterSpace
+from pyomo_iop.search.descent import Minima, descend, leaders
+from pyomo_iop.search.scan import axes, scan
+
+_ROUGH, _MERGE = 1e-6, 1e-4
+
+
+def screen(risk: Risk, samples: Array, tasks: Array, keep: int) -> tuple[Array, Array]:
+    """Return each task's best samples, passing over those that repeat a better one's risk."""
+    values = risk(np.tile(samples, (len(tasks), 1)), tasks.repeat(len(samples))).value
+    values = values.reshape(len(tasks), len(samples))
+    order = np.argsort(values, axis=1, kind="stable")
+    ranked = np.take_along_axis(values, order, axis=1)
+    fresh = np.isfinite(ranked)
+    fresh[:, 1:] &= ranked[:, 1:] > ranked[:, :-1] * (1 + 1e-12)
+    owner, rank = np.nonzero(fresh & (fresh.cumsum(axis=1) <= keep))
+    return samples[order[owner, rank]], tasks[owner]
+
+
+def flat_directions(space: ParameterSpace, theta: Array, hessian: Array) -> Array:
+    """Return, as rows, the moves along which the risk has no curvature, coordinates first."""
+    moves = axes(space, theta)
+    moves = moves[np.abs(moves).max(axis=1) > 1e-9 * space.width]
+    bend = np.einsum("ki,ij,kj->k", moves, hessian, moves)
+    flat = bend <= 1e-14 * bend.max(initial=0.0)
+    if flat.all():
+        return np.vstack([moves, moves.sum(axis=0)]) if len(moves) > 1 else moves
+    rest = moves[~flat] / np.sqrt(bend[~flat])[:, None]
+    strengths, vectors = np.linalg.eigh(rest @ hessian @ rest.T)
+    mixed = vectors[:, strengths <= 1e-11].T @ rest
+    sizes = np.abs(mixed / space.width).max(axis=1)
+    real = sizes > 1e-6 * np.abs(rest / space.width).max()
+    return np.vstack([moves[flat], mixed[real] / sizes[real, None]])
+
+
+def leave_plateaus(
+    risk: Risk, space: ParameterSpace, found: Minima, clock: Clock, tolerance: float
+) -> Minima:
+    """Scan each minimum's flat directions, and descend again from whatever is better."""
+    open_ = np.flatnonzero(np.isfinite(found.value) & (found.value > 0))
+    for _ in range(4 + space.size // 4):
+        lines = [flat_directions(space, found.theta[k], found.hessian[k]) for k in open_]
+        owners = open_.repeat([len(some) for some in lines])
+        if not owners.size or clock.stopped:
+            break
+        base = found.theta[owners]
+        points, values = scan(risk, space, base, np.vstack(lines), found.tasks[owners], clock)
+        better = values < found.value[owners] * (1 - 1e-9)
+        if not better.any():
+            break
+        owners, points, values, base = (a[better] for a in (owners, points, values, base))
+        open_, first = np.unique(owners, return_index=True)
+        together = space.restore(base[first] + np.add.reduceat(points - base, first))
+        starts = np.vstack([points[leaders(values, owners)[first]], together])
+        usable = space.contains(starts)
+        tasks = np.tile(found.tasks[open_], 2)[usable]
+        found = found.join(descend(risk, space, starts[usable], tasks, clock, tolerance, _MERGE))
+        found = found.best()
+    return found
+
+
+def explore(
+    risk: Risk,
+    space: ParameterSpace,
+    given: Sequence[Array],
+    starts: int,
+    samples: int,
+    rng: np.random.Generator,
+    clock: Clock,
+    persist: bool,
+) -> Minima:
+    """Return rough local minima from the given starts (a row a task) and from sampled ones.
+
+    With ``persist``, a task whose starts end at different risks gets twice as many more.
+    """
+    tasks = np.arange(len(risk.tasks))
+    points, owners = np.vstack(given), np.tile(tasks, len(given))
+    if starts > 0 and not clock.expired():
+        extra, whose = screen(risk, space.sample(samples, rng), tasks, starts)
+        points, owners = np.vstack([points, extra]), np.concatenate([owners, whose])
+    found = descend(risk, space, points, owners, clock, _ROUGH, _MERGE)
+    lowest = found.value[leaders(found.value, found.tasks)]
+    sloped = np.einsum("cii->c", found.hessian) > 0
+    rivals = sloped & np.isfinite(found.value) & (found.value > lowest * (1 + 1e-3))
+    waves = [(np.unique(found.tasks[rivals]), 2 * samples)] if persist else []
+    for some, count in [*waves, (None, 8 * samples), (None, 2000)]:
+        if some is None:  # look harder where no theta has had a finite risk
+            best = found.best()
+            some = best.tasks[np.isinf(best.value)]
+        if some.size and not clock.expired():
+            extra, whose = screen(risk, space.sample(count, rng), some, max(2 * starts, 2))
+            if whose.size:
+                found = found.join(descend(risk, space, extra, whose, clock, _ROUGH, _MERGE))
+    return found
+
+
+def hop(
+    risk: Risk,
+    space: ParameterSpace,
+    found: Minima,
+    count: int,
+    rng: np.random.Generator,
+    clock: Clock,
+) -> Minima:
+    """Restart within about a standard error of each minimum.
+
+    Every change of a row's active set puts a kink in the risk, and kinks make shallow minima.
+    """
+    usable = found.take(np.flatnonzero(np.isfinite(found.value) & (found.value > 0)))
+    if not count or not len(usable.tasks):
+        return found
+    scaled = usable.hessian * np.outer(space.width, space.width)
+    strengths, vectors = np.linalg.eigh(scaled)
+    rise = (usable.value / risk.sizes[usable.tasks])[:, None]
+    radii = np.minimum(np.sqrt(rise / np.maximum(strengths, 1e-300)), 0.3)
+    draws = rng.normal(size=(count, space.size)) * np.geomspace(0.15, 2, count)[:, None]
+    moves = np.einsum("cij,cj,kj->cki", vectors, radii, np.vstack([draws, -draws]))
+    starts = space.restore((usable.theta[:, None] + moves * space.width).reshape(-1, space.size))
+    inside = space.contains(starts)
+    tasks = usable.tasks.repeat(2 * count)[inside]
+    if not tasks.size or clock.expired():
+        return found
+    other = descend(risk, space, starts[inside], tasks, clock, 1e-9, 1e-8, 30)
+    return found.join(other).best()

@@ -1,0 +1,111 @@
+"""Move theta exactly onto nearby ties.
+
+At a tie the optimal set takes in the solutions on both sides, so the risk there is at most that
+of either. A solver's theta, good to 1e-7, misses that by a jump.
+"""
+
+from __future__ import annotations
+
+import casadi as ca
+import numpy as np
+
+from pyomo_iop.algebra import Array
+from pyomo_iop.algebra.dense_qp import solve_qps
+from pyomo_iop.algebra.kernel import Kernel
+from pyomo_iop.batch.compiled import SOLVED, columns
+from pyomo_iop.batch.forward import engine_of, parameter_columns
+from pyomo_iop.batch.risk import Risk
+from pyomo_iop.data import Observations
+from pyomo_iop.problem.model import Model
+from pyomo_iop.search.scan import axes
+
+_MOST_PLANES = 12
+
+
+def cost_and_slope(model: Model) -> Kernel:
+    """``(x, parameters) -> f, df/dtheta``."""
+    program = model.program
+    return model.derived(
+        cost_and_slope,
+        lambda: Kernel(
+            [program.x, program.parameters], [program.f, ca.gradient(program.f, program.theta)]
+        ),
+    )
+
+
+def _planes(model: Model, data: Observations, theta: Array, probes: Array) -> Array:
+    """Return the ties between ``theta`` and the probes, nearest first.
+
+    Each is a unit normal and then an offset, for moves measured in widths of Theta.
+    """
+    engine, cost = engine_of(model), cost_and_slope(model)
+    parameters = parameter_columns(data.u, theta)
+    here = engine.solve(parameters)
+    jump = 1e-3 * (np.nanmax(np.abs(here.x), initial=0.0) + 1e-9)
+    found = [np.zeros((len(theta) + 1, 0))]
+    for probe in probes:
+        there = engine.solve(parameter_columns(data.u, probe))
+        moved = np.abs(there.x - here.x).max(axis=0) > jump
+        rows = np.flatnonzero(moved & (here.status == SOLVED) & (there.status == SOLVED))
+        if rows.size:
+            old, new = (cost(columns(s.x, rows), columns(parameters, rows)) for s in (here, there))
+            found.append(
+                np.vstack([(new[1] - old[1]) * model.space.width[:, None], old[0] - new[0]])
+            )
+    planes = np.hstack(found).T
+    norms = np.linalg.norm(planes[:, :-1], axis=1, keepdims=True)
+    planes = planes[norms[:, 0] > 0] / norms[norms[:, 0] > 0]
+    planes = planes[np.unique(planes.round(10), axis=0, return_index=True)[1]]
+    return planes[np.argsort(np.abs(planes[:, -1]), kind="stable")[:_MOST_PLANES]]
+
+
+def _on_planes(model: Model, theta: Array, planes: Array) -> Array:
+    """Project ``theta``, within Theta, onto each plane and onto the first two, three and so on."""
+    space, count = model.space, len(planes)
+    chosen = np.vstack([np.eye(count), np.tri(count)[1:]]) > 0
+    values, jacobian = (part[0] for part in space.linearise(theta[None]))
+    unit = space.width * (np.abs(planes[:, -1]).max() + 1e-12)
+    offsets = planes[:, -1] * space.width[0] / unit[0]
+    matrix = np.vstack([planes[:, :-1], jacobian * unit])
+    norms = np.linalg.norm(matrix, axis=1) + 1e-300
+
+    def each(row: Array) -> Array:
+        return np.tile(row, (len(chosen), 1))
+
+    lower = [np.where(chosen, offsets, -np.inf), each(np.where(space.equality, -values, -np.inf))]
+    upper = [np.where(chosen, offsets, np.inf), each(-values)]
+    moves, _ = solve_qps(
+        np.eye(space.size),
+        each(np.zeros(space.size)),
+        matrix / norms[:, None],
+        (each((space.lower - theta) / unit), each((space.upper - theta) / unit)),
+        (np.hstack(lower) / norms, np.hstack(upper) / norms),
+    )
+    return theta + unit * moves
+
+
+def snap(
+    model: Model, data: Observations, theta: Array, radii: tuple[float, ...]
+) -> tuple[Array, float]:
+    """Return the best of ``theta`` and the ties within each radius, and its risk.
+
+    A radius is a share of Theta's width. A ``theta`` just outside the region where every forward
+    problem has a solution is brought back in the same way.
+    """
+    space, risk = model.space, Risk(model, data)
+    value = float(risk(theta[None]).value[0])
+    for radius in radii:
+        if not model.jumps and np.isfinite(value):
+            break
+        moves = radius * axes(space, theta)
+        trials = space.restore(theta + np.vstack([moves, -moves]))
+        planes = _planes(model, data, theta, trials)
+        if len(planes):
+            trials = np.vstack([space.restore(_on_planes(model, theta, planes)), trials])
+        elif np.isfinite(value):
+            continue
+        trials = trials[space.contains(trials)]
+        values = risk(trials).value
+        if values.min(initial=np.inf) < value * (1 - 1e-9):
+            theta, value = trials[np.argmin(values)], float(values.min())
+    return theta, value

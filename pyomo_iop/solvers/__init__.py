@@ -1,0 +1,1 @@
+"""Hand a Pyomo model to a solver, and report how the solve ended."""

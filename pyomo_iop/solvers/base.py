@@ -1,0 +1,84 @@
+"""What every solver is told, and what it reports."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import pyomo.environ as pyo
+from pyomo.core.expr.visitor import identify_variables
+
+from pyomo_iop._clock import Clock
+from pyomo_iop.errors import OptionError
+
+
+@dataclass
+class Settings:
+    """``weight`` multiplies the objective inside the solver; ``first`` are branched on first."""
+
+    clock: Clock = field(default_factory=Clock)
+    gap: float = 1e-5
+    verbose: bool = False
+    options: Mapping[str, Any] = field(default_factory=dict)
+    weight: float = 1.0
+    first: list[Any] = field(default_factory=list)
+
+
+@dataclass
+class Report:
+    """How a solve ended, which says nothing yet of what its point is worth.
+
+    ``ending`` is ``"optimal"``, ``"limit"``, ``"infeasible"``, ``"unbounded"`` or ``"failed"``.
+    If ``has_point``, the model's variables hold that point. Only a global solver gives a ``bound``.
+    """
+
+    solver: str
+    ending: str
+    has_point: bool
+    message: str
+    bound: float | None = None
+
+
+class Parts:
+    """A model's active objective and constraints, and the free variables in them."""
+
+    def __init__(self, m: Any) -> None:
+        objectives = list(m.component_data_objects(pyo.Objective, active=True))
+        if len(objectives) != 1:
+            raise OptionError(
+                f"the model must have one active objective, but has {len(objectives)}"
+            )
+        self.objective = objectives[0]
+        self.sign = 1.0 if self.objective.sense == pyo.minimize else -1.0
+        self.constraints = list(m.component_data_objects(pyo.Constraint, active=True))
+        self.sets = list(m.component_data_objects(pyo.SOSConstraint, active=True))
+        found = {id(var): var for sos in self.sets for var in sos.get_variables()}
+        for expression in (self.objective.expr, *(row.body for row in self.constraints)):
+            found.update((id(var), var) for var in identify_variables(expression, False))
+        self.variables = list(found.values())
+        self.discrete = [var for var in self.variables if not var.is_continuous()]
+
+    def load(self, values: Iterable[float]) -> None:
+        for var, value in zip(self.variables, values, strict=True):
+            var.set_value(float(value), skip_validation=True)
+
+    def violation(self) -> float:
+        """Return the largest violation of a bound or constraint by the variables' values."""
+        worst = 0.0
+        items = [(var, var.value) for var in self.variables]
+        items += [(row, pyo.value(row.body, exception=False)) for row in self.constraints]
+        for item, value in items:
+            if not isinstance(value, int | float) or value != value:
+                return float("inf")
+            for limit, sign in ((item.lb, 1), (item.ub, -1)):
+                if limit is not None:
+                    worst = max(worst, sign * (limit - value) / max(1, abs(limit)))
+        for sos in self.sets:
+            sizes = sorted(abs(var.value) for var in sos.get_variables())
+            worst = max([worst, *sizes[: -sos.level]])
+        return max([worst, *(abs(var.value - round(var.value)) for var in self.discrete)])
+
+
+def bad_option(solver: str, name: str, value: Any) -> OptionError:
+    return OptionError(f"{solver} does not accept {name!r} = {value!r} in solver_options")

@@ -1,0 +1,184 @@
+"""Ipopt with exact sparse derivatives from CasADi: through cyipopt, or else CasADi's own copy."""
+
+from __future__ import annotations
+
+import importlib
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from pyomo_iop.algebra import Array
+from pyomo_iop.algebra.kernel import Mapped
+from pyomo_iop.algebra.tape import column
+from pyomo_iop.algebra.translate import Translator
+from pyomo_iop.errors import NotApplicableError, OptionError
+from pyomo_iop.solvers.base import Parts, Report, Settings, bad_option
+
+_ENDINGS = {
+    "optimal": (0, 1, "Solve_Succeeded", "Solved_To_Acceptable_Level"),
+    "infeasible": (2, "Infeasible_Problem_Detected"),
+    "unbounded": (4, "Diverging_Iterates"),
+    "limit": (5, -1, -4, -5, "User_Requested_Stop", "Maximum_Iterations_Exceeded")
+    + ("Maximum_CpuTime_Exceeded", "Maximum_WallTime_Exceeded"),
+}
+_OPTIONS = {"sb": "yes", "tol": 1e-8, "bound_relax_factor": 0.0, "max_iter": 1000}
+_WARM = {
+    "warm_start_init_point": "yes",
+    **{f"warm_start_{name}": 1e-12 for name in ("bound_push", "bound_frac", "mult_bound_push")},
+    **{f"warm_start_{name}": 1e-12 for name in ("slack_bound_push", "slack_bound_frac")},
+}
+
+
+def has_cyipopt() -> bool:
+    try:
+        importlib.import_module("cyipopt")
+    except (ImportError, OSError):
+        return False
+    return True
+
+
+class _Callbacks:
+    """The problem as cyipopt asks for it."""
+
+    def __init__(self, functions: dict[str, ca.Function], settings: Settings) -> None:
+        self._calls = {name: Mapped(function) for name, function in functions.items()}
+        self._functions, self._clock = functions, settings.clock
+
+    def _call(self, name: str, x: Array, *others: Any) -> Array:
+        arguments = [np.reshape(argument, (1, -1)) for argument in (x, (), *others)]
+        return self._calls[name](arguments, 1)[-1][0]
+
+    def objective(self, x: Array) -> float:
+        return self._call("f", x)[0]
+
+    def gradient(self, x: Array) -> Array:
+        return self._call("grad_f", x)
+
+    def constraints(self, x: Array) -> Array:
+        return self._call("g", x)
+
+    def jacobian(self, x: Array) -> Array:
+        return self._call("jac_g", x)
+
+    def hessian(self, x: Array, multipliers: Array, factor: float) -> Array:
+        return self._call("hess_lag", x, factor, multipliers)
+
+    def jacobianstructure(self) -> list[Array]:
+        return [
+            np.array(i, dtype=int) for i in self._functions["jac_g"].sparsity_out(1).get_triplet()
+        ]
+
+    def hessianstructure(self) -> list[Array]:
+        upper = self._functions["hess_lag"].sparsity_out(0).get_triplet()
+        return [np.array(index, dtype=int) for index in reversed(upper)]
+
+    def intermediate(self, *_: Any) -> bool:
+        return not self._clock.expired()
+
+
+class _Watch(ca.Callback):
+    """Stops CasADi's Ipopt when the clock runs out."""
+
+    def __init__(self, settings: Settings) -> None:
+        super().__init__()
+        self._clock = settings.clock
+        self.construct("watch", {})
+
+    def get_n_in(self) -> int:
+        return ca.nlpsol_n_out()
+
+    def get_sparsity_in(self, _: int) -> ca.Sparsity:
+        return ca.Sparsity(0, 0)
+
+    def eval(self, _: Any) -> list[int]:
+        return [int(self._clock.expired())]
+
+
+class Ipopt:
+    """One model, differentiated once. Its bounds and its start are read again at each solve."""
+
+    def __init__(self, m: Any, settings: Settings, embedded: bool) -> None:
+        self._parts = parts = Parts(m)
+        self._settings, self._embedded = settings, embedded
+        if parts.discrete or parts.sets:
+            raise NotApplicableError(
+                "Ipopt cannot solve a model with binary variables or SOS1 sets. Use solver='scip'."
+            )
+        x, none = ca.SX.sym("x", len(parts.variables)), ca.SX(0, 1)
+        translate = Translator(dict(zip(map(id, parts.variables), ca.vertsplit(x), strict=True)))
+        f = parts.sign * settings.weight * translate(parts.objective.expr, parts.objective)
+        g = column([translate(row.body, row) for row in parts.constraints])
+        factor, multipliers = ca.SX.sym("factor"), ca.SX.sym("multiplier", g.numel())
+        hessian = ca.triu(ca.hessian(factor * f + ca.dot(multipliers, g), x)[0])
+        outputs = {
+            "f": [ca.densify(f)],
+            "g": [g],
+            "grad_f": [f, ca.densify(ca.gradient(f, x))],
+            "jac_g": [g, ca.jacobian(g, x)],
+        }
+        self._functions = {name: ca.Function(name, [x, none], out) for name, out in outputs.items()}
+        self._functions["hess_lag"] = ca.Function(
+            "hess_lag", [x, none, factor, multipliers], [hessian]
+        )
+        self._problem = ca.Function("nlp", [x, none], [f, g], ["x", "p"], ["f", "g"])
+        self._duals: tuple[Array, Array] | None = None
+
+    def solve(self, warm: bool = False, **tuning: Any) -> Report:
+        """Solve from the variables' values and, if ``warm``, from the last solve's multipliers."""
+        parts, settings = self._parts, self._settings
+        duals = self._duals if warm else None
+        options = {**_OPTIONS, "print_level": 5 if settings.verbose else 0}
+        options.update({**(_WARM if duals else {}), **tuning, **settings.options})
+        limits = [
+            np.nan_to_num(np.array([getattr(item, side) for item in items], float), nan=absent)
+            for items in (parts.variables, parts.constraints)
+            for side, absent in (("lb", -np.inf), ("ub", np.inf))
+        ]
+        start = np.array([var.value or 0.0 for var in parts.variables], dtype=float)
+        run = self._casadi if self._embedded else self._cyipopt
+        x, self._duals, code, message = run(start, limits, duals, options)
+        ending = next((name for name, codes in _ENDINGS.items() if code in codes), "failed")
+        usable = bool(np.isfinite(x).all())
+        if usable:
+            parts.load(x)
+        return Report(
+            "ipopt (casadi)" if self._embedded else "ipopt (cyipopt)", ending, usable, message
+        )
+
+    def _cyipopt(self, start: Array, limits: list[Array], duals: Any, options: dict) -> tuple:
+        callbacks = _Callbacks(self._functions, self._settings)
+        problem = importlib.import_module("cyipopt").Problem(
+            len(start), len(limits[2]), callbacks, *limits
+        )
+        for name, value in options.items():
+            try:
+                problem.add_option(name, value)
+            except TypeError as error:
+                raise bad_option("Ipopt", name, value) from error
+        warm = (
+            [] if duals is None else [duals[0], np.maximum(-duals[1], 0), np.maximum(duals[1], 0)]
+        )
+        x, info = problem.solve(start, *warm)
+        duals = info["mult_g"], info["mult_x_U"] - info["mult_x_L"]
+        return x, duals, info["status"], info["status_msg"].decode().split(".")[0]
+
+    def _casadi(self, start: Array, limits: list[Array], duals: Any, options: dict) -> tuple:
+        watch = _Watch(self._settings)
+        setup = {name: self._functions[name] for name in ("grad_f", "jac_g", "hess_lag")}
+        setup.update(print_time=False, show_eval_warnings=False, calc_lam_p=False, no_nlp_grad=True)
+        arguments = dict(zip(("lbx", "ubx", "lbg", "ubg"), limits, strict=True), x0=start)
+        if duals is not None:
+            arguments.update(lam_g0=duals[0], lam_x0=duals[1])
+        try:
+            setup.update(ipopt=options, iteration_callback=watch)
+            solver = ca.nlpsol("iop", "ipopt", self._problem, setup)
+            result = {name: value.full().ravel() for name, value in solver(**arguments).items()}
+        except RuntimeError as error:
+            if "option" not in str(error).lower():
+                raise
+            raise OptionError(
+                f"Ipopt refuses solver_options: {str(error).splitlines()[-1]}"
+            ) from error
+        code = solver.stats()["return_status"]
+        return result["x"], (result["lam_g"], result["lam_x"]), code, code.replace("_", " ")

@@ -1,0 +1,124 @@
+"""SCIP, through PySCIPOpt.
+
+Pyomo's ``scip_direct`` passes a start for discrete variables only. A whole feasible point, and
+branching priorities, are what make these models tractable, so the model is loaded here.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+import operator
+from typing import Any
+
+import pyomo.environ as pyo
+from pyomo.core import expr as ex
+from pyomo.core.expr.numvalue import is_fixed
+from pyomo.repn import generate_standard_repn
+
+from pyomo_iop.errors import NotApplicableError
+from pyomo_iop.solvers.base import Parts, Report, Settings, bad_option
+
+_ENDINGS = {
+    "optimal": "optimal",
+    "gaplimit": "optimal",
+    "infeasible": "infeasible",
+    "unbounded": "unbounded",
+    "inforunbd": "unbounded",
+    "userinterrupt": "limit",
+}
+_OPERATORS = {
+    ex.ProductExpression: operator.mul,
+    ex.DivisionExpression: operator.truediv,
+    ex.NegationExpression: operator.neg,
+    ex.AbsExpression: abs,
+}
+
+
+class _Loader:
+    def __init__(self, library: Any, columns: dict[int, Any]) -> None:
+        self._library, self._columns = library, columns
+
+    def _general(self, node: Any) -> Any:
+        library = self._library
+        if is_fixed(node):
+            return float(pyo.value(node))
+        if not node.is_expression_type():
+            return self._columns[id(node)]
+        operands = [self._general(argument) for argument in node.args]
+        if node.is_named_expression_type():
+            return operands[0]
+        if isinstance(node, ex.SumExpression):
+            return functools.reduce(operator.add, operands)
+        if isinstance(node, ex.PowExpression):
+            base, power = operands
+            if isinstance(power, float):
+                return base**power
+            return library.exp(power * (math.log if isinstance(base, float) else library.log)(base))
+        for kind, apply in _OPERATORS.items():
+            if isinstance(node, kind):
+                return apply(*operands)
+        if node.getname() not in ("exp", "log", "sqrt", "sin", "cos"):
+            raise NotApplicableError(f"SCIP has no function {node.getname()}. Use solver='ipopt'.")
+        return getattr(library, node.getname())(*operands)
+
+    def __call__(self, expression: Any) -> Any:
+        form, columns = generate_standard_repn(expression, quadratic=True), self._columns
+        terms = [
+            c * columns[id(v)] for c, v in zip(form.linear_coefs, form.linear_vars, strict=True)
+        ]
+        for c, (a, b) in zip(form.quadratic_coefs, form.quadratic_vars, strict=True):
+            terms.append(c * columns[id(a)] * columns[id(b)])
+        total = self._library.quicksum(terms) + float(form.constant)
+        return total if form.nonlinear_expr is None else total + self._general(form.nonlinear_expr)
+
+
+def solve_scip(m: Any, settings: Settings) -> Report:
+    """Solve globally, from the variables' values if those are feasible."""
+    import pyscipopt
+
+    parts, scip = Parts(m), pyscipopt.Model()
+    scip.hideOutput(not settings.verbose)
+    columns = {
+        id(var): scip.addVar(vtype="C" if var.is_continuous() else "I", lb=var.lb, ub=var.ub)
+        for var in parts.variables
+    }
+    load = _Loader(pyscipopt, columns)
+    for row in parts.constraints:
+        if row.lb is not None or row.ub is not None:
+            scip.addCons(pyscipopt.scip.ExprCons(load(row.body), row.lb, row.ub))
+    for sos in parts.sets:
+        members = [columns[id(var)] for var in sos.get_variables()]
+        (scip.addConsSOS1 if sos.level == 1 else scip.addConsSOS2)(members)
+    factor, ceiling = parts.sign * settings.weight, scip.addVar(lb=None, obj=1.0)
+    scip.addCons(factor * load(parts.objective.expr) - ceiling <= 0)
+    for var in settings.first:
+        if id(var) in columns:
+            scip.chgVarBranchPriority(columns[id(var)], 100)
+    value = pyo.value(parts.objective, exception=False)
+    if isinstance(value, int | float) and all(var.value is not None for var in parts.variables):
+        start = scip.createSol()
+        for var in parts.variables:
+            scip.setSolVal(start, columns[id(var)], var.value)
+        scip.setSolVal(start, ceiling, factor * value)
+        scip.addSol(start)
+    options = {"limits/gap": settings.gap, "limits/absgap": 1e-7, **settings.options}
+    options["limits/time"] = min(settings.clock.remaining, options.get("limits/time", 1e20))
+    for name, setting in options.items():
+        try:
+            scip.setParam(name, setting)
+        except (KeyError, TypeError, ValueError) as error:
+            raise bad_option("SCIP", name, setting) from error
+    try:
+        scip.optimize()
+        status = scip.getStatus()
+    except Exception as error:  # PySCIPOpt raises plain Exceptions, for numerical trouble too
+        return Report("scip", "failed", False, str(error))
+    if status == "userinterrupt":
+        settings.clock.interrupt()
+    if scip.getNSols():
+        parts.load([scip.getVal(columns[id(var)]) for var in parts.variables])
+    ending = _ENDINGS.get(status, "limit" if status.endswith("limit") else "failed")
+    bound = scip.getDualbound()
+    known = bound / factor if abs(bound) < 1e19 else None
+    return Report("scip", ending, bool(scip.getNSols()), status, known)
