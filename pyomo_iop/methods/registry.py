@@ -13,6 +13,7 @@ from pyomo_iop.data import Observations
 from pyomo_iop.errors import OptionError, near_matches
 from pyomo_iop.methods import (
     auto,
+    branch_and_bound,
     duality,
     enumeration,
     least_squares,
@@ -30,6 +31,7 @@ METHODS: dict[str, Callable[..., Outcome]] = {
     "semiparametric": semiparametric.run,
     "duality": duality.run,
     "miqp": miqp.run,
+    "branch_and_bound": branch_and_bound.run,
     "kka": surrogates.kka,
     "via": surrogates.via,
 }

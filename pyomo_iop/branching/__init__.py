@@ -1,0 +1,1 @@
+"""Prove a global minimum of the risk by branching on theta alone."""

@@ -1,0 +1,135 @@
+"""Cover with simplices the part of Theta where every forward problem has a solution.
+
+That part is a polytope. A vertex outside it yields a wall, from the dual of the least violation
+or from a direction of descent without end.
+"""
+
+from __future__ import annotations
+
+import casadi as ca
+import numpy as np
+from scipy.optimize import linprog
+from scipy.spatial import ConvexHull, Delaunay, HalfspaceIntersection, QhullError
+
+from pyomo_iop._clock import Clock
+from pyomo_iop.algebra import Array
+from pyomo_iop.algebra.tape import column
+from pyomo_iop.batch.compiled import INFEASIBLE, SOLVED
+from pyomo_iop.batch.engine import Engine
+from pyomo_iop.batch.forward import engine_of, parameter_columns
+from pyomo_iop.data import Observations
+from pyomo_iop.errors import NotApplicableError
+from pyomo_iop.problem.model import Model
+from pyomo_iop.problem.program import Program
+from pyomo_iop.problem.space import ParameterSpace
+from pyomo_iop.search.net import free_coordinates
+
+_MOST_TRIANGULATED = 5  # dimensions; above it, one simplex encloses Theta
+_ROUNDS = 60
+
+
+def walls_of(space: ParameterSpace) -> Array:
+    """Return Theta's inequalities as rows ``w`` with ``w @ [theta, 1] <= 0``."""
+    rows, identity = ~space.equality[space.is_linear], np.eye(space.size)
+    normals = np.vstack([identity, -identity, space.matrix[rows]])
+    return np.column_stack(
+        [normals, np.concatenate([-space.upper, space.lower, -space.sides[rows]])]
+    )
+
+
+def _violation(program: Program) -> Engine:
+    excess = ca.SX.sym("excess")
+    g = column([column([program.g, program.h, -program.h]) - excess, -excess])
+    x = column([program.x, excess])
+    return Engine(Program(x, program.u, program.theta, excess, g, ca.SX(0, 1)))
+
+
+def _descent(program: Program) -> Engine:
+    x, (g, h) = program.x, (rows - program.at_zero(rows) for rows in (program.g, program.h))
+    flat = column([program.hessian @ x])
+    cost = ca.dot(program.at_zero(program.gradient), x)
+    rows = column([g, x - 1, -1 - x, flat, -flat])
+    return Engine(Program(x, program.u, program.theta, cost, rows, h))
+
+
+def _wall(model: Model, data: Observations, theta: Array) -> Array | None:
+    """Return a wall that keeps ``theta`` out, or None if every row can be solved there."""
+    parameters = parameter_columns(data.u, theta)
+    status = engine_of(model).solve(parameters, groups=np.zeros(data.n, dtype=int)).status
+    if (status == SOLVED).all():
+        return None
+    build, sign = (_violation, 1.0) if (status == INFEASIBLE).any() else (_descent, -1.0)
+    engine = model.derived(build, lambda: build(model.program))
+    parameters = parameters[:, status != SOLVED]
+    found = engine.solve(parameters)
+    values = sign * np.nan_to_num(found.value)
+    slopes = sign * engine.sensitivity.of_value(found, parameters)
+    depths = values / (np.linalg.norm(slopes.T * model.space.width, axis=1) + 1e-100)
+    k = int(np.argmax(depths))
+    if not depths[k] > 1e-13:
+        raise NotApplicableError(f"a forward problem cannot be solved at theta = {theta.tolist()}")
+    return np.append(slopes[:, k], values[k] - slopes[:, k] @ theta)
+
+
+def _triangulate(normals: Array, sides: Array) -> Array:
+    """Return simplices that cover ``normals @ z <= sides``, which lies in the unit cube."""
+    size = normals.shape[1]
+    if size > _MOST_TRIANGULATED:
+        reach = -linprog(-np.ones(size), normals, sides).fun
+        return np.vstack([np.zeros(size), reach * np.eye(size)])[None]
+    ball = linprog(-np.eye(size + 1)[-1], np.column_stack([normals, np.ones(len(sides))]), sides)
+    if ball.status or ball.x[-1] < 1e-7:
+        raise NotApplicableError(
+            "the part of Theta where every forward problem has a solution has no interior"
+        )
+    if size == 1:
+        ends, up = sides / normals[:, 0], normals[:, 0] > 0
+        return np.array([[[ends[~up].max()], [ends[up].min()]]])
+    try:
+        points = HalfspaceIntersection(
+            np.column_stack([normals, -sides]), ball.x[:-1]
+        ).intersections
+        points = points[np.unique(points.round(11) + 0.0, axis=0, return_index=True)[1]]
+        points = np.where(np.abs(points - points.round()) < 1e-14, points.round(), points)
+        if len(points) == size + 1:
+            return points[None]
+        simplices, volume = points[Delaunay(points).simplices], ConvexHull(points).volume
+    except QhullError as error:
+        raise NotApplicableError("Theta is too thin to be divided into simplices") from error
+    volumes = np.abs(np.linalg.det(simplices[:, 1:] - simplices[:, :1])) / np.prod(
+        range(1, size + 1)
+    )
+    if volumes.sum() < volume * (1 - 1e-9):
+        raise NotApplicableError("Theta could not be divided into simplices")
+    return simplices[volumes > 1e-13 * volume]
+
+
+def cover(model: Model, data: Observations, clock: Clock) -> Array | None:
+    """Return the simplices, (count, corners, unknowns); None if time runs out first."""
+    space = model.space
+    free, offset, basis = free_coordinates(space)
+    if not free.size:
+        return space.centre[None, None]
+    origin, frame = offset + basis @ space.lower[free], basis * space.width[free]
+    walls, good = walls_of(space), set()
+    for _ in range(_ROUNDS):
+        normals, sides = walls[:, :-1] @ frame, -walls @ np.append(origin, 1)
+        norms = np.linalg.norm(normals, axis=1)
+        real = norms > 1e-12 * np.abs(walls[:, :-1]) @ space.width
+        if (sides[~real] < -1e-9 * np.abs(walls[~real, -1]) - 1e-12).any():
+            raise NotApplicableError("at no theta does every forward problem have a solution")
+        unit = _triangulate(normals[real] / norms[real, None], sides[real] / norms[real])
+        simplices, found = origin + unit @ frame.T, []
+        for theta in np.unique(simplices.reshape(-1, space.size), axis=0):
+            if clock.expired():
+                return None
+            if theta.tobytes() not in good:
+                wall = _wall(model, data, theta)
+                found += [] if wall is None else [wall]
+                good |= {theta.tobytes()} if wall is None else set()
+        if not found:
+            return simplices
+        if free.size > _MOST_TRIANGULATED:
+            break
+        walls = np.vstack([walls, *found])
+    raise NotApplicableError("some forward problems have no solution near the corners of Theta")

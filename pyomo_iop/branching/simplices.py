@@ -1,0 +1,175 @@
+"""The nodes of the search, which are simplices of Theta, and ways to divide them."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_iop.algebra import Array
+from pyomo_iop.algebra.dense_qp import solve_qps
+from pyomo_iop.batch.compiled import columns
+from pyomo_iop.batch.forward import engine_of
+from pyomo_iop.data import Observations
+from pyomo_iop.formulations.scaling import spread
+from pyomo_iop.problem.model import Model
+
+
+@dataclass(eq=False)
+class Node:
+    """A simplex, and what is known of the risk on it.
+
+    Attributes
+    ----------
+    vertices : (corners, unknowns) array
+    rows : array
+        The observations that are still undecided.
+    settled : array or None
+        The part of the risk that the other observations add, in the bounder's own form.
+    state : array or None
+        What the bounder keeps of the undecided observations.
+    point : array or None
+        A promising theta.
+    edge, plane
+        Where to divide: in the middle of an edge, or where an affine function, given by its
+        values at the vertices, is zero.
+    """
+
+    vertices: Array
+    rows: Array
+    settled: Array | None = None
+    state: Array | None = None
+    bound: float = 0.0
+    point: Array | None = None
+    edge: tuple[int, int] | None = None
+    plane: Array | None = None
+
+
+class Split(NamedTuple):
+    """Points as weights on the parent's vertices, and the points that make up each piece."""
+
+    parent: Node
+    weights: Array
+    pieces: list[list[int]]
+
+
+def whole(node: Node) -> Split:
+    corners = len(node.vertices)
+    return Split(node, np.eye(corners), [list(range(corners))])
+
+
+def _replaced(piece: list[int], old: int, new: int) -> list[int]:
+    return [new if k == old else k for k in piece]
+
+
+def bisect(node: Node, edge: tuple[int, int]) -> Split:
+    _, weights, (piece,) = whole(node)
+    weights = np.vstack([weights, weights[list(edge)].mean(axis=0)])
+    return Split(node, weights, [_replaced(piece, end, len(piece)) for end in edge])
+
+
+def cut(node: Node, plane: Array) -> Split:
+    """Divide until no edge crosses the plane."""
+    _, identity, waiting = whole(node)
+    weights, values = list(identity), np.where(_off(plane), plane, 0.0).tolist()
+    made: dict[tuple[int, int], int] = {}
+    pieces = []
+    while waiting:
+        piece = waiting.pop()
+        low, high = min(piece, key=values.__getitem__), max(piece, key=values.__getitem__)
+        if not values[low] < 0 < values[high]:
+            pieces.append(piece)
+            continue
+        if (low, high) not in made:
+            made[low, high], share = len(weights), values[high] / (values[high] - values[low])
+            weights.append(share * weights[low] + (1 - share) * weights[high])
+            values.append(0.0)
+        waiting += [_replaced(piece, end, made[low, high]) for end in (low, high)]
+    return Split(node, np.array(weights), pieces)
+
+
+def _off(plane: Array) -> Array:
+    return np.abs(plane) > 1e-12 * np.abs(plane).max()
+
+
+def crosses(plane: Array) -> bool:
+    """Whether there are vertices on both sides."""
+    values = plane[_off(plane)]
+    return bool(values.size and values.min() < 0 < values.max())
+
+
+def largest_entry(matrix: Array) -> tuple[int, int]:
+    """The edge with the greatest score."""
+    scores = matrix + matrix.T
+    np.fill_diagonal(scores, -np.inf)
+    return divmod(int(np.argmax(scores)), len(scores))
+
+
+def least_on_simplex(forms: Array) -> tuple[Array, Array]:
+    """Bound each ``a' F a`` from below over weights ``a``; also return weights that come close.
+
+    Adding a multiple of ``a'a - 1``, which is never positive, makes the form convex. The tangent
+    plane at any weights then gives a bound, however accurately they were found.
+    """
+    count, size, _ = forms.shape
+    centring = np.eye(size) - 1 / size
+    bend = centring @ (forms + forms.swapaxes(1, 2)) @ centring
+    slope = (forms.mean(axis=1) + forms.mean(axis=2)) @ centring
+    strengths = np.linalg.eigvalsh(bend)
+    scale = np.abs(strengths).max(axis=1) + np.abs(slope).max(axis=1) + 1e-150
+    shift = np.maximum(-strengths[:, 0], 0) + 1e-9 * scale
+    bend += shift[:, None, None] * np.eye(size)
+    base = forms.mean(axis=(1, 2)) + shift / 2 * (1 / size - 1)
+    zero = np.zeros((count, 1))
+    moves, _ = solve_qps(
+        bend / scale[:, None, None] + 1.0,
+        slope / scale[:, None],
+        np.ones((count, 1, size)),
+        (np.full((count, size), -1 / size), np.ones((count, size))),
+        (zero, zero),
+    )
+    weights = np.maximum(np.nan_to_num(moves) + 1 / size, 0) + 1e-300
+    weights /= weights.sum(axis=1, keepdims=True)
+    moves = weights - 1 / size
+    gradient = slope + np.einsum("cij,cj->ci", bend, moves)
+    value = base + np.einsum("ci,ci->c", slope + gradient, moves) / 2
+    return value + gradient.min(axis=1) - np.einsum("ci,ci->c", gradient, weights), weights
+
+
+def bound_by_forms(nodes: list[Node], forms: list[Array]) -> list[Node]:
+    """Raise each node's bound to the least value of its quadratic form in the vertices' weights."""
+    for node, bound, weights in zip(nodes, *least_on_simplex(np.array(forms)), strict=True):
+        node.bound, node.point = max(node.bound, float(bound)), weights @ node.vertices
+    return nodes
+
+
+def gram(left: Array, right: Array) -> Array:
+    """The inner products between two arrays whose first axes count the vertices."""
+    return left.reshape(len(left), -1) @ right.reshape(len(right), -1).T
+
+
+class Bounder(ABC):
+    """Bounds the risk from below on simplices where every forward problem has a solution."""
+
+    #: Whether, with no row undecided, the least risk is at a vertex rather than at ``point``.
+    stepwise = False
+
+    def __init__(self, model: Model, data: Observations) -> None:
+        self.model, self.data, self.engine = model, data, engine_of(model)
+        self.shares, self.spread = data.weights / data.weights.sum(), spread(data)
+        self.y, self._u = np.ascontiguousarray(data.y.T), np.ascontiguousarray(data.u.T)
+        #: The number of forward problems that have been set up.
+        self.solves = 0
+
+    def parameters(self, thetas: list[Array], rows: list[Array]) -> Array:
+        """Pair each theta with its rows."""
+        lengths = [len(some) for some in rows]
+        self.solves += sum(lengths)
+        inputs = columns(self._u, np.concatenate(rows))
+        return np.vstack([inputs, np.array(thetas).T.repeat(lengths, axis=1)])
+
+    @abstractmethod
+    def refine(self, splits: list[Split]) -> list[Node]:
+        """Return the pieces as nodes, each with its bound."""

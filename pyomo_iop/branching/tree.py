@@ -1,0 +1,153 @@
+"""The search: lowest bound first, many nodes at a time, and depth first when memory fills."""
+
+from __future__ import annotations
+
+import heapq
+import itertools
+
+import numpy as np
+
+from pyomo_iop._clock import Clock
+from pyomo_iop.algebra import Array
+from pyomo_iop.batch.risk import Risk
+from pyomo_iop.branching.region import walls_of
+from pyomo_iop.branching.simplices import (
+    Bounder,
+    Node,
+    Split,
+    bisect,
+    crosses,
+    cut,
+    largest_entry,
+    whole,
+)
+from pyomo_iop.search.descent import descend
+
+_BATCH_ROWS, _BATCH_NODES = 8000, 128
+_MOST_FLOATS = 40_000_000
+_ROUNDING = 1e-8  # the share of a bound that is given up for the error of the forward solves
+
+
+def _floats(node: Node) -> int:
+    return 100 + node.rows.size + (0 if node.state is None else node.state.size)
+
+
+class Tree:
+    """``theta`` is the best point so far, ``value`` its risk, and ``bound`` holds on all Theta."""
+
+    def __init__(self, bounder: Bounder, simplices: Array, gap: float, clock: Clock) -> None:
+        self._bounder, self._gap, self._clock = bounder, gap, clock
+        self._space, self._walls = bounder.model.space, walls_of(bounder.model.space)
+        self.risk = Risk(bounder.model, bounder.data)
+        self.theta, self.value, self.nodes = self._space.centre, np.inf, 0
+        self._known: dict[bytes, float] = {}
+        self._order = itertools.count()
+        self._heap: list[tuple[float, int, Node]] = []
+        self._stack = [Node(vertices, np.arange(bounder.data.n)) for vertices in simplices]
+        self._held, self._closed = sum(map(_floats, self._stack)), np.inf
+
+    @property
+    def _cutoff(self) -> float:
+        """A node whose bound reaches this needs no more work."""
+        share = (1 - self._gap) / (1 - _ROUNDING)
+        return min(share, 1 - _ROUNDING) * self.value - (1e-7 * self._bounder.spread) ** 2
+
+    @property
+    def _least(self) -> float:
+        bounds = [node.bound for node in self._stack] + [entry[0] for entry in self._heap[:1]]
+        return min([self._closed, self.value, *bounds])
+
+    @property
+    def bound(self) -> float:
+        return self._least * (1 - _ROUNDING)
+
+    @property
+    def proved(self) -> bool:
+        return bool(np.isfinite(self.value) and self._least >= self._cutoff)
+
+    def offer(self, points: Array) -> Array:
+        """Return the risk at each point, and keep the best that lies in Theta."""
+        fresh = [theta for theta in points if theta.tobytes() not in self._known]
+        if fresh:
+            thetas = np.array(fresh)
+            values = self.risk(thetas).value
+            self._known.update(zip((t.tobytes() for t in fresh), values.tolist(), strict=True))
+            values[~self._space.contains(thetas)] = np.inf
+            if values.min() < self.value * (1 - 1e-12):
+                start = np.clip(thetas[np.argmin(values)], self._space.lower, self._space.upper)
+                found = descend(
+                    self.risk, self._space, start[None], None, self._clock, 1e-12, 0, 30
+                )
+                if found.value[0] < self.value:
+                    self.theta, self.value = found.theta[0], float(found.value[0])
+        return np.array([self._known[theta.tobytes()] for theta in points])
+
+    def _outside(self, points: Array) -> Array:
+        """How far each point is beyond each wall of Theta, relatively."""
+        normals, offsets = self._walls[:, :-1], self._walls[:, -1]
+        return (points @ normals.T + offsets) / (np.abs(normals) @ self._space.width + 1e-300)
+
+    def _divide(self, node: Node) -> Split | None:
+        if node.settled is None:
+            return whole(node)
+        beyond = self._outside(node.vertices)
+        wall = beyond[:, np.argmax(beyond.max(axis=0))]
+        if not node.rows.size:
+            return cut(node, wall) if wall.max() > 1e-10 and crosses(wall) else None
+        if node.plane is not None:
+            return cut(node, node.plane)
+        scaled = node.vertices / self._space.width
+        lengths = ((scaled[:, None] - scaled) ** 2).sum(axis=2)
+        edge = node.edge or largest_entry(lengths)
+        return bisect(node, edge) if lengths[edge] > 1e-24 else None
+
+    def _next(self) -> list[Split]:
+        splits: list[Split] = []
+        rows = 0
+        while (self._stack or self._heap) and rows < _BATCH_ROWS and len(splits) < _BATCH_NODES:
+            node = self._stack.pop() if self._stack else heapq.heappop(self._heap)[2]
+            self._held -= _floats(node)
+            split = self._divide(node) if node.bound < self._cutoff else None
+            if split is None:
+                self._closed = min(self._closed, node.bound)
+            else:
+                splits.append(split)
+                rows += len(node.rows)
+        return splits
+
+    def _file(self, node: Node) -> None:
+        beyond = self._outside(node.vertices)
+        if ((beyond.min(axis=0) > -1e-12) & (beyond.max(axis=0) > 1e-10)).any():
+            return
+        if not node.rows.size and node.bound < self._cutoff:
+            assert node.point is not None
+            if self._bounder.stepwise:
+                values = self.offer(np.vstack([node.point, node.vertices]))
+                node.bound = max(node.bound, values.min()) if values.max() < np.inf else node.bound
+            else:
+                self.offer(node.point[None])
+        if node.bound >= self._cutoff:
+            self._closed = min(self._closed, node.bound)
+            return
+        self._held += _floats(node)
+        if self._held > _MOST_FLOATS:
+            self._stack.append(node)
+        else:
+            heapq.heappush(self._heap, (node.bound, next(self._order), node))
+
+    def search(self, most_nodes: float, most_solves: float = np.inf) -> None:
+        """Go on until the gap is closed, or the clock or an allowance runs out."""
+        for turn in itertools.count():
+            spent = self._bounder.solves + self.risk.tally.sum() * self._bounder.data.n
+            if self.proved or self.nodes >= most_nodes or spent >= most_solves:
+                return
+            if self._clock.expired() or not (splits := self._next()):
+                return
+            with np.errstate(all="ignore"):
+                nodes = self._bounder.refine(splits)
+            self.nodes += len(nodes)
+            best = min(nodes, key=lambda node: node.bound)
+            if best.bound < self._cutoff and best.point is not None and turn % 2:
+                self.offer(self._space.restore(best.point[None]))
+            for node in nodes:
+                self._file(node)

@@ -1,0 +1,83 @@
+"""A proved global minimum, by branching on theta alone."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from pyomo_iop import _checks
+from pyomo_iop.algebra import Array
+from pyomo_iop.algebra.tape import involves
+from pyomo_iop.branching.linear import LinearCosts, LinearSides
+from pyomo_iop.branching.quadratic import Quadratic
+from pyomo_iop.branching.region import cover
+from pyomo_iop.branching.simplices import Bounder
+from pyomo_iop.branching.tree import Tree
+from pyomo_iop.errors import NotApplicableError, OptionError, listing
+from pyomo_iop.methods.base import Job, Outcome, nothing_found
+from pyomo_iop.methods.pyomo_route import local_start
+
+GAP = 1e-4
+
+
+def choose_bounder(job: Job) -> Bounder:
+    """Raise ``NotApplicableError`` with the bare reason if no bound is valid."""
+    model, data, space = job.model, job.data.take(job.data.weights > 0), job.model.space
+    if model.kkt_violation:
+        raise NotApplicableError(model.kkt_violation)
+    if not space.is_linear.all():
+        names = listing([space.rows[k].name for k in np.flatnonzero(~space.is_linear)])
+        raise NotApplicableError(f"the constraint {names} on the unknowns is nonlinear")
+    if model.program.kind == "QP":
+        return Quadratic(model, data)
+    if not model.unknown_rows.any():
+        return LinearCosts(model, data)
+    if not involves(model.program.gradient, model.program.theta):
+        return LinearSides(model, data)
+    raise NotApplicableError(
+        f"this LP has unknowns both in {model.objective_name} and in the constraint "
+        f"{model.rows_where(model.unknown_rows)}"
+    )
+
+
+def prove(
+    job: Job, bounder: Bounder, first: Array | None, gap: float, nodes: float, solves: float
+) -> Outcome:
+    """Search from ``first``, within an allowance of nodes and of forward solves."""
+    simplices = cover(job.model, bounder.data, job.clock)
+    tree = Tree(bounder, np.zeros(0) if simplices is None else simplices, gap, job.clock)
+    if first is not None:
+        tree.offer(first[None])
+    if simplices is not None and simplices.shape[1] == 1:  # Theta is a single point
+        tree.offer(simplices[0])
+        return Outcome(tree.theta, tree.value, "global", tree.value, {"nodes": 0})
+    if simplices is not None:
+        tree.search(nodes, solves)
+    if not np.isfinite(tree.value):
+        raise nothing_found(job, tree.risk.tally)
+    proved = simplices is not None and tree.proved
+    bound = 0.0 if simplices is None else tree.bound
+    status = "global" if proved else "limit"
+    return Outcome(tree.theta, tree.value, status, bound, {"nodes": tree.nodes})
+
+
+def run(job: Job, *, gap: float = GAP, max_nodes: int = 500_000, start: Any = None) -> Outcome:
+    gap, max_nodes = _checks.non_negative("gap", gap), _checks.count("max_nodes", max_nodes)
+    if gap >= 1:
+        raise OptionError(f"gap must be below 1, got {gap}")
+    job.model.space.require_bounded("branch_and_bound")
+    try:
+        bounder = choose_bounder(job)
+        outcome = prove(job, bounder, local_start(job, start), gap, max_nodes, np.inf)
+    except NotApplicableError as error:
+        other = "duality" if job.model.kkt_violation else "miqp"
+        raise NotApplicableError(
+            f"branch_and_bound has no valid bound here: {error}. For a global answer use SCIP, "
+            f"with method={other!r} and solver='scip'."
+        ) from error
+    if outcome.status == "limit" and not job.clock.stopped:
+        full = outcome.details["nodes"] >= max_nodes
+        cause = f"max_nodes = {max_nodes:,}" if full else "the precision of the forward solves"
+        outcome.warnings.append(f"Stopped by {cause}.")
+    return outcome
