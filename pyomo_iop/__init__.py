@@ -1,15 +1,66 @@
-"""Inverse optimization with noisy data, on Pyomo models."""
+"""Inverse optimization with noisy data, on Pyomo models.
+
+The public interface is ``__all__``, ``pyomo_iop.synthetic`` and the command ``pyomo-iop``.
+Every other module is internal.
+"""
 
 from pyomo_iop import synthetic
+from pyomo_iop.analysis.comparison import compare
 from pyomo_iop.analysis.diagnostics import Diagnostics
 from pyomo_iop.analysis.estimation import estimate, solve_model
 from pyomo_iop.analysis.fit import Fit, load_fit
+from pyomo_iop.analysis.groups import estimate_groups
+from pyomo_iop.analysis.plots import plot_comparison
+from pyomo_iop.analysis.validation import bootstrap_test, cross_validate
 from pyomo_iop.batch.denoising import denoise
 from pyomo_iop.batch.forward import ForwardProblem, ForwardSolution
 from pyomo_iop.batch.risk import risk
 from pyomo_iop.data import Observations, read_columns, read_observations, write_csv
-from pyomo_iop.errors import *
+from pyomo_iop.errors import (
+    DataError,
+    IOPError,
+    IOPWarning,
+    ModelError,
+    NotApplicableError,
+    NotInstalledError,
+    OptionError,
+    SolverError,
+)
 from pyomo_iop.formulations.export import export
 from pyomo_iop.methods.building import build_model
+from pyomo_iop.solvers.choose import available_solvers
 
 __version__ = "1.0.0"
+
+__all__ = [
+    "DataError",
+    "Diagnostics",
+    "Fit",
+    "ForwardProblem",
+    "ForwardSolution",
+    "IOPError",
+    "IOPWarning",
+    "ModelError",
+    "NotApplicableError",
+    "NotInstalledError",
+    "Observations",
+    "OptionError",
+    "SolverError",
+    "available_solvers",
+    "bootstrap_test",
+    "build_model",
+    "compare",
+    "cross_validate",
+    "denoise",
+    "estimate",
+    "estimate_groups",
+    "export",
+    "load_fit",
+    "plot_comparison",
+    "read_columns",
+    "read_observations",
+    "risk",
+    "solve_model",
+    "synthetic",
+    "write_csv",
+]

@@ -95,6 +95,11 @@ def _informative(model: Model, data: Observations, theta: Array, nearest: Soluti
     return moved
 
 
+def edge_warnings(at_bound: dict[str, str]) -> list[str]:
+    where = listing([f"{name} is {state}" for name, state in at_bound.items()])
+    return [f"The estimate is on the edge of Theta: {where}."] if at_bound else []
+
+
 def diagnose(model: Model, data: Observations, theta: Array, risk: float) -> Diagnostics:
     nearest, weights = nearest_points(model, data, theta), data.weights
     fitted = nearest.x[model.observed].T
@@ -119,9 +124,7 @@ def diagnose(model: Model, data: Observations, theta: Array, risk: float) -> Dia
         )
     if share < 0.05:
         warnings.append(f"Only {share:.1%} of the observations carry information about theta.")
-    if at_bound:
-        where = listing([f"{name} is {state}" for name, state in at_bound.items()])
-        warnings.append(f"The estimate is on the edge of Theta: {where}.")
+    warnings += edge_warnings(at_bound)
     return Diagnostics(
         constant,
         risk < constant,

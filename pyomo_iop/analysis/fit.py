@@ -253,7 +253,7 @@ class Fit:
         values = np.array([_checks.real("values", value) for value in np.ravel(values).tolist()])
         rows = profiles.Profile(model, self._data, self._theta, k).along(values)
         rows[:, 1 + k] = values
-        return pd.DataFrame(np.roll(rows, -1, axis=1), columns=[*model.unknowns, "risk"])
+        return pd.DataFrame(np.roll(rows, -1, axis=1), columns=[*model.columns("risk"), "risk"])
 
     def _report(self) -> tuple[Record, Diagnostics, pd.Series | None, list[str]]:
         found = self._kept_covariance("sandwich")

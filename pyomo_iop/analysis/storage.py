@@ -113,7 +113,9 @@ def _parse(document: dict[str, Any], model: Model) -> Stored:
     fields.update(_floats({key: fields[key] for key in ("risk", "objective", "time")}), theta=theta)
     if document["surface"] is not None:
         values = np.array(document["surface"], dtype=float)
-        fields["details"]["surface"] = pd.DataFrame(values, columns=[*model.unknowns, "risk"])
+        fields["details"]["surface"] = pd.DataFrame(
+            values, columns=[*model.columns("risk"), "risk"]
+        )
     found = document["diagnostics"]
     found.update(_floats({key: found[key] for key in ("constant_risk", "informative_share")}))
     found["active_share"] = pd.Series(_floats(found["active_share"]), dtype=float, name="active")

@@ -75,7 +75,7 @@ def theta_vector(model: Model, theta: Any, name: str = "theta") -> Array:
     return vector
 
 
-def check_data(model: Model, data: Any, theta: Array | None = None) -> None:
+def check_data(model: Model, data: Any, theta: Array | None = None, convexity: bool = True) -> None:
     """Raise unless ``data`` fits the model, and the model is convex at its inputs."""
     if not isinstance(data, Observations):
         raise DataError(
@@ -86,4 +86,5 @@ def check_data(model: Model, data: Any, theta: Array | None = None) -> None:
         raise _width_error("u", data.u.shape[1], model.inputs, "inputs")
     if data.y.shape[1] != len(model.observed):
         raise _width_error("y", data.y.shape[1], model.observed_names, "observed decisions")
-    model.convexity.check(data.u, theta)
+    if convexity:
+        model.convexity.check(data.u, theta)

@@ -6,6 +6,7 @@ import decimal
 import numbers
 import os
 import re
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -40,6 +41,11 @@ def write_csv(frame: pd.DataFrame | pd.Series, path: str | os.PathLike[str]) -> 
         frame = frame.to_frame("value" if frame.name is None else frame.name)
     if not isinstance(frame, pd.DataFrame):
         raise DataError(f"frame must be a pandas DataFrame, got a {type(frame).__name__}")
+    with atomic_path(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as file:
+        file.writelines(line + "\n" for line in csv_lines(frame))
+
+
+def csv_lines(frame: pd.DataFrame) -> Iterator[str]:
     index = frame.index
     header = list(frame.columns)
     if frame.columns.nlevels > 1:
@@ -49,10 +55,9 @@ def write_csv(frame: pd.DataFrame | pd.Series, path: str | os.PathLike[str]) -> 
         header = [*index.names, *header]
         columns = [*(index.get_level_values(k) for k in range(index.nlevels)), *columns]
     cells = [map(_field, column.tolist()) for column in columns]
-    with atomic_path(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as file:
-        file.write(",".join(map(_field, header)) + "\n")
-        # A lone empty cell is quoted, or it would read back as a blank line.
-        file.writelines((",".join(row) or '""') + "\n" for row in zip(*cells, strict=True))
+    yield ",".join(map(_field, header))
+    # A lone empty cell is quoted, or it would read back as a blank line.
+    yield from (",".join(row) or '""' for row in zip(*cells, strict=True))
 
 
 def _field(value: Any) -> str:

@@ -55,7 +55,9 @@ def run(
     if not np.isfinite(values).any():
         raise nothing_found(job, tally)
     best, done = int(np.nanargmin(values)), ~np.isnan(values)
-    table = pd.DataFrame(np.column_stack([points, values])[done], columns=[*space.names, "risk"])
+    table = pd.DataFrame(
+        np.column_stack([points, values])[done], columns=[*job.model.columns("risk"), "risk"]
+    )
     details = {"delta": delta, "epsilon": epsilon, "points": int(done.sum()), "surface": table}
     details["infinite"] = int(tally[1:].sum())
     return Outcome(points[best], values[best], "grid", None, details, infinite_risks(tally))

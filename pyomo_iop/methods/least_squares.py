@@ -84,9 +84,12 @@ def _finish(risk: Risk, job: Job, rough: Minima, hops: int, rng: np.random.Gener
     return found.take(~moved).join(polish(other.take(moved))).best() if moved.any() else found
 
 
-def fit_tasks(job: Job, tasks: Sequence[Array], starts: int | None, start: Any) -> Minima:
+def fit_tasks(
+    job: Job, tasks: Sequence[Array], starts: int | None = None, start: Any = None
+) -> Minima:
     """Fit many small subsets of the rows together. Solutions must not jump."""
     model, rng = job.model, job.rng()
+    starts = None if starts is None else _checks.count("starts", starts)
     risk = Risk(model, job.data, tasks=tasks)
     given = [np.tile(given_start(model, start), (len(tasks), 1))]
     if model.space.size > 2 and starts != 1:

@@ -138,6 +138,10 @@ class Model:
     def observed_names(self) -> list[str]:
         return [self.decisions[k] for k in self.observed]
 
+    def columns(self, *taken: str) -> list[str]:
+        """Name the unknowns in a table whose other columns are ``taken``."""
+        return [f"theta[{name}]" if name in taken else name for name in self.unknowns]
+
     def rows_where(self, flags: Array) -> str:
         """Name the flagged constraints, for a message."""
         return listing([self.rows[k].name for k in np.flatnonzero(flags)])
