@@ -34,7 +34,7 @@ def _guarded(function: Callable[..., T], arguments: Sequence[Any]) -> T:
 def check_jobs(n_jobs: Any) -> int | None:
     if n_jobs is not None and (not isinstance(n_jobs, numbers.Integral) or n_jobs == 0):
         raise OptionError(f"n_jobs must be a number of workers, or -1 for all, got {n_jobs!r}")
-    return n_jobs
+    return None if n_jobs is None else int(n_jobs)
 
 
 def _results(

@@ -7,11 +7,12 @@ import json
 import os
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager, redirect_stdout
+from collections.abc import Sequence
+from contextlib import redirect_stdout
 from typing import Any, NoReturn
 
 from pyomo_iop import __version__
+from pyomo_iop._files import redirected
 from pyomo_iop.analysis.comparison import DEFAULT_METHODS
 from pyomo_iop.analysis.storage import plain
 from pyomo_iop.commands import actions
@@ -92,21 +93,9 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-@contextmanager
-def _stdout_to_stderr() -> Iterator[None]:
-    """Keep what the model file and the solvers print, also from C, out of the result."""
-    with ExitStack() as stack:
-        sys.stdout.flush()
-        saved = os.dup(1)
-        stack.callback(os.close, saved)
-        stack.callback(os.dup2, saved, 1)
-        os.dup2(2, 1)
-        stack.enter_context(redirect_stdout(sys.stderr))
-        yield
-
-
 def _run(arguments: argparse.Namespace) -> None:
-    with _stdout_to_stderr():
+    # What the model file and the solvers print must stay out of the result.
+    with redirected(1, 2), redirect_stdout(sys.stderr):
         result = arguments.action(arguments)
     text = (
         json.dumps(plain(result.value, lambda _: None), indent=1) if arguments.json else result.text

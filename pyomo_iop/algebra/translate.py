@@ -45,7 +45,7 @@ _NODES: list[tuple[type, Callable[..., Any]]] = [
 
 
 @functools.cache
-def _rule(kind: type) -> Callable[..., Any] | None:
+def _rule(kind: Any) -> Callable[..., Any] | None:
     return next((rule for base, rule in _NODES if issubclass(kind, base)), None)
 
 
@@ -103,7 +103,7 @@ class Translator:
     def _apply(self, node: Any, operands: list[Any], owner: Any) -> Any:
         if node.is_named_expression_type():
             return operands[0]
-        rule = _rule(type(node))
+        rule = _rule(node.__class__)
         if rule is None:
             raise ModelError(
                 f"{owner} uses {node.getname()}, which cannot be differentiated. Write it "

@@ -64,9 +64,9 @@ def _refuse(model: Model, record: Record) -> None:
         )
     if model.jumps:
         raise NotApplicableError(
-            "the solutions of an LP jump as its costs change, so the estimate is not asymptotically "
-            "normal and has no standard errors. Use confidence_intervals(kind='bootstrap') or "
-            "profile()."
+            "the solutions of an LP jump as its costs change, so the estimate is not "
+            "asymptotically normal and has no standard errors. Use "
+            "confidence_intervals(kind='bootstrap') or profile()."
         )
     if not np.isfinite(record.risk):
         raise NotApplicableError("the risk is infinite at this theta, so it has no standard errors")
@@ -88,7 +88,7 @@ def covariance(
     inverse, rank = felt @ felt.T, felt.shape[1]
     cells = int(np.count_nonzero(~np.isnan(data.y[weights > 0])))
     variance = weights @ (residuals**2).sum(axis=0) / max(cells - rank, 1)
-    units, freedom = np.count_nonzero(weights), cells - rank
+    units, freedom = int(np.count_nonzero(weights)), cells - rank
     if clusters is not None:
         codes = label_codes(clusters, data, "clusters")[0]
         scores = pd.DataFrame(scores).groupby(codes).sum().to_numpy()

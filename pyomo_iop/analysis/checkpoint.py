@@ -1,4 +1,4 @@
-"""The file from which an interrupted ``estimate_groups`` resumes. docs/scaling.md has its format."""
+"""The file from which ``estimate_groups`` resumes. docs/scaling.md has its format."""
 
 from __future__ import annotations
 

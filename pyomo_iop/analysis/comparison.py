@@ -89,8 +89,8 @@ def _row(
         fit = run_method(model, data, *entry)
     except IOPError as error:
         refused = isinstance(error, NotApplicableError | NotInstalledError)
-        row = {"status": "not applicable" if refused else "failed", "message": str(error)}
-        return np.full(model.space.size, np.nan), row
+        status = "not applicable" if refused else "failed"
+        return np.full(model.space.size, np.nan), {"status": status, "message": str(error)}
     row = {name: getattr(fit, name) for name in ("risk", "status", "lower_bound", "time")}
     notes = list(fit._record.notes)
     if split is not None:

@@ -110,7 +110,8 @@ def diagnose(model: Model, data: Observations, theta: Array, risk: float) -> Dia
     columns = {"mean": _means(errors, weights), "rmse": np.sqrt(squares), "r_squared": explained}
     constant = float(weights @ np.nansum(deviations**2, axis=1) / weights.sum())
 
-    statements, flags, share = [], np.zeros(len(theta), dtype=bool), np.nan
+    statements: list[str] = []
+    flags, share = np.zeros(len(theta), dtype=bool), np.nan
     if (nearest.status[weights > 0] == SOLVED).all():
         usable = np.flatnonzero(weights > 0)
         statements, flags = Flatness(model, data.take(usable), theta, fitted[usable]).findings()

@@ -249,7 +249,7 @@ class Fit:
                 [low, high],
                 centre + np.array([-1, 1]) * (abs(centre) or 1),
             )
-            values = np.union1d(np.linspace(*ends, 41), centre)
+            values = np.union1d(np.linspace(ends[0], ends[1], 41), centre)
         values = np.array([_checks.real("values", value) for value in np.ravel(values).tolist()])
         rows = profiles.Profile(model, self._data, self._theta, k).along(values)
         rows[:, 1 + k] = values

@@ -131,7 +131,7 @@ class Flatness:
         wanted = np.diag(moves) > 1e-9 * space.width
         which = np.flatnonzero(wanted & (cheap | involved(model, flat)))
         back, forth = self.extents(np.vstack([-moves[which], moves[which]])).reshape(2, -1)
-        for k, left, right in zip(which, back, forth, strict=True):
+        for k, left, right in zip(which.tolist(), back, forth, strict=True):
             if left + right > (0.02 if model.jumps else 1e-3):  # an LP always has some room
                 flags[k] = True
                 statements.append(

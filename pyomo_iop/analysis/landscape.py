@@ -30,7 +30,8 @@ class Landscape:
         self.widths = self._ends[1] - self._ends[0]
 
     def _values(self, k: int, count: float) -> Array:
-        return np.union1d(np.linspace(*self._ends[:, k], int(count)), self._theta[self.free[k]])
+        low, high = self._ends[:, k]
+        return np.union1d(np.linspace(low, high, int(count)), self._theta[self.free[k]])
 
     def _at(self, coordinates: Array) -> Array:
         points = self._theta + (coordinates - self._theta[self.free]) @ self._basis.T

@@ -23,7 +23,7 @@ def _width_error(what: str, found: int, names: list[str], role: str) -> DataErro
 
 
 def input_matrix(model: Model, u: Any) -> Array:
-    """Return ``u`` as a finite n by inputs array; a frame that has the inputs' names goes by them."""
+    """Return ``u`` as a finite n by inputs array; a frame with their names goes by them."""
     count = len(model.inputs)
     if isinstance(u, Observations):
         u = u.u

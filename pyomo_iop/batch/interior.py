@@ -162,7 +162,7 @@ class _Iterate:
         return length
 
 
-def _rows(flags: Array) -> slice | Array:
+def _rows(flags: Array | np.bool_) -> slice | Array:
     return slice(None) if flags.all() else np.flatnonzero(flags)
 
 

@@ -73,7 +73,7 @@ def _usable(model: Model, data: Observations, x: Array, parameters: Array) -> No
     lost = _undefined(model, x, parameters)
     if lost.any():
         raise DataError(
-            f"the model is not differentiable at the decisions of row {data.rows[np.argmax(lost)]}, "
+            f"the model has no gradient at the decisions of row {data.rows[np.argmax(lost)]}, "
             "nor at a feasible point near them. Check that row's inputs, or use least_squares."
         )
 
@@ -94,8 +94,8 @@ def raw_points(model: Model, data: Observations, method: str) -> Points:
         x = _project(model, x, parameters, lost)
         _usable(model, data, x, parameters)
         notes.append(
-            f"The gradient does not exist at {lost.sum():,} of {data.n:,} observations, so {method} "
-            "used a nearby feasible point for each."
+            f"The gradient does not exist at {lost.sum():,} of {data.n:,} observations, so "
+            f"{method} used a nearby feasible point for each."
         )
     return Points(data, x, notes, {})
 
@@ -131,7 +131,7 @@ def denoised_points(
     standardise: bool = True,
     queries: int = 2000,
 ) -> Iterator[Points]:
-    """Yield the semiparametric algorithm's first step for each shortlisted bandwidth, best first."""
+    """Yield the denoised decisions for each shortlisted bandwidth, best first."""
     if model.a3_violation:
         raise NotApplicableError(
             "semiparametric needs assumption A3 (unknowns only in the objective, and affinely), "

@@ -88,7 +88,7 @@ class Projector:
         bounds, rows = compiled.strengths(*point)
         if compiled.separable:
             flat = (np.abs(bounds) <= TIE) & (self._curvature(*point)[0] <= 0)
-            return flat[self._observed].any(axis=0)
+            return np.asarray(flat[self._observed].any(axis=0))
         # Push at random against only the constraints that have a price. Where nothing but the
         # regularisation resists, the point gives way.
         cases = compiled.cases(parameters)

@@ -78,7 +78,8 @@ def column_names(names: list[str], pairs: list[str] | None, flag: str) -> list[s
         given = text.split(",") if len(members) > 1 else [text]
         if len(given) != len(members):
             raise OptionError(
-                f"--{flag} {key} needs {len(members)} columns, for {listing(members)}, got {len(given)}"
+                f"--{flag} {key} needs {len(members)} columns, for {listing(members)}, "
+                f"got {len(given)}"
             )
         columns.update(zip(members, given, strict=True))
     return list(columns.values())

@@ -6,7 +6,7 @@
           lambda_i dual feasible,  theta in Theta
 
 With theta fixed this is the paper's DB-RISK-SAA, or its regularised version if epsilon > 0.
-The Param ``relaxation`` adds to epsilon in every scaled row; it is zero except during a local solve.
+The Param ``relaxation`` adds to epsilon in every scaled row; only a local solve moves it from 0.
 """
 
 from __future__ import annotations

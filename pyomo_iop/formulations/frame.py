@@ -130,8 +130,8 @@ class Formulation(ABC):
         if (self.scales.objective != 1).any() or (self.scales.rows != 1).any():
             divisors = {i: float(self.scales.objective[i]) for i in self.used}
             m.objective_scale = pyo.Param(m.observations, initialize=divisors)
-            divisors = dict(zip(self.names, self.scales.rows.tolist(), strict=True))
-            m.constraint_scale = pyo.Param(m.constraints, initialize=divisors)
+            by_name = dict(zip(self.names, self.scales.rows.tolist(), strict=True))
+            m.constraint_scale = pyo.Param(m.constraints, initialize=by_name)
 
     def errors(self, m: Any) -> Iterable[tuple[int, str, Any]]:
         """Yield ``x - y`` for each cell of the data that is not empty."""

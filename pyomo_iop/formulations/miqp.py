@@ -3,7 +3,7 @@
 min   sum_i w_i |x_i - y_i|^2,  or the absolute deviations
 s.t.  grad f + sum_j lambda_ij grad g_j = 0                         stationarity
       g_j(x_i) + slack_ij = 0,  e(x_i) = 0,  slack, lambda >= 0     feasibility
-      lambda_ij <= M active_ij,  slack_ij <= M' (1 - active_ij)     multiplier_limit, slack_limit
+      lambda_ij <= M tight_ij,  slack_ij <= M' (1 - tight_ij)       multiplier_limit, slack_limit
       or else SOS1(lambda_ij, slack_ij)                             complementarity
 """
 
@@ -40,7 +40,9 @@ def _given_bounds(big_m: Any, rows: list[Row]) -> Array:
     for j, row in enumerate(rows):
         for name in {row.name, row.source, row.source.rpartition("[")[0] or row.source}:
             places.setdefault(name, []).append(j)
-    entries = dict(big_m) if isinstance(big_m, Mapping) else {} if big_m is None else {None: big_m}
+    entries: dict[Any, Any] = (
+        dict(big_m) if isinstance(big_m, Mapping) else {} if big_m is None else {None: big_m}
+    )
     entries = {getattr(key, "name", key): value for key, value in entries.items()}
     for name in sorted(entries, key=lambda name: -len(places.get(name, []))):
         if name not in places:
@@ -98,7 +100,7 @@ class Miqp(Formulation):
         factors = np.array(np.broadcast_arrays(1 / rows, rows / self.scales.objective))
         limits = np.where(limits * factors > _LARGEST, np.inf, limits * factors)
         limits = np.where(np.isnan(self.given[..., None]), limits, self.given[..., None] * factors)
-        lacking = np.isinf(limits[..., self.used]).any(axis=(0, 2))
+        lacking = np.isinf(limits[..., self.used].max(axis=(0, 2)))
         if self._mode == "big_m" and lacking.any():
             raise NotApplicableError(
                 f"no big-M can be proved for {self.model.rows_where(lacking)}. Bound the decisions "
@@ -107,19 +109,19 @@ class Miqp(Formulation):
         return limits
 
     def _add_complementarity(self, m: Any, limits: Array) -> None:
-        bounded = np.isfinite(limits).all(axis=0)
+        bounded = np.isfinite(limits.max(axis=0))
         pairs = [(i, j) for i in self.used for j in range(self.split)]
         switched = [(i, self.names[j]) for i, j in pairs if bounded[j, i]]
         m.switched = pyo.Set(initialize=switched, dimen=2)
-        m.active = pyo.Var(m.switched, domain=pyo.Binary)
+        m.tight = pyo.Var(m.switched, domain=pyo.Binary)
         m.slack_limit, m.multiplier_limit = pyo.Constraint(m.switched), pyo.Constraint(m.switched)
         for i, j in pairs:
             key, (primal, dual) = (i, self.names[j]), limits[:, j, i].tolist()
             m.slack[key].setub(finite(primal))
             m.multiplier[key].setub(finite(dual))
             if bounded[j, i]:
-                m.slack_limit[key] = m.slack[key] + primal * m.active[key] <= primal
-                m.multiplier_limit[key] = m.multiplier[key] - dual * m.active[key] <= 0
+                m.slack_limit[key] = m.slack[key] + primal * m.tight[key] <= primal
+                m.multiplier_limit[key] = m.multiplier[key] - dual * m.tight[key] <= 0
         others = [(i, self.names[j]) for i, j in pairs if not bounded[j, i]]
         if others:
             m.complementarity = pyo.SOSConstraint(
@@ -176,7 +178,7 @@ class Miqp(Formulation):
         self.set_rows(m.x, x)
         self.set_rows(m.multiplier, multipliers)
         self.set_rows(m.slack, slacks * ~active)
-        for key, switch in m.active.items():
+        for key, switch in m.tight.items():
             if not switch.fixed:
                 switch.value = int(m.multiplier[key].value > 0)
         if self.loss == "absolute":

@@ -44,7 +44,7 @@ def run(
     outcomes, failure = [], None
     others = _other_starts(job, starts - 1) if starts > 1 and chosen.ipopt else []
     for k, theta in enumerate([first, *others]):
-        if k:
+        if k and theta is not None:
             if job.clock.expired():
                 break
             formulation.initialise(m, theta)

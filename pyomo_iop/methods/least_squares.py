@@ -28,6 +28,7 @@ from pyomo_iop.search.ties import snap
 
 _BUDGET = 60_000  # modelled microseconds for each phase of a default search
 _TIGHT = 1e-12
+_RADII = (0.5, 0.2, 0.05, 1e-2, 1e-3, 1e-5)  # within which ties are tried, in widths of Theta
 
 
 def given_start(model: Model, start: Any) -> Array:
@@ -142,7 +143,7 @@ def _jumpy_search(job: Job, risk: Risk, first: Array, starts: int | None) -> Min
     theta = direct_search(risk, space, best.theta[0], evaluations, rng, clock)
     theta = descend(risk, space, theta[None], None, clock, _TIGHT).theta[0]
     if not clock.expired():
-        theta, _ = snap(model, data, theta, (1e-2, 1e-3, 1e-5) if space.size < 6 else (1e-3,))
+        theta, _ = snap(model, data, theta, _RADII if space.size < 6 else _RADII[3:5])
     return descend(risk, space, theta[None], None, clock, _TIGHT)
 
 

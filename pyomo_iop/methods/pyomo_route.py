@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from pyomo_iop.algebra import Array
 from pyomo_iop.batch.risk import Risk
 from pyomo_iop.errors import OptionError, SolverError
 from pyomo_iop.formulations.frame import formulation_of, set_values
+from pyomo_iop.formulations.implied import strengthened
 from pyomo_iop.formulations.scaling import spread
 from pyomo_iop.methods import least_squares
 from pyomo_iop.methods.base import Job, Outcome
@@ -53,7 +55,7 @@ def by_stages(m: Any, ipopt: Ipopt, settings: Settings, cautious: bool) -> Repor
     stages = [size * stage for stage in _STAGES[_CAUTIOUS * cautious :] if size * stage > 3 * own]
     last: tuple[Report, list[float]] | None = None
     try:
-        for relaxation in stages + [0.0] * (own > 0):
+        for relaxation in stages + [0.0] * bool(own):
             m.relaxation = relaxation
             push = min(0.1 * (relaxation + own), 1e-2)
             pushes = dict.fromkeys(["bound_push", "slack_bound_push"], push)
@@ -96,7 +98,9 @@ class Route:
                 self._solver.name, "limit", False, f"stopped by {settings.clock.reason}"
             )
         elif self._ipopt is None:
-            report = self._solver.solve(m, settings)
+            cuts = self._form == "duality" and self._solver.name == "scip"
+            with strengthened(m) if cuts else nullcontext():
+                report = self._solver.solve(m, settings)
         elif self._form == "duality":
             report = by_stages(m, self._ipopt, settings, cautious)
         else:

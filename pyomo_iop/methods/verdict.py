@@ -17,12 +17,13 @@ from pyomo_iop.formulations.miqp import Miqp
 from pyomo_iop.formulations.scaling import spread
 from pyomo_iop.formulations.surrogates import AtPoints
 from pyomo_iop.methods.base import Outcome
+from pyomo_iop.search.descent import descend
 from pyomo_iop.search.ties import snap
 from pyomo_iop.solvers.base import Report
 
 _RADII = (1e-4, 1e-6)
-# A feasibility tolerance of 1e-6 on the duality gap moves the decisions by its square root.
-_PROOF_SLACK = {"duality": (1e-2, 1e-4), "miqp": (1e-4, 1e-6)}
+# What a solver's feasibility tolerance may add to the gap: relative to the risk, and to the data.
+_RELATIVE_SLACK, _ABSOLUTE_SLACK = 1e-4, 1e-6
 
 
 class Verdict:
@@ -51,7 +52,7 @@ class Verdict:
             raise SolverError(f"{report.solver} found no solution: {report.message}")
         if report.ending not in ("optimal", "limit"):
             self.warnings.append(
-                f"{report.solver} ended with '{report.message}', so this is only the best theta seen."
+                f"{report.solver} ended with '{report.message}', so this is the best theta seen."
             )
         if self.changed:
             self.warnings.append("The status refers to the model as it was changed after building.")
@@ -73,7 +74,7 @@ class Verdict:
     def _risk(self, theta: Array, data: Observations, epsilon: float) -> tuple[Array, float]:
         if epsilon or self.fixed:
             return theta, float(Risk(self.model, data, epsilon)(theta[None]).value[0])
-        return snap(self.model, data, theta, _RADII)
+        return snap(self.model, data, theta, _RADII[self.changed :])
 
     def _surrogate(self) -> str:
         assert isinstance(self.formulation, AtPoints)
@@ -99,7 +100,8 @@ class Verdict:
         self.theta, miss = self._risk(self.theta, Observations(self.data.u[used], x), self.epsilon)
         if miss > 1e-4 * spread(self.data) ** 2:
             self.warnings.append(
-                f"The solver's decisions are not optimal at its theta (mean squared distance {miss:.3g})."
+                "The solver's decisions are not optimal at its theta (mean squared distance "
+                f"{miss:.3g})."
             )
         self.details["objective_bound"] = self.report.bound
         return "surrogate"
@@ -109,6 +111,10 @@ class Verdict:
         achieved = np.inf
         if self.report.has_point:
             self.theta, achieved = self._risk(self.theta, self.data, self.epsilon)
+            if self.report.bound is not None and not (self.epsilon or self.changed):
+                # A global solver finds the valley, but its floor only to the root of the gap.
+                found = descend(Risk(self.model, self.data), self.model.space, self.theta[None])
+                self.theta, achieved = found.theta[0], float(found.value[0])
         if self.incumbent is not None:
             known = float(Risk(self.model, self.data, self.epsilon)(self.incumbent[None]).value[0])
             if known < achieved * (1 - 1e-6) - 1e-9 * spread(self.data) ** 2:
@@ -123,8 +129,10 @@ class Verdict:
 
     def _least_squares(self) -> tuple[str, float | None]:
         achieved, bound = self._best(), self.report.bound
-        relative, absolute = _PROOF_SLACK[self.formulation.form]
-        slack = (self.gap + relative) * achieved + absolute * spread(self.data) ** 2
+        slack = (self.gap + _RELATIVE_SLACK) * achieved + _ABSOLUTE_SLACK * spread(self.data) ** 2
+        if self.epsilon:  # a tolerance on the duality gap acts as a slightly larger epsilon
+            looser = self.epsilon + 2e-6 * self.formulation.scales.objective.max()
+            slack += achieved - self._risk(self.theta, self.data, looser)[1]
         if isinstance(self.formulation, Miqp) and not np.isnan(self.formulation.given).all():
             self.warnings.append("The given big_m is not proved valid, so nothing is proved.")
             if bound is not None and bound > achieved + slack:

@@ -67,7 +67,8 @@ class Reader:
         return result
 
     def _add(self, source: str, parts: tuple[Any, Any, Any], equality: bool, bound: bool) -> None:
-        lower, body, upper = (None if p is None else self.expression(p, source) for p in parts)
+        terms: list[Any] = [None if p is None else self.expression(p, source) for p in parts]
+        lower, body, upper = terms
         if equality:
             self._rows.append((Row(source, source, "eq"), body - upper))
             return

@@ -52,7 +52,8 @@ def difference(stored: dict[str, Any], model: Model) -> str | None:
     own = signature(model)
     for role in ("unknowns", "inputs", "decisions", "observed"):
         if stored[role] != own[role]:
-            return f"its {role} are {listing(stored[role]) or 'none'}, not {listing(own[role]) or 'none'}"
+            old, new = (listing(names[role]) or "none" for names in (stored, own))
+            return f"its {role} are {old}, not {new}"
     if not _close(stored["bounds"], own["bounds"]):
         return "the bounds of its unknowns differ"
     names = dict.fromkeys([*stored["values"], *own["values"]])

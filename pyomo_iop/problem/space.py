@@ -106,7 +106,7 @@ class ParameterSpace:
             raise ModelError(
                 f"Theta is empty: within the unknowns' bounds, no point satisfies {listing(names)}"
             )
-        for k in np.flatnonzero(self.matrix.any(axis=0)):
+        for k in np.flatnonzero(self.matrix.any(axis=0)).tolist():
             for sign, limits in ((1.0, self.lower), (-1.0, self.upper)):
                 result = self.minimise(sign * np.eye(self.size)[k])
                 if result.status == 0:
@@ -167,7 +167,8 @@ class ParameterSpace:
         margin = tolerance * (np.abs(points) + 1e-3 * np.minimum(self.width, 1))
         inside = ((points >= self.lower - margin) & (points <= self.upper + margin)).all(axis=1)
         excess = self.excess(points)
-        return inside & (np.where(self.equality, np.abs(excess), excess) <= tolerance).all(axis=1)
+        met = np.where(self.equality, np.abs(excess), excess) <= tolerance
+        return np.logical_and(inside, met.all(axis=1))
 
     def step(self, points: Array, hessian: Array, gradient: Array, scale: Array) -> Array:
         """Minimise a quadratic model of the move ``scale * z`` over Theta, linearised; give z."""

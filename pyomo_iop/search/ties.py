@@ -19,7 +19,7 @@ from pyomo_iop.data import Observations
 from pyomo_iop.problem.model import Model
 from pyomo_iop.search.scan import axes
 
-_MOST_PLANES = 12
+_NEAREST, _SHARED = 8, 6
 
 
 def cost_and_slope(model: Model) -> Kernel:
@@ -34,7 +34,7 @@ def cost_and_slope(model: Model) -> Kernel:
 
 
 def _planes(model: Model, data: Observations, theta: Array, probes: Array) -> Array:
-    """Return the ties between ``theta`` and the probes, nearest first.
+    """Return the ties between ``theta`` and the probes: the nearest, and the most widely shared.
 
     Each is a unit normal and then an offset, for moves measured in widths of Theta.
     """
@@ -55,8 +55,11 @@ def _planes(model: Model, data: Observations, theta: Array, probes: Array) -> Ar
     planes = np.hstack(found).T
     norms = np.linalg.norm(planes[:, :-1], axis=1, keepdims=True)
     planes = planes[norms[:, 0] > 0] / norms[norms[:, 0] > 0]
-    planes = planes[np.unique(planes.round(10), axis=0, return_index=True)[1]]
-    return planes[np.argsort(np.abs(planes[:, -1]), kind="stable")[:_MOST_PLANES]]
+    _, first, counts = np.unique(planes.round(10), axis=0, return_index=True, return_counts=True)
+    order = np.argsort(np.abs(planes[first, -1]), kind="stable")
+    rest = order[_NEAREST:]
+    chosen = [*order[:_NEAREST], *rest[np.argsort(-counts[rest], kind="stable")[:_SHARED]]]
+    return planes[first[chosen]]
 
 
 def _on_planes(model: Model, theta: Array, planes: Array) -> Array:
@@ -94,9 +97,11 @@ def snap(
     """
     space, risk = model.space, Risk(model, data)
     value = float(risk(theta[None]).value[0])
-    for radius in radii:
-        if not model.jumps and np.isfinite(value):
+    waiting = list(radii)
+    for _ in range(len(radii) + 2 * space.size):
+        if not waiting or (not model.jumps and np.isfinite(value)):
             break
+        radius = waiting.pop(0)
         moves = radius * axes(space, theta)
         trials = space.restore(theta + np.vstack([moves, -moves]))
         planes = _planes(model, data, theta, trials)
@@ -108,4 +113,5 @@ def snap(
         values = risk(trials).value
         if values.min(initial=np.inf) < value * (1 - 1e-9):
             theta, value = trials[np.argmin(values)], float(values.min())
+            waiting.insert(0, radius)  # one tie may lead on to the next
     return theta, value

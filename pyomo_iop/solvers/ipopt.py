@@ -38,6 +38,13 @@ def has_cyipopt() -> bool:
     return True
 
 
+def _typed(name: str, value: Any) -> Any:
+    """cyipopt takes only Python's own types, and no integer for a real option."""
+    value = value.item() if isinstance(value, np.generic) else value
+    real = name.endswith(("tol", "_time", "_factor", "mu_init", "_push", "_frac"))
+    return float(value) if real and type(value) is int else value
+
+
 class _Callbacks:
     """The problem as cyipopt asks for it."""
 
@@ -46,7 +53,7 @@ class _Callbacks:
         self._functions, self._clock = functions, settings.clock
 
     def _call(self, name: str, x: Array, *others: Any) -> Array:
-        arguments = [np.reshape(argument, (1, -1)) for argument in (x, (), *others)]
+        arguments = [np.asarray(argument).reshape(1, -1) for argument in (x, (), *others)]
         return self._calls[name](arguments, 1)[-1][0]
 
     def objective(self, x: Array) -> float:
@@ -130,6 +137,7 @@ class Ipopt:
         duals = self._duals if warm else None
         options = {**_OPTIONS, "print_level": 5 if settings.verbose else 0}
         options.update({**(_WARM if duals else {}), **tuning, **settings.options})
+        options = {name: _typed(name, value) for name, value in options.items()}
         limits = [
             np.nan_to_num(np.array([getattr(item, side) for item in items], float), nan=absent)
             for items in (parts.variables, parts.constraints)

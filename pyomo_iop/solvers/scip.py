@@ -9,6 +9,8 @@ from __future__ import annotations
 import functools
 import math
 import operator
+import os
+from contextlib import ExitStack
 from typing import Any
 
 import pyomo.environ as pyo
@@ -16,6 +18,7 @@ from pyomo.core import expr as ex
 from pyomo.core.expr.numvalue import is_fixed
 from pyomo.repn import generate_standard_repn
 
+from pyomo_iop._files import redirected
 from pyomo_iop.errors import NotApplicableError
 from pyomo_iop.solvers.base import Parts, Report, Settings, bad_option
 
@@ -27,7 +30,7 @@ _ENDINGS = {
     "inforunbd": "unbounded",
     "userinterrupt": "limit",
 }
-_OPERATORS = {
+_OPERATORS: dict[type, Any] = {
     ex.ProductExpression: operator.mul,
     ex.DivisionExpression: operator.truediv,
     ex.NegationExpression: operator.neg,
@@ -110,7 +113,12 @@ def solve_scip(m: Any, settings: Settings) -> Report:
         except (KeyError, TypeError, ValueError) as error:
             raise bad_option("SCIP", name, setting) from error
     try:
-        scip.optimize()
+        with ExitStack() as stack:
+            if not settings.verbose:  # SCIP's LP solver prints past hideOutput
+                nowhere = stack.enter_context(open(os.devnull, "w")).fileno()
+                stack.enter_context(redirected(1, nowhere))
+                stack.enter_context(redirected(2, nowhere))
+            scip.optimize()
         status = scip.getStatus()
     except Exception as error:  # PySCIPOpt raises plain Exceptions, for numerical trouble too
         return Report("scip", "failed", False, str(error))
