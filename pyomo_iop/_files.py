@@ -16,7 +16,7 @@ from pyomo_iop.errors import OptionError
 def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Yield a temporary path with the same suffix, which replaces ``path`` on success."""
     target = Path(path)
-    temporary = target.with_name(f".{uuid.uuid4().hex}{target.suffix}")
+    temporary = target.with_name(f".{uuid.uuid4().hex}{target.suffix.lower()}")
     if not target.parent.is_dir():
         raise OptionError(f"cannot write {target}: the folder {target.parent} does not exist")
     try:

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
+from functools import partial
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -62,12 +64,44 @@ _OPERATIONS: dict[int, Callable[..., Interval]] = {
 }
 
 
+class _Values:
+    """Numbers each distinct subexpression, so that what is known of one holds for its copies."""
+
+    def __init__(self) -> None:
+        self._numbers: dict[Hashable, int] = {}
+        self.intervals: list[Interval] = []
+
+    def add(self, key: Hashable, compute: Callable[[], Any]) -> int:
+        if key not in self._numbers:
+            self._numbers[key] = len(self.intervals)
+            self.intervals.append(compute())
+        return self._numbers[key]
+
+    def apply(self, code: int, *operands: Any) -> int:
+        known = operands if code == ca.OP_CONST else [self.intervals[k] for k in operands]
+        return self.add((code, *operands), partial(_OPERATIONS[code], *known))
+
+
 def enclose(
-    expression: ca.SX, symbols: Sequence[ca.SX], boxes: Sequence[tuple[Array, Array]]
+    expression: ca.SX,
+    symbols: Sequence[ca.SX],
+    boxes: Sequence[tuple[Array, Array]],
+    non_negative: ca.SX | None = None,
 ) -> tuple[Array, Array]:
-    """Bound each entry of a column while each column of symbols ranges over its box."""
-    inputs = [list(zip(low.tolist(), high.tolist(), strict=True)) for low, high in boxes]
+    """Bound each entry of a column while each column of symbols ranges over its box.
+
+    Only the points at which the entries of ``non_negative`` are so need be covered.
+    """
+    values = _Values()
+    operations = {code: partial(values.apply, code) for code in _OPERATIONS}
+    inputs = [
+        [values.add(object(), partial(tuple, ends)) for ends in np.transpose(box).tolist()]
+        for box in boxes
+    ]
     with np.errstate(all="ignore"):
-        (result,) = Tape.of(symbols, [expression]).run(_OPERATIONS, inputs)
-    low, high = np.array(result, dtype=float).reshape(-1, 2).T
+        if non_negative is not None:
+            for k in Tape.of(symbols, [non_negative]).run(operations, inputs)[0]:
+                values.intervals[k] = max(values.intervals[k][0], 0), max(values.intervals[k][1], 0)
+        (result,) = Tape.of(symbols, [expression]).run(operations, inputs)
+    low, high = np.array([values.intervals[k] for k in result], dtype=float).reshape(-1, 2).T
     return np.where(np.isnan(low), -np.inf, low), np.where(np.isnan(high), np.inf, high)

@@ -122,6 +122,7 @@ class Translator:
         elif isinstance(node, MaxExpression | MinExpression):
             self.kinks.append((node.getname(), ca.SX(ca.vertcat(*operands))))
         result = rule(node, *operands)
-        if node.getname() == "sqrt" and result.is_op(ca.OP_FABS):
+        root = isinstance(node, ex.UnaryFunctionExpression) and node.getname() == "sqrt"
+        if root and result.is_op(ca.OP_FABS):
             self.kinks.append(("sqrt of a square", result))
         return result

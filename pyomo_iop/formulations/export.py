@@ -12,6 +12,7 @@ from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
+from pyomo.opt import ProblemFormat
 from pyomo.repn.plugins.nl_writer import NLWriter
 
 from pyomo_iop._files import atomic_path
@@ -72,6 +73,12 @@ def _write_nl(model: Any, path: Path, labels: Labels) -> None:
             stack.enter_context(atomic_path(target)).write_text(content, "utf-8", newline="\n")
 
 
+def _portable(text: bytes) -> bytes:
+    """SCIP's readers refuse Pyomo's spaced exponents, and its heading before each SOS set."""
+    head, heading, sets = text.replace(b" ^ 2\n", b" ^2\n").partition(b"\nSOS\n")
+    return head + heading + sets.replace(b"\nSOS\n", b"\n")
+
+
 def check_suffix(path: str | os.PathLike[str]) -> str:
     suffix = Path(path).suffix.lower()
     if suffix not in SUFFIXES:
@@ -101,6 +108,8 @@ def export(model: Any, path: str | os.PathLike[str]) -> dict[str, str]:
     _require_quadratic(model, suffix)
     options: dict[str, Any] = {"labeler": labels}
     with atomic_path(path) as temporary:
-        _, symbols = model.write(str(temporary), format=suffix[1:], io_options=options)
+        kind = ProblemFormat.cpxlp if suffix == ".lp" else ProblemFormat.mps
+        _, symbols = model.write(str(temporary), format=kind, io_options=options)
         model.solutions.delete_symbol_map(symbols)
+        temporary.write_bytes(_portable(temporary.read_bytes()))
     return columns

@@ -117,15 +117,15 @@ class Miqp(Formulation):
         m.slack_limit, m.multiplier_limit = pyo.Constraint(m.switched), pyo.Constraint(m.switched)
         for i, j in pairs:
             key, (primal, dual) = (i, self.names[j]), limits[:, j, i].tolist()
-            m.slack[key].setub(finite(primal))
+            m.row_slack[key].setub(finite(primal))
             m.multiplier[key].setub(finite(dual))
             if bounded[j, i]:
-                m.slack_limit[key] = m.slack[key] + primal * m.tight[key] <= primal
+                m.slack_limit[key] = m.row_slack[key] + primal * m.tight[key] <= primal
                 m.multiplier_limit[key] = m.multiplier[key] - dual * m.tight[key] <= 0
         others = [(i, self.names[j]) for i, j in pairs if not bounded[j, i]]
         if others:
             m.complementarity = pyo.SOSConstraint(
-                others, rule=lambda _, i, j: [m.slack[i, j], m.multiplier[i, j]], sos=1
+                others, rule=lambda _, i, j: [m.row_slack[i, j], m.multiplier[i, j]], sos=1
             )
         self.details.update(big_m_pairs=len(switched), sos1_pairs=len(others))
 
@@ -139,7 +139,8 @@ class Miqp(Formulation):
             var.bounds = finite(lower), finite(upper)
         self.add_multipliers(m)
         m.inequalities = pyo.Set(initialize=self.names[: self.split])
-        m.slack = pyo.Var(m.observations, m.inequalities, bounds=(0, None))
+        # Pyomo's solver interfaces take a component named slack for a Suffix.
+        m.row_slack = pyo.Var(m.observations, m.inequalities, bounds=(0, None))
         m.stationarity = pyo.Constraint(m.observations, m.decisions)
         m.feasibility = pyo.Constraint(m.observations, m.constraints)
         multipliers = ca.SX.sym("multiplier", len(self.names))
@@ -152,7 +153,7 @@ class Miqp(Formulation):
             for name, row in zip(names, slopes, strict=True):
                 self.constrain(m.stationarity, (i, name), row, True)
             for j, (name, row) in enumerate(zip(self.names, rows, strict=True)):
-                row = row + m.slack[i, name] if j < self.split else row
+                row = row + m.row_slack[i, name] if j < self.split else row
                 self.constrain(m.feasibility, (i, name), row, True)
         self._add_complementarity(m, self._limits(low, high))
         return self.squared_loss(m) if self.loss == "squared" else self._absolute_loss(m)
@@ -177,7 +178,7 @@ class Miqp(Formulation):
         multipliers[: self.split] *= active
         self.set_rows(m.x, x)
         self.set_rows(m.multiplier, multipliers)
-        self.set_rows(m.slack, slacks * ~active)
+        self.set_rows(m.row_slack, slacks * ~active)
         for key, switch in m.tight.items():
             if not switch.fixed:
                 switch.value = int(m.multiplier[key].value > 0)
@@ -189,7 +190,7 @@ class Miqp(Formulation):
         """Warn of each M of the user's that the model's current values reach."""
         found = []
         for given, var, what in zip(
-            self.given, (m.slack, m.multiplier), ("slack", "multiplier"), strict=True
+            self.given, (m.row_slack, m.multiplier), ("slack", "multiplier"), strict=True
         ):
             names = [
                 self.names[j]

@@ -115,6 +115,7 @@ class Verdict:
                 # A global solver finds the valley, but its floor only to the root of the gap.
                 found = descend(Risk(self.model, self.data), self.model.space, self.theta[None])
                 self.theta, achieved = found.theta[0], float(found.value[0])
+                self.value = achieved
         if self.incumbent is not None:
             known = float(Risk(self.model, self.data, self.epsilon)(self.incumbent[None]).value[0])
             if known < achieved * (1 - 1e-6) - 1e-9 * spread(self.data) ** 2:
@@ -154,4 +155,4 @@ class Verdict:
                 f"{self.report.solver} calls its answer optimal, but forward solves give a risk of "
                 f"{achieved:.6g} against its bound of {bound:.6g}."
             )
-        return "global" if proved else "local", float(np.clip(bound, 0, achieved))
+        return "global" if proved else "local", float(np.clip(bound, 0, achieved)) * (1 - 1e-9)

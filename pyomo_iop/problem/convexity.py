@@ -102,7 +102,7 @@ class Convexity:
 
     def _prove(self, part: _Part, boxes: list[tuple[Array, Array]]) -> bool:
         """Set ``part.proved``; return whether the Hessian is also proved definite."""
-        low, high = enclose(part.values, self._program.symbols, boxes)
+        low, high = enclose(part.values, self._program.symbols, boxes, self._program.domain)
         if not len(low):
             part.proved = True
             return False

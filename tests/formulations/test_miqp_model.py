@@ -13,7 +13,7 @@ from pyomo_iop import synthetic
 def test_derived_bounds_hold_at_every_sampled_theta(seed, quadratic, where):
     case = random_program(seed, quadratic, 2, where, size=3, rows=3)
     model = iop.build_model(case.problem, case.data, "miqp")
-    assert len(model.switched) == len(model.slack)
+    assert len(model.switched) == len(model.row_slack)
     assert not hasattr(model, "objective_scale")
     for theta in np.random.default_rng(seed).choice([-1, -0.3, 0.6, 1], (6, 2)):
         solution = case.problem.solve(case.data.u, theta)
@@ -21,7 +21,7 @@ def test_derived_bounds_hold_at_every_sampled_theta(seed, quadratic, where):
             assert solution.multipliers[name][i] <= var.ub + 1e-9
         slacks = case.b + case.B @ theta - solution.x @ case.A.T
         for (i, j), slack in np.ndenumerate(slacks):
-            assert slack <= model.slack[i, f"row[{j}]"].ub + 1e-9
+            assert slack <= model.row_slack[i, f"row[{j}]"].ub + 1e-9
 
 
 def test_bounding_lps_supply_a_missing_box():
@@ -46,7 +46,8 @@ def test_a_guessed_bound_is_never_called_global(big_m, start):
 def test_a_binding_bound_is_reported():
     fit = iop.estimate(*counterexample(), "miqp", big_m={"x.ub": (None, 4)}, start=0)
     assert "binding on the multiplier of x.ub" in " ".join(fit.warnings)
-    assert fit.theta["theta"] == pytest.approx(4, abs=1e-4)
+    assert "cuts off this theta" in " ".join(fit.warnings)
+    assert fit.status == "local"
 
 
 @pytest.mark.parametrize("solver", ["highs", "scip", "appsi_highs"])

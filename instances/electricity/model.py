@@ -1,0 +1,40 @@
+"""A household plans a day's electricity, in kW for each of 48 half-hours.
+
+The value of a half-hour's use depends on the time, the cold and the day of the week. The more is
+used over the day, the less each half-hour is worth, so a high price shifts load to other times.
+"""
+
+import pyomo.environ as pyo
+
+import pyomo_iop as iop
+
+PERIODS, DAYTIME = range(48), range(18, 34)
+
+m = pyo.ConcreteModel()
+m.use = pyo.Var(PERIODS, bounds=(0, 2))
+m.price = pyo.Param(PERIODS, mutable=True, initialize=0)  # pounds per kWh
+m.cold = pyo.Param(PERIODS, mutable=True, initialize=0)  # tens of degrees below 15 C
+m.weekend = pyo.Param(mutable=True, initialize=0)
+m.response = pyo.Var(bounds=(0, 2))
+m.shifting = pyo.Var(bounds=(0, 3))
+m.heating = pyo.Var(bounds=(-2, 2))
+m.at_home = pyo.Var(bounds=(-2, 2))
+m.habit = pyo.Var(PERIODS, bounds=(-2, 6))
+
+
+def worth(t: int) -> object:
+    comfort = m.habit[t] + m.heating * m.cold[t] + (t in DAYTIME) * m.at_home * m.weekend
+    return comfort - m.response * m.price[t]
+
+
+m.surplus = pyo.Objective(
+    expr=sum(worth(t) * m.use[t] - m.use[t] ** 2 / 2 for t in PERIODS)
+    - m.shifting * sum(m.use.values()) ** 2 / (2 * len(PERIODS)),
+    sense=pyo.maximize,
+)
+
+problem = iop.ForwardProblem(
+    m,
+    inputs=[m.price, m.cold, m.weekend],
+    unknowns=[m.response, m.shifting, m.heating, m.at_home, m.habit],
+)

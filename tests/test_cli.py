@@ -1,0 +1,139 @@
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from pyomo_iop.cli import main
+
+MODEL = """
+import pyomo.environ as pyo
+import pyomo_iop as iop
+
+print("a line from the model file")
+m = pyo.ConcreteModel()
+m.x = pyo.Var(bounds=(0, 10))
+m.u = pyo.Param(mutable=True, initialize=0)
+m.theta = pyo.Var(bounds=(0, 20))
+m.cost = pyo.Objective(expr=m.x**2 - (m.theta + m.u) * m.x)
+problem = iop.ForwardProblem(m, inputs=[m.u], unknowns=[m.theta])
+"""
+TABLE = "who,Price (p=1),x\n=A1,0,4\n007,0,6\n=A1,20,9\n007,20,11\n007,,3\n"
+FILES = ["model.py", "log.csv", "--input", "u=Price (p=1)"]
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capfd):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "model.py").write_text(MODEL)
+    (tmp_path / "log.csv").write_text(TABLE)
+
+    def call(*arguments, code=0):
+        assert main(arguments) == code
+        out, err = capfd.readouterr()
+        return err if code else json.loads(out) if "--json" in arguments else out
+
+    return call
+
+
+def test_fit_prints_a_summary(run):
+    text = run("fit", *FILES)
+    assert text.startswith("Method")
+    assert "4 rows; dropped 1 with empty input 'Price (p=1)'" in text
+    assert "global: proved optimal" in text
+
+
+def test_json_stands_alone_even_beside_a_solver_log(run):
+    flags = ["--method", "miqp", "--verbose", "--json", "--solver-option", "limits/nodes=999"]
+    command = [sys.executable, "-m", "pyomo_iop", "fit", *FILES, *flags]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert json.loads(done.stdout)["theta"] == {"theta": pytest.approx(10)}
+    assert "SCIP Status" in done.stderr
+
+
+def test_save_plot_and_predict(run, tmp_path):
+    run("fit", *FILES, "--save", "fit.json", "--plot", "fit.svg", "-o", "theta.csv")
+    assert "Residuals" in (tmp_path / "fit.svg").read_text()
+    assert pd.read_csv("theta.csv")["estimate"].tolist() == pytest.approx([10])
+    (tmp_path / "new.csv").write_text("day;u\n1;2,5\n2;\n3;30\n")
+    printed = run("predict", "model.py", "new.csv", "--fit", "fit.json")
+    run("predict", "model.py", "new.csv", "--fit", "fit.json", "-o", "x.csv")
+    assert printed == (tmp_path / "x.csv").read_text()
+    assert pd.read_csv("x.csv")["x"].tolist() == pytest.approx([6.25, np.nan, 10], nan_ok=True)
+
+
+def test_labels_stay_text(run, tmp_path):
+    flags = ["--by", "who", "-o", "agents.csv", "--checkpoint", "run.jsonl", "--plot", "agents.png"]
+    groups = run("fit", *FILES, *flags, "--json")["groups"]
+    assert {label: row["theta"] for label, row in groups.items()} == pytest.approx({"=A1": 8, "007": 12})
+    cells = [line.split(",")[0] for line in (tmp_path / "agents.csv").read_text().splitlines()]
+    assert cells == ["who", "'=A1", "007"]
+    assert "007" in run("fit", *FILES, *flags)
+
+
+def test_compare(run):
+    flags = ["--methods", "auto", "via,miqp:highs", "--true-theta", "10"]
+    rows = run("compare", *FILES, *flags, "--json", "--plot", "methods.png")["methods"]
+    assert rows["via"]["error"] == pytest.approx(12 / 73, abs=1e-4)
+    assert (rows["miqp:highs"]["theta"], rows["miqp:highs"]["status"]) == (None, "not applicable")
+    assert "miqp:highs: HiGHS cannot solve" in run("compare", *FILES, *flags)
+
+
+def test_export(run, tmp_path):
+    flags = ["--form", "miqp", "--loss", "absolute", "-o", "model.lp", "--json"]
+    assert run("export", *FILES, *flags)["columns"] == {"theta": "theta(theta)"}
+    assert "deviation(3,x)" in (tmp_path / "model.lp").read_text()
+
+
+def test_check(run):
+    assert "QP, strictly convex, minimise cost" in run("check", "model.py")
+    assert "4 solved" in run("check", *FILES)
+    assert run("check", *FILES, "--json")["columns"]["x"]["mean"] == 7.5
+
+
+@pytest.mark.parametrize(
+    ("arguments", "text"),
+    [
+        (["fit", "none.py", "log.csv"], "none.py does not exist"),
+        (["fit", "log.csv", "model.py"], "must be a model file"),
+        (["fit", "model.py", "none.csv"], "none.csv"),
+        (["fit", "model.py", "log.csv"], "no column 'u'"),
+        (["fit", *FILES, "--decision", "z=x"], "no such decision"),
+        (["fit", *FILES, "--method", "mqip"], "Did you mean 'miqp'"),
+        (["fit", *FILES, "--delta", "1"], "belongs to enumeration"),
+        (["fit", *FILES, "--option", "method=kka"], "method is not one"),
+        (["fit", *FILES, "--save", "log.csv"], "would overwrite log.csv"),
+        (["fit", *FILES, "--save", "none/fit.json"], "a folder that exists"),
+        (["fit", *FILES, "--plot", "fit.txt"], "must end in .png"),
+        (["fit", *FILES, "--checkpoint", "run.jsonl"], "needs --by"),
+        (["export", *FILES, "-o", "model.txt"], "must end in .nl"),
+        (["predict", *FILES, "--fit", "log.csv"], "not a saved fit"),
+    ],
+)
+def test_a_mistake_is_one_message(run, tmp_path, arguments, text):
+    (message,) = run(*arguments, code=2).replace("a line from the model file\n", "").splitlines()
+    assert message.startswith("error: ")
+    assert text in message
+    assert (tmp_path / "log.csv").read_text() == TABLE
+
+
+@pytest.mark.parametrize(
+    ("source", "text"),
+    [
+        ("x = 1\n", "must define problem"),
+        ("x = 1\ny = z\n", "model.py, line 2: NameError"),
+        ("x = (\n", "SyntaxError"),
+        (MODEL.replace("m.x**2 -", "-m.x**2 -"), "line 11: the forward problem must be convex"),
+    ],
+)
+def test_a_broken_model_file(run, tmp_path, source, text):
+    (tmp_path / "model.py").write_text(source)
+    assert text in run("check", "model.py", code=2)
+
+
+def test_an_unknown_flag(capsys):
+    with pytest.raises(SystemExit, match="2"):
+        main(["fit", "model.py", "log.csv", "--fast"])
+    assert capsys.readouterr().err.count("\n") == 1
