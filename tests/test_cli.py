@@ -67,7 +67,9 @@ def test_save_plot_and_predict(run, tmp_path):
 def test_labels_stay_text(run, tmp_path):
     flags = ["--by", "who", "-o", "agents.csv", "--checkpoint", "run.jsonl", "--plot", "agents.png"]
     groups = run("fit", *FILES, *flags, "--json")["groups"]
-    assert {label: row["theta"] for label, row in groups.items()} == pytest.approx({"=A1": 8, "007": 12})
+    assert {label: row["theta"] for label, row in groups.items()} == pytest.approx(
+        {"=A1": 8, "007": 12}
+    )
     cells = [line.split(",")[0] for line in (tmp_path / "agents.csv").read_text().splitlines()]
     assert cells == ["who", "'=A1", "007"]
     assert "007" in run("fit", *FILES, *flags)

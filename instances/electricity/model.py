@@ -23,7 +23,7 @@ m.habit = pyo.Var(PERIODS, bounds=(-2, 6))
 
 
 def worth(t: int) -> object:
-    comfort = m.habit[t] + m.heating * m.cold[t] + (t in DAYTIME) * m.at_home * m.weekend
+    comfort = m.habit[t] + m.heating * m.cold[t] + int(t in DAYTIME) * m.at_home * m.weekend
     return comfort - m.response * m.price[t]
 
 

@@ -26,5 +26,11 @@ terms = np.concatenate([terms, np.broadcast_to(np.eye(48), (len(use), 48, 48))],
 slopes = np.linalg.lstsq(np.vstack(terms[~held]), use[~held].ravel(), rcond=None)[0]
 squares = ((terms @ slopes - use) ** 2).sum(axis=1)
 shown = table[["response", "shifting", "heating", "at_home", "risk", "held_out_risk"]].copy()
-shown.loc["regression"] = [slopes[0], np.nan, *slopes[1:3], squares[~held].mean(), squares[held].mean()]
+shown.loc["regression"] = [
+    slopes[0],
+    np.nan,
+    *slopes[1:3],
+    squares[~held].mean(),
+    squares[held].mean(),
+]
 print(shown.to_string(float_format="{:.4f}".format, na_rep=""))

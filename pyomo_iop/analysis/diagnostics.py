@@ -124,7 +124,8 @@ def diagnose(model: Model, data: Observations, theta: Array, risk: float) -> Dia
             f"against {risk:.6g})."
         )
     if share < 0.05:
-        warnings.append(f"Only {share:.1%} of the observations carry information about theta.")
+        few = f"Only {100 * share:.2g}%" if share else "None"
+        warnings.append(f"{few} of the observations carry information about theta.")
     warnings += edge_warnings(at_bound)
     return Diagnostics(
         constant,

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy.special import stdtrit
 
 from pyomo_iop import _checks
 from pyomo_iop.algebra import Array
@@ -226,7 +226,7 @@ class Fit:
             ends = profiles.profile_intervals(model, self._data, self._theta, limit)
         else:
             found = self._covariance(kind, clusters)
-            half = stats.t.ppf((1 + level) / 2, found.freedom) * self._errors(found).to_numpy()
+            half = stdtrit(found.freedom, (1 + level) / 2) * self._errors(found).to_numpy()
             ends = np.clip(
                 [self._theta - half, self._theta + half], model.space.lower, model.space.upper
             ).T

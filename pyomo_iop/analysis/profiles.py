@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import stats
+from scipy.special import fdtri
 
 from pyomo_iop._clock import Clock
 from pyomo_iop.algebra import Array
@@ -74,7 +74,7 @@ def threshold(model: Model, data: Observations, theta: Array, risk: float, level
     )
     if freedom < 1:
         raise NotApplicableError("there are too few observations for a profile interval")
-    return risk * (1 + stats.f.ppf(level, 1, freedom) / freedom) + 1e-14 * np.nanmean(data.y**2)
+    return risk * (1 + fdtri(1, freedom, level) / freedom) + 1e-14 * np.nanmean(data.y**2)
 
 
 def profile_intervals(model: Model, data: Observations, theta: Array, limit: float) -> Array:

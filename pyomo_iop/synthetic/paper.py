@@ -13,8 +13,7 @@ from pyomo_iop.batch.forward import ForwardProblem
 from pyomo_iop.synthetic.instance import Instance, simulate
 
 
-@lru_cache(maxsize=32)
-def _problem(letter: str, p: int = 1) -> ForwardProblem:
+def paper_model(letter: str, p: int = 1) -> Any:
     m = pyo.ConcreteModel(name=f"FOP-{letter}")
     k = range(1, _checks.count("p", p) + 1)
     if letter in "AB":
@@ -49,6 +48,12 @@ def _problem(letter: str, p: int = 1) -> ForwardProblem:
         m.u = pyo.Param(mutable=True, initialize=70)
         m.theta = pyo.Var([1, 2], bounds={1: (0, 20), 2: (-30, 30)})
         m.cost = pyo.Objective(expr=m.theta[1] * (m.x - 76) ** 2 + (m.x - m.theta[2] - m.u) ** 2)
+    return m
+
+
+@lru_cache(maxsize=32)
+def _problem(letter: str, p: int = 1) -> ForwardProblem:
+    m = paper_model(letter, p)
     return ForwardProblem(m, inputs=[m.u], unknowns=[m.theta])
 
 

@@ -15,7 +15,9 @@ def test_a_row_a_method():
     table = iop.compare(forward, data, methods, test=test, true_theta=10, time_limit=60)
     assert list(table.index) == [*methods[:4], "enumeration (delta=1)"]
     assert table["status"].tolist() == ["global", "surrogate", *["not applicable"] * 2, "grid"]
-    assert table.loc["via", ["theta", "error"]].tolist() == pytest.approx([718 / 73, 12 / 73], abs=1e-4)
+    assert table.loc["via", ["theta", "error"]].tolist() == pytest.approx(
+        [718 / 73, 12 / 73], abs=1e-4
+    )
     assert table.loc["via", "held_out_risk"] == pytest.approx((6 - 359 / 73) ** 2, abs=1e-4)
     assert table.loc["auto", "lower_bound"] == pytest.approx(1, rel=1e-4)
     assert "loss='absolute'" in table.loc["miqp:highs", "message"]

@@ -63,7 +63,9 @@ def test_copies_of_a_row_add_no_certainty_if_clustered():
     once = iop.estimate(forward, data)
     labels = np.tile(np.arange(100), 9)
     fit = iop.estimate(forward, data.take(labels))
-    assert fit.standard_errors().iloc[0] == pytest.approx(once.standard_errors().iloc[0] / 3, rel=0.02)
+    assert fit.standard_errors().iloc[0] == pytest.approx(
+        once.standard_errors().iloc[0] / 3, rel=0.02
+    )
     for kind in ("sandwich", "bootstrap"):
         ends = fit.confidence_intervals(kind=kind, clusters=labels, resamples=60).to_numpy()
         expected = once.confidence_intervals(kind=kind, resamples=60).to_numpy()

@@ -87,7 +87,9 @@ def test_names_come_from_the_users():
     assert not list(model.component_objects(pyo.Block))
 
 
-@pytest.mark.parametrize(("form", "solver"), [("duality", None), ("duality", "scip"), ("miqp", None)])
+@pytest.mark.parametrize(
+    ("form", "solver"), [("duality", None), ("duality", "scip"), ("miqp", None)]
+)
 def test_users_constraints_and_penalties_count(form, solver):
     """Below theta = 10 the counterexample's risk is 1 + (theta - 10)**2 / 8."""
     model = iop.build_model(*counterexample(), form)

@@ -60,7 +60,9 @@ def test_scip_reaches_the_known_optimum(tmp_path, suffix, make, form, options, t
 def test_the_duality_form_at_a_fixed_theta_gives_the_risk(tmp_path, suffix):
     forward, data, theta = synthetic.fop_b(6)
     path = tmp_path / f"model{suffix}"
-    assert iop.export(iop.build_model(forward, data, "duality", theta=theta, epsilon=0.1), path) == {}
+    assert (
+        iop.export(iop.build_model(forward, data, "duality", theta=theta, epsilon=0.1), path) == {}
+    )
     assert by_scip(path)[0] == pytest.approx(iop.risk(forward, data, theta, 0.1), abs=1e-4)
 
 
@@ -87,7 +89,9 @@ def test_awkward_names_stay_valid_and_distinct(tmp_path, suffix):
     columns = iop.export(model, tmp_path / f"model{suffix}")
     for read in [by_scip] + [by_highs] * (suffix != ".nl"):
         values = read(tmp_path / f"model{suffix}")[1]
-        assert [values[columns[name]] for name in forward.unknown_names] == pytest.approx(range(1, 9))
+        assert [values[columns[name]] for name in forward.unknown_names] == pytest.approx(
+            range(1, 9)
+        )
 
 
 def test_nl_comes_with_names(tmp_path):

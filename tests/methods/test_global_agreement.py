@@ -91,7 +91,9 @@ def test_fop_a_is_proved_at_ten_thousand_rows():
 def test_fop_b_is_proved_at_ten_thousand_rows():
     forward, data, _ = synthetic.fop_b(10_000)
     fit = iop.estimate(forward, data, "branch_and_bound")
-    risks = [np.mean((np.clip((t + data.u) / 2, 0, 1) - data.y) ** 2) for t in np.arange(0, 2, 1e-3)]
+    risks = [
+        np.mean((np.clip((t + data.u) / 2, 0, 1) - data.y) ** 2) for t in np.arange(0, 2, 1e-3)
+    ]
     assert fit.status == "global"
     assert fit.lower_bound <= fit.risk <= min(risks) + 1e-9
     assert fit.gap <= 1e-4
@@ -118,7 +120,9 @@ def test_a_node_limit_reports_the_gap_reached():
         (lambda: synthetic.fop_s(5)[:2], "multiplies a quadratic term of the objective cost"),
         (
             lambda: (
-                problem(lambda m: m.theta * m.x, (0, 9), (1, 2), {"r": lambda m: m.x >= m.theta * 2}),
+                problem(
+                    lambda m: m.theta * m.x, (0, 9), (1, 2), {"r": lambda m: m.x >= m.theta * 2}
+                ),
                 iop.Observations([1], [1]),
             ),
             "unknowns both in cost and in the constraint r",

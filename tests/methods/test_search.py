@@ -59,7 +59,9 @@ def test_a_huge_grid_is_refused_at_once():
 def test_least_squares_leaves_a_plateau():
     """Every decision is on a bound for all but a fiftieth of Theta."""
     forward = problem(lambda m: (m.x - (m.theta - 70) ** 3 - m.u) ** 2, (0, 1), (0, 100))
-    fit = iop.estimate(forward, iop.Observations([0, 0.2], [0.125, 0.325]), "least_squares", start=0)
+    fit = iop.estimate(
+        forward, iop.Observations([0, 0.2], [0.125, 0.325]), "least_squares", start=0
+    )
     assert fit.theta["theta"] == pytest.approx(70.5, abs=1e-6)
 
 
@@ -76,7 +78,9 @@ def test_least_squares_at_a_hundred_unknowns():
 @pytest.mark.parametrize("method", ["auto", "least_squares"])
 def test_an_lp_does_not_stay_at_its_start(method):
     forward, data, _ = synthetic.fop_a(500, theta=0.6, noise=0.3)
-    assert iop.estimate(forward, data, method, start=-0.9).theta.iloc[0] == pytest.approx(0.6, abs=0.02)
+    assert iop.estimate(forward, data, method, start=-0.9).theta.iloc[0] == pytest.approx(
+        0.6, abs=0.02
+    )
 
 
 def test_a_seed_repeats():

@@ -136,4 +136,6 @@ def test_conditions_on_inputs_are_no_kink():
 
     data = iop.Observations([-4, 0, 1, 6], [2, 1.5, 0.5, 1])
     for method in ("auto", "miqp", "duality"):
-        assert iop.estimate(problem(cost), data, method).theta.iloc[0] == pytest.approx(0.5, abs=1e-4)
+        assert iop.estimate(problem(cost), data, method).theta.iloc[0] == pytest.approx(
+            0.5, abs=1e-4
+        )

@@ -1,0 +1,1 @@
+"""The parts of the benchmark. Each yields rows of one Markdown table."""
