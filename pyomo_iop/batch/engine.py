@@ -10,6 +10,7 @@ import numpy as np
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.tape import column, select
 from pyomo_iop.batch.active_set import newton_step
+from pyomo_iop.batch.banded import Banded
 from pyomo_iop.batch.compiled import (
     FAILED,
     INFEASIBLE,
@@ -116,6 +117,7 @@ class Engine:
             footprint += compiled.pattern.footprint + 4 * compiled.count
             crowded = size * total <= 8 * len(compiled.pattern.rows)
             self._dense = compiled.quadratic and (size * total <= 1000 or crowded)
+        self._banded = None if compiled.separable or self._dense else Banded.of(compiled)
         #: The number of cases that are worked on together.
         self.chunk = int(
             np.clip(_CHUNK_FLOATS // footprint, min(1024, 2e7 // footprint + 1), 16384)
@@ -126,6 +128,8 @@ class Engine:
         """The method that is tried first."""
         if self.compiled.separable:
             return "closed form" if self.compiled.quadratic else "coordinate search"
+        if self._banded is not None:
+            return "banded interior point"
         return "dense active set" if self._dense else "batched interior point"
 
     @property
@@ -134,7 +138,8 @@ class Engine:
         total, unknowns = self.compiled.size + self.compiled.count, self.program.theta.numel()
         if self.compiled.separable:
             return total * ((0.06 if self.compiled.quadratic else 1.0) + 0.01 * unknowns)
-        return total * ((0.6 if self._dense else 2.0) + 0.04 * unknowns)
+        quick = self._dense or self._banded is not None
+        return total * ((0.6 if quick else 2.0) + 0.04 * unknowns)
 
     @property
     def warm_starts(self) -> bool:
@@ -212,6 +217,11 @@ class Engine:
             return
         if self._dense:
             work.polish(index, cases, self._quadratic(cases), 2)
+        elif self._banded is not None:
+            work.offer(index, cases, *self._banded(cases, 1e-3 if self.strict else 1e-6))
+            index, cases = work.open()
+            if index.size:
+                work.polish(index, cases, self._banded(cases, 1e-10), 2)
         elif warm is not None:
             point = columns(warm.x, index), columns(warm.multipliers, index)
             steps = 3 if compiled.quadratic and not self.strict else 7

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,8 @@ import numpy as np
 from pyomo_iop import _checks
 from pyomo_iop.algebra import Array
 from pyomo_iop.batch.arguments import check_data, theta_vector
-from pyomo_iop.batch.compiled import FAILED, Solution, columns
+from pyomo_iop.batch.closed_form import ClosedForm
+from pyomo_iop.batch.compiled import FAILED, SOLVED, Solution, columns
 from pyomo_iop.batch.forward import (
     ForwardProblem,
     engine_of,
@@ -18,7 +20,7 @@ from pyomo_iop.batch.forward import (
     parameter_columns,
     projector_of,
 )
-from pyomo_iop.batch.losses import Loss, Terms
+from pyomo_iop.batch.losses import Evaluation, Loss, Terms
 from pyomo_iop.data import Observations
 from pyomo_iop.errors import SolverError
 from pyomo_iop.problem.model import Model
@@ -54,6 +56,40 @@ class Risk(Loss):
         super().__init__(engine_of(model), data.u.T, data.weights, tasks)
         self._model, self._epsilon = model, epsilon
         self._y = np.ascontiguousarray(data.y.T)
+        closed = self.engine.route == "closed form" and model.program.kind == "QP"
+        self._formula = closed and model.curved and not epsilon and tasks is None
+
+    @cached_property
+    def _closed_form(self) -> tuple[ClosedForm, Array, Array]:
+        (rows,) = self.tasks
+        y = columns(self._y, rows)
+        gaps = bool(np.isnan(y).any())
+        data = np.vstack([columns(self._data, rows), np.nan_to_num(y), *[~np.isnan(y)] * gaps])
+        formula = self._model.derived((ClosedForm, gaps), lambda: ClosedForm(self._model, gaps))
+        return formula, data, self._weights[rows] / self._totals[0]
+
+    def __call__(
+        self,
+        thetas: Array,
+        tasks: Array | None = None,
+        slopes: bool = False,
+        warm: Sequence[Solution | None] | None = None,
+    ) -> Evaluation:
+        if not self._formula:
+            return super().__call__(thetas, tasks, slopes, warm)
+        formula, data, shares = self._closed_form
+        with np.errstate(all="ignore"):
+            value, gradient, hessian = formula(data, shares, thetas, slopes)
+        found = Evaluation(
+            value, np.zeros(len(value), np.int8), gradient, hessian, [None] * len(value)
+        )
+        doubtful = ~np.isfinite(value + gradient.sum(axis=1) + hessian.sum(axis=(1, 2)))
+        self.tally[SOLVED] += np.count_nonzero(~doubtful)
+        if doubtful.any():
+            solved = super().__call__(thetas[doubtful], None, slopes)
+            for name in ("value", "status", "gradient", "hessian"):
+                getattr(found, name)[doubtful] = getattr(solved, name)
+        return found
 
     def terms(
         self, parameters: Array, rows: Array, groups: Array, warm: Solution | None, slopes: bool
@@ -97,7 +133,7 @@ def distances(model: Model, data: Observations, theta: Array) -> Array:
 
 def checked_risk(model: Model, data: Observations, theta: Array, epsilon: float = 0.0) -> float:
     """Return Q_n, or raise if a row could be neither solved nor shown to have no solution."""
-    evaluation = Risk(model, data, epsilon)(theta[None])
+    evaluation = Loss.__call__(Risk(model, data, epsilon), theta[None])  # past the closed form
     if evaluation.status[0] == FAILED:
         row = data.rows[np.argmax(nearest_points(model, data, theta, epsilon).status == FAILED)]
         raise SolverError(

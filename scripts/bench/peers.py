@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import importlib
 import warnings
 from collections.abc import Callable
@@ -17,14 +18,28 @@ from bench.measure import Rows, figure, installed, seconds, timed
 from pyomo_iop import synthetic
 from pyomo_iop.synthetic import paper, structured
 
-_STOP = {"ftol": 1e-9, "gtol": 1e-6}  # L-BFGS stops at about six digits of the risk
+_SAME = 1e-4  # L-BFGS is stopped once its risk is this near to ours, relatively
+_MOST_EVALUATIONS = 30
 
 
-def _lbfgs(objective: Callable[[Any], Any], size: int, box: tuple[float, float]) -> np.ndarray:
-    start = np.full(size, np.mean(box))
-    return minimize(
-        objective, start, jac=True, method="L-BFGS-B", bounds=[box] * size, options=_STOP
-    ).x
+class _Reached(Exception):
+    """Ends a search."""
+
+
+def _lbfgs(both: Callable[[Any], Any], size: int, box: tuple[float, float], goal: float) -> Any:
+    seen = []
+
+    def watched(theta: np.ndarray) -> Any:
+        value, gradient = both(theta)
+        seen.append((float(value), theta.tolist()))
+        if value <= goal * (1 + _SAME) or len(seen) == _MOST_EVALUATIONS:
+            raise _Reached
+        return value, gradient
+
+    with contextlib.suppress(_Reached):
+        start = np.full(size, np.mean(box))
+        minimize(watched, start, jac=True, method="L-BFGS-B", bounds=[box] * size)
+    return min(seen)[1]
 
 
 def _box_program(cp: Any, x: Any, push: Any) -> tuple[Any, list[Any]]:
@@ -36,24 +51,24 @@ def _coupled_program(data: loops.Matrices, cp: Any, x: Any, push: Any) -> tuple[
     return cp.Minimize(square / 2 - push @ x), [data.A @ x <= data.upper]
 
 
-def _layers(program: Any, box: tuple[float, float], data: iop.Observations) -> np.ndarray:
+def _layers(program: Any, box: tuple[float, float], data: iop.Observations, goal: float) -> Any:
     cp, jax, layers = map(importlib.import_module, ("cvxpy", "jax", "cvxpylayers.jax"))
     jax.config.update("jax_enable_x64", True)
     x, push = cp.Variable(data.y.shape[1]), cp.Parameter(data.y.shape[1])
     layer = layers.CvxpyLayer(cp.Problem(*program(cp, x, push)), parameters=[push], variables=[x])
     both = jax.value_and_grad(lambda t: ((layer(t + data.u)[0] - data.y) ** 2).sum() / data.n)
-    return _lbfgs(lambda theta: tuple(map(np.asarray, both(jax.numpy.asarray(theta)))), x.size, box)
+    return _lbfgs(lambda theta: tuple(map(np.asarray, both(jax.numpy.asarray(theta)))), x.size, box, goal)
 
 
-def _closed_form(data: iop.Observations) -> np.ndarray:
+def _closed_form(data: iop.Observations, goal: float) -> np.ndarray:
     def both(theta: np.ndarray) -> tuple[float, np.ndarray]:
         x = np.clip((theta + data.u) / 2, 0, 1)
         return ((x - data.y) ** 2).sum() / data.n, ((x - data.y) * ((x > 0) & (x < 1))).mean(axis=0)
 
-    return _lbfgs(both, data.y.shape[1], (0, 2))
+    return _lbfgs(both, data.y.shape[1], (0, 2), goal)
 
 
-def _blvpy(data: iop.Observations) -> Any:
+def _blvpy(data: iop.Observations, _: float) -> Any:
     cp, bp = map(importlib.import_module, ("cvxpy", "blvpy"))
     theta, x = cp.Variable(bounds=[0, 2]), cp.Variable(data.n)
     lower = bp.LowerProblem(*_box_program(cp, x, theta + data.u.ravel()), parameters=[theta])
@@ -65,7 +80,7 @@ def _brent(solve: Callable[[float], Any], data: iop.Observations) -> float:
     return minimize_scalar(lambda t: np.mean((solve(t) - data.y) ** 2), bounds=(0, 2)).x
 
 
-def _cvxpy_loop(data: iop.Observations) -> float:
+def _cvxpy_loop(data: iop.Observations, _: float) -> float:
     cp = importlib.import_module("cvxpy")
     x, push = cp.Variable(1), cp.Parameter(1)
     problem = cp.Problem(*_box_program(cp, x, push))
@@ -78,7 +93,7 @@ def _cvxpy_loop(data: iop.Observations) -> float:
     return _brent(lambda theta: np.array([one(theta + u) for u in data.u]), data)
 
 
-def _pyomo_loop(data: iop.Observations) -> float:
+def _pyomo_loop(data: iop.Observations, _: float) -> float:
     return _brent(partial(loops.pyomo_loop(paper.paper_model("B")), data.u), data)
 
 
@@ -98,7 +113,7 @@ def _case(case: str, build: Callable[[], Any], instance: synthetic.Instance, pee
             importlib.import_module(module)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            theirs, theta = timed(partial(run, instance.data))
+            theirs, theta = timed(partial(run, instance.data, fit.risk))
         risk = iop.risk(instance.problem, instance.data, theta)
         yield ["", name, seconds(theirs), f"{risk:.6f}", figure(theirs / ours)]
 

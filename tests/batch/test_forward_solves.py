@@ -173,3 +173,30 @@ def test_chunks_join_up():
 def test_bad_arguments(u, theta, text):
     with pytest.raises(iop.IOPError, match=text):
         synthetic.fop_b(1).problem.solve(u, theta)
+
+
+@settings(max_examples=8)
+@given(SEEDS, st.sampled_from([0, 0.5, 1]), st.sampled_from([1e-3, 1, 1e4]))
+def test_banded_programs_of_every_shape(seed, curved, scale):
+    """Free, fixed and one-sided variables, inequalities, a redundant row, and tied costs."""
+    rng, k = np.random.default_rng(seed), range(60)
+    bends = (rng.random(60) < curved) * rng.uniform(0.5, 2, 60) / scale
+    m = pyo.ConcreteModel()
+    m.u, m.theta = pyo.Param(k, mutable=True, initialize=0), pyo.Var(bounds=(1, 2))
+    boxes = [(0, scale), (-scale, None), (None, scale), (None, None), (scale / 3, scale / 3)]
+    m.x = pyo.Var(k, bounds=lambda _, j: boxes[j % 5])
+    m.reach = pyo.Constraint(k[:-1], rule=lambda _, j: (-scale, m.x[j] - 0.5 * m.x[j + 1], scale))
+    m.link = pyo.Constraint(
+        k[:-4:5], [1, 2], rule=lambda _, j, s: s * (m.x[j + 1] + m.x[j + 3]) == 0
+    )
+    m.cost = pyo.Objective(expr=sum(bends[j] * m.x[j] ** 2 + m.theta * m.u[j] * m.x[j] for j in k))
+    forward, u = read(m), rng.integers(-3, 4, (20, 60))
+    assert "banded" in forward.describe()
+    solution = forward.solve(u, 1)
+    assert solution.ok.all()
+    m.theta.fix(1)
+    m.u.store_values(dict(enumerate(u[7].tolist())))
+    m.cost.expr = sum((2 * bends[j] * solution.x[7, j] + m.u[j]) * m.x[j] for j in k)
+    pyo.SolverFactory("highs").solve(m)  # an optimal point also minimises the objective's tangent
+    tangent = (2 * bends * solution.x[7] + u[7]) @ solution.x[7]
+    assert tangent == pytest.approx(pyo.value(m.cost), abs=1e-6 * scale)
