@@ -18,11 +18,15 @@ from pyomo_iop.algebra.band import NormalEquations
 _ITERATIONS = 40
 _STIFFNESS = 1e-8  # stands in for the curvature of a variable that has none
 
+Point = tuple[Array, Array]
 Step = Callable[[Array, Array], tuple[Array, Array]]
 
 
 class Block(NamedTuple):
-    """Some cases, scaled so that decisions and gradients are about one."""
+    """Some cases, scaled so that decisions and gradients are about one.
+
+    An LP's ``curvature`` is a single row of zeros.
+    """
 
     curvature: Array
     cost: Array
@@ -107,15 +111,22 @@ class SparseQP:
             state += np.multiply(move, dual, out=move)
         return np.minimum(primal, dual)
 
-    def _interior(self, block: Block, tolerance: float) -> tuple[Array, Array]:
-        lower, upper = (
-            block.lower,
-            np.maximum(block.upper, block.lower + 1e-6),
-        )  # room for the fixed
-        push = np.minimum((upper - lower) / 2, 1.0)
-        v, y = np.clip(0.0, lower + push, upper - push), np.zeros(block.sides.shape)
+    def _start(self, block: Block, typical: Point | None) -> tuple[Array, Array, Array, Array]:
+        lower = block.lower
+        upper = np.maximum(block.upper, lower + 1e-6)  # a fixed variable gets a little room
+        push = np.minimum((upper - lower) / 2, 1.0) * (1 if typical is None else 0.1)
+        v, y = typical or (np.zeros(1), np.zeros(1))
+        v, y = np.clip(v, lower + push, upper - push), y + np.zeros(block.sides.shape)
         gaps = np.vstack([(v - lower)[self._low], (upper - v)[self._high]])
-        duals, left = 0.3 / gaps, np.ones(v.shape[1])  # the share left of the first residuals
+        if typical is None:
+            return v, y, gaps, 0.3 / gaps
+        held = self._gather(-self._residuals(block, v, y)[0], np.empty(gaps.shape))
+        return v, y, gaps, np.maximum(held, 0) + 0.01 / gaps
+
+    def interior(self, block: Block, tolerance: float, typical: Point | None) -> Point:
+        """Return near-optimal points and multipliers, starting from those of a ``typical`` case."""
+        v, y, gaps, duals = self._start(block, typical)
+        left = np.ones(v.shape[1])  # the share of the first residuals that remains
         found, live = (v, y), np.arange(v.shape[1])
         for _ in range(_ITERATIONS):
             left *= 1 - self._advance(block, v, y, gaps, duals)
@@ -129,13 +140,11 @@ class SparseQP:
                 live, left, v, y, gaps, duals = (array.take(keep, axis=-1) for array in state)
         return found
 
-    def __call__(self, block: Block, tolerance: float) -> tuple[Array, Array]:
-        """Return the points and the rows' multipliers. An LP's ``curvature`` is one row of zeros."""
-        found = v, y = self._interior(block, tolerance)
+    def finish(self, block: Block, v: Array, y: Array) -> Point:
+        """Make near-optimal points and multipliers exact, in place."""
+        found = v, y
         live, sides = np.arange(v.shape[1]), np.full(v.shape, 2, dtype=np.int8)
-        for _ in range(
-            5
-        ):  # solve with the guessed active set, until the guess repeats
+        for _ in range(5):  # solve with the guessed active set, until the guess repeats
             pull = self._residuals(block, v, y)[0]
             trial = v + pull / np.where(block.curvature > 0, block.curvature, 1)
             guess = (trial > block.upper).view(np.int8) - (trial < block.lower).view(np.int8)

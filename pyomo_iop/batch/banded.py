@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.band import narrow_order
 from pyomo_iop.algebra.kernel import Kernel
-from pyomo_iop.algebra.sparse_qp import Block, SparseQP
+from pyomo_iop.algebra.sparse_qp import Block, Point, SparseQP
 from pyomo_iop.algebra.tape import involves
 from pyomo_iop.batch.compiled import Cases, Compiled
 
@@ -44,7 +44,8 @@ class Banded:
         narrow = compiled.count * width**2 <= 60 * compiled.pattern.operations
         return Banded(compiled, matrix, order) if narrow else None
 
-    def __call__(self, cases: Cases, tolerance: float) -> tuple[Array, Array]:
+    def __call__(self, cases: Cases, tolerance: float, share: bool) -> tuple[Array, Array]:
+        """With ``share``, the mean solution of the first cases is the start of the others."""
         size, split = self._compiled.size, self._compiled.inequalities
         curvature, cost, sides = self._data(cases.parameters)
         sides, zeros = sides / self._norms, np.zeros((split, cost.shape[1]))
@@ -68,10 +69,16 @@ class Banded:
             upper[places] / unit,
         )
         v, y, step = np.empty(lower.shape), np.empty(sides.shape), _BLOCK_FLOATS // len(lower) + 1
+        typical: Point | None = None
         for first in range(0, len(unit), step):
-            at = np.arange(first, min(first + step, len(unit)))
             part = slice(first, first + step)
-            v[places, part], y[self._order, part] = solver(whole.take(at), tolerance)
+            block = whole.take(np.arange(len(unit))[part])
+            near = solver.interior(block, tolerance, typical)
+            if share and not first:
+                sane = np.abs(np.vstack(near)).max(axis=0) < 1e3
+                means = [array[:, sane].mean(axis=1, keepdims=True) for array in near if sane.any()]
+                typical = (means[0], means[1]) if means else None
+            v[places, part], y[self._order, part] = solver.finish(block, *near)
         y[:split] *= v[size:] <= 0
         x = v[:size] * unit
         for side, scaled in ((cases.lower, lower), (cases.upper, upper)):

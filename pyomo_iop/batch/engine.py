@@ -218,10 +218,10 @@ class Engine:
         if self._dense:
             work.polish(index, cases, self._quadratic(cases), 2)
         elif self._banded is not None:
-            work.offer(index, cases, *self._banded(cases, 1e-3 if self.strict else 1e-6))
+            work.offer(index, cases, *self._banded(cases, 1e-3 if self.strict else 1e-6, True))
             index, cases = work.open()
             if index.size:
-                work.polish(index, cases, self._banded(cases, 1e-10), 2)
+                work.polish(index, cases, self._banded(cases, 1e-10, False), 2)
         elif warm is not None:
             point = columns(warm.x, index), columns(warm.multipliers, index)
             steps = 3 if compiled.quadratic and not self.strict else 7

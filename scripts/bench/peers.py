@@ -57,7 +57,9 @@ def _layers(program: Any, box: tuple[float, float], data: iop.Observations, goal
     x, push = cp.Variable(data.y.shape[1]), cp.Parameter(data.y.shape[1])
     layer = layers.CvxpyLayer(cp.Problem(*program(cp, x, push)), parameters=[push], variables=[x])
     both = jax.value_and_grad(lambda t: ((layer(t + data.u)[0] - data.y) ** 2).sum() / data.n)
-    return _lbfgs(lambda theta: tuple(map(np.asarray, both(jax.numpy.asarray(theta)))), x.size, box, goal)
+    return _lbfgs(
+        lambda theta: tuple(map(np.asarray, both(jax.numpy.asarray(theta)))), x.size, box, goal
+    )
 
 
 def _closed_form(data: iop.Observations, goal: float) -> np.ndarray:
