@@ -52,18 +52,10 @@ class SymmetricPattern:
         answer = ca.ldl_solve(right, pivots, triangle, order)
         return factor, Kernel([right, pivots, entries(triangle)], [answer])
 
-    @cached_property
-    def _product(self) -> Kernel:
-        vector = ca.SX.sym("v", self.size)
-        return Kernel([vector, entries(self._symbols)], [self._matrix @ vector])
-
-    def multiply(self, values: Array, vectors: Array) -> Array:
-        """Multiply each matrix by its vectors, of shape ``(size, count, cases)``."""
-        return self._product(vectors, values[:, None])[0]
-
-    def factor(self, values: Array, pivoting: bool = False) -> Solve:
-        """Return a solver for right-hand sides of shape ``(size, [count,] cases)``."""
-        if self._symbolic and not pivoting:
+    def factor(self, values: Array, pivoting: bool = False, sides: int = 1) -> Solve:
+        """Return a solver for right-hand sides of shape ``(size, [sides,] cases)``."""
+        crowded = self.size <= _MOST_DENSE and sides * self.footprint > 500 + 2 * self.size**2
+        if self._symbolic and not pivoting and not (crowded and self.footprint > 4 * self.size):
             factor, solve = self._kernels
             parts = factor(values)
             return lambda right: solve(

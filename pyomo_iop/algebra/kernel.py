@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import threading
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -27,15 +28,18 @@ class Mapped:
         self._function = function
         self._shared = shared
         self._sizes = [function.nnz_out(k) for k in range(function.n_out())]
-        self._maps: dict[int, ca.Function] = {1: function}
+        self._buffers: dict[tuple[int, int], tuple[Any, Any]] = {}
 
-    def _map(self, block: int) -> ca.Function:
-        if block not in self._maps:
-            once = [k < self._shared for k in range(self._function.n_in())]
-            self._maps[block] = (
-                self._function.map(block, once) if self._shared else self._function.map(block)
-            )
-        return self._maps[block]
+    def _buffer(self, block: int) -> tuple[Any, Any]:
+        """Return this thread's means of evaluating that many cases."""
+        key = threading.get_ident(), block
+        if key not in self._buffers:
+            function = self._function
+            if block > 1:
+                once = [k < self._shared for k in range(function.n_in())]
+                function = function.map(block, once) if self._shared else function.map(block)
+            self._buffers[key] = function.buffer()
+        return self._buffers[key]
 
     def __call__(self, inputs: Sequence[Array], cases: int) -> list[Array]:
         arguments: list[Any] = [np.ascontiguousarray(array, dtype=float) for array in inputs]
@@ -43,7 +47,7 @@ class Mapped:
         done = 0
         while done < cases:
             block = 1 << min((cases - done).bit_length() - 1, 8)
-            buffer, evaluate = self._map(block).buffer()
+            buffer, evaluate = self._buffer(block)
             while cases - done >= block:
                 rows = slice(done, done + block)
                 for k, array in enumerate(arguments):

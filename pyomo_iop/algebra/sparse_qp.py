@@ -136,8 +136,8 @@ class SparseQP:
                 found[0][:, live], found[1][:, live] = v, y
                 if not keep.size:
                     break
-                block, state = block.take(keep), (live, left, v, y, gaps, duals)
-                live, left, v, y, gaps, duals = (array.take(keep, axis=-1) for array in state)
+                block, live, left = block.take(keep), live[keep], left[keep]
+                v, y, gaps, duals = (array.take(keep, axis=1) for array in (v, y, gaps, duals))
         return found
 
     def finish(self, block: Block, v: Array, y: Array) -> Point:

@@ -36,7 +36,7 @@ class Banded:
     @staticmethod
     def of(compiled: Compiled) -> Banded | None:
         """Return a solver, if the program has this form and a narrow band."""
-        coupled = ca.triu(compiled.hessian, False).nnz() or involves(compiled.jacobian, compiled.p)
+        coupled = not compiled.diagonal or involves(compiled.jacobian, compiled.p)
         if not compiled.quadratic or coupled or compiled.count < 2:
             return None
         matrix = sp.csr_matrix(ca.evalf(compiled.jacobian).sparse())

@@ -101,7 +101,8 @@ class Compiled:
         self.residual = ca.densify(program.gradient + self.jacobian.T @ self.multipliers)
         self.hessian = ca.jacobian(self.residual, self.x)
         self.symbols = [self.x, self.multipliers, self.p]
-        self.separable = self.count == 0 and ca.triu(self.hessian, False).nnz() == 0
+        self.diagonal = ca.triu(self.hessian, False).nnz() == 0
+        self.separable = self.count == 0 and self.diagonal
         self.quadratic = program.kind != "smooth convex"
         self._limits = Kernel([self.p], [limits.lower, limits.upper])
 

@@ -101,13 +101,13 @@ class _Work:
 class Engine:
     """Solves one program for many parameter columns.
 
-    ``strict`` promises a strictly convex objective; a false promise costs only time.
+    ``strict`` promises a strictly convex objective; a false promise makes no solution wrong.
     """
 
     def __init__(self, program: Program, strict: bool = False) -> None:
         self.program, self.strict = program, strict
         self.compiled = compiled = Compiled(program)
-        self.sensitivity = Sensitivity(compiled)
+        self.sensitivity = Sensitivity(compiled, strict)
         guess = np.zeros(compiled.size) if program.guess is None else program.guess
         self._guess = guess[:, None]
         size, total = compiled.size, compiled.size + compiled.count

@@ -85,10 +85,13 @@ class Projector:
         """Flag the cases whose observed decisions may not be unique; errs towards True."""
         compiled = self._compiled
         point = forward.x, forward.multipliers, parameters
+        if compiled.diagonal:
+            flat = self._curvature(*point)[0][self._observed] <= 0
+            if not flat.any():
+                return np.zeros(flat.shape[1], dtype=bool)
         bounds, rows = compiled.strengths(*point)
         if compiled.separable:
-            flat = (np.abs(bounds) <= TIE) & (self._curvature(*point)[0] <= 0)
-            return np.asarray(flat[self._observed].any(axis=0))
+            return np.asarray((flat & (np.abs(bounds[self._observed]) <= TIE)).any(axis=0))
         # Push at random against only the constraints that have a price. Where nothing but the
         # regularisation resists, the point gives way.
         cases = compiled.cases(parameters)

@@ -31,8 +31,8 @@ class SparseKernel:
 class Sensitivity:
     """Differentiates with the active set held fixed; at a kink, that gives one side's slope."""
 
-    def __init__(self, compiled: Compiled) -> None:
-        self._compiled = compiled
+    def __init__(self, compiled: Compiled, strict: bool) -> None:
+        self._compiled, self._firm = compiled, strict and compiled.quadratic
         self._flags = [ca.SX.sym(name, compiled.size) for name in ("at_lower", "at_upper")]
 
     @cached_property
@@ -89,8 +89,10 @@ class Sensitivity:
             right = self._right_side(
                 solution.x, solution.multipliers, parameters, *flags, active.weights
             )
-            solve = compiled.pattern.factor(active.matrix)
+            solve = compiled.pattern.factor(active.matrix, sides=right.shape[1])
             first = solve(right)
+            if self._firm:  # the regularisation is negligible beside the curvature
+                return _finite(first[: compiled.size])
             np.multiply(first, np.where(active.pinned, 0.0, active.weights)[:, None], out=right)
             first, correction = first[: compiled.size], solve(right)[: compiled.size]
             # What the regularisation alone produced changes wholesale when that is taken out.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 from pyomo_iop.batch.forward import engine_of
@@ -13,37 +14,50 @@ from pyomo_iop.methods.base import Job, Outcome
 _MOST_DIMENSIONS = 2
 _MICROSECONDS = 3e6  # of modelled work; the clock plays no part, so results repeat
 _NODES = 4000
+_TIGHT_GAP = 1e-7
 
 
-def _proof(job: Job, local: Outcome) -> Outcome | None:
-    model, space = job.model, job.model.space
-    dimension = space.tangent(space.centre).shape[1]
+def _dimension(job: Job) -> int:
+    return job.model.space.tangent(job.model.space.centre).shape[1]
+
+
+def _proof(job: Job, local: Outcome, gap: float) -> Outcome | None:
+    model, dimension = job.model, _dimension(job)
+    if local.objective <= (1e-9 * spread(job.data)) ** 2:  # no risk is below zero
+        return replace(local, status="global", lower_bound=0.0)
     solves = _MICROSECONDS / (engine_of(model).effort + 1)
     if model.program.kind == "LP":  # each solve is followed by a test for ties
         solves /= 3
-    if not space.bounded or dimension > _MOST_DIMENSIONS or solves < 10**dimension * job.data.n:
+    small = dimension <= _MOST_DIMENSIONS and solves >= 10**dimension * job.data.n
+    if job.clock.stopped or not (small and model.space.bounded):
         return None
     try:
         bounder = branch_and_bound.choose_bounder(job)
-        return branch_and_bound.prove(
-            job, bounder, local.theta, branch_and_bound.GAP, _NODES, solves
-        )
+        proof = branch_and_bound.prove(job, bounder, local.theta, gap, _NODES, solves)
     except NotApplicableError:
         return None
+    proved = proof.status == "global"
+    details = {
+        **local.details,
+        **proof.details,
+        **({"picked": "branch_and_bound"} if proved else {}),
+    }
+    status = "global" if proved else local.status
+    return replace(proof, status=status, details=details, warnings=local.warnings)
+
+
+def _local(job: Job, starts: int | None, start: Any) -> Outcome:
+    local = least_squares.run(job, starts=starts, start=start)
+    local.details["picked"] = "least_squares"
+    return local
 
 
 def run(job: Job, *, starts: int | None = None, start: Any = None) -> Outcome:
-    local = least_squares.run(job, starts=starts, start=start)
-    local.details["picked"] = "least_squares"
-    if local.objective <= (1e-9 * spread(job.data)) ** 2:  # no risk is below zero
-        local.status, local.lower_bound = "global", 0.0
-        return local
-    proof = None if job.clock.stopped else _proof(job, local)
-    if proof is None:
-        return local
-    local.theta, local.objective = proof.theta, proof.objective
-    local.lower_bound = proof.lower_bound
-    local.details.update(proof.details)
-    if proof.status == "global":
-        local.status, local.details["picked"] = "global", "branch_and_bound"
-    return local
+    model = job.model
+    plain = model.convexity.strict and not (model.kkt_violation or model.unknown_rows.any())
+    if plain and starts is None and _dimension(job) == 1:  # branching beats more starts here
+        proof = _proof(job, _local(job, 1, start), _TIGHT_GAP)
+        if proof is not None and (proof.status == "global" or job.clock.stopped):
+            return proof
+    local = _local(job, starts, start)
+    return _proof(job, local, branch_and_bound.GAP) or local

@@ -13,6 +13,7 @@ from pyomo_iop.problem.space import ParameterSpace
 
 _LEAST_DAMPING = 1e-10
 _ITERATIONS = 400
+_LOOSEST = 3e-6
 _NEAR = 1e-4  # a relative decrease below which a search is near its minimum
 
 
@@ -139,7 +140,7 @@ def descend(
     """Descend from each start until the promised decrease is below ``tolerance``, relatively.
 
     A search whose modelled distance to a better one is below ``merge``, relatively, is dropped.
-    One that keeps meeting kinks settles for the tolerance ``at_kinks``.
+    One that keeps meeting kinks settles for the tolerance ``at_kinks``, doubled at each.
     """
     tasks = np.zeros(len(starts), dtype=int) if tasks is None else tasks
     state = _Descent(loss, space, starts, tasks)
@@ -154,7 +155,8 @@ def descend(
             if not live.size:
                 break
             trial, promised = state.propose(live)
-            enough = np.where(state.kinks[live] > 1, max(tolerance, at_kinks), tolerance)
+            settled = np.minimum(at_kinks * 2.0 ** (state.kinks[live] - 2), _LOOSEST)
+            enough = np.maximum(tolerance, settled * (state.kinks[live] > 1))
             enough *= np.abs(state.at.value[live]) + state.floor[live]
             # Damping alone can make a long, flat valley look finished.
             timid = (promised <= enough) & (state.growth[live] == 4)

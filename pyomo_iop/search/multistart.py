@@ -89,7 +89,7 @@ def explore(
     if starts > 0 and not clock.expired():
         extra, whose = screen(risk, space.sample(samples, rng), tasks, starts)
         points, owners = np.vstack([points, extra]), np.concatenate([owners, whose])
-    found = descend(risk, space, points, owners, clock, _ROUGH, _MERGE)
+    found = descend(risk, space, points, owners, clock, _ROUGH, _MERGE, at_kinks=_ROUGH)
     lowest = found.value[leaders(found.value, found.tasks)]
     sloped = np.einsum("cii->c", found.hessian) > 0
     rivals = sloped & np.isfinite(found.value) & (found.value > lowest * (1 + 1e-3))
@@ -101,7 +101,9 @@ def explore(
         if some.size and not clock.expired():
             extra, whose = screen(risk, space.sample(count, rng), some, max(2 * starts, 2))
             if whose.size:
-                found = found.join(descend(risk, space, extra, whose, clock, _ROUGH, _MERGE))
+                found = found.join(
+                    descend(risk, space, extra, whose, clock, _ROUGH, _MERGE, at_kinks=_ROUGH)
+                )
     return found
 
 
@@ -131,5 +133,5 @@ def hop(
     tasks = usable.tasks.repeat(2 * count)[inside]
     if not tasks.size or clock.expired():
         return found
-    other = descend(risk, space, starts[inside], tasks, clock, 1e-9, 1e-8, 30)
+    other = descend(risk, space, starts[inside], tasks, clock, 1e-9, 1e-8, 30, 1e-9)
     return found.join(other).best()

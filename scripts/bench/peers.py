@@ -74,7 +74,9 @@ def _blvpy(data: iop.Observations, _: float) -> Any:
     cp, bp = map(importlib.import_module, ("cvxpy", "blvpy"))
     theta, x = cp.Variable(bounds=[0, 2]), cp.Variable(data.n)
     lower = bp.LowerProblem(*_box_program(cp, x, theta + data.u.ravel()), parameters=[theta])
-    bp.BilevelProblem(cp.Minimize(cp.sum_squares(x - data.y.ravel()) / data.n), lower).solve()
+    bp.BilevelProblem(cp.Minimize(cp.sum_squares(x - data.y.ravel()) / data.n), lower).solve(
+        verbose=False
+    )
     return theta.value
 
 
