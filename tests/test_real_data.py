@@ -53,7 +53,9 @@ def test_portfolio_per_person(command):
     rows = command("portfolio", shared("portfolio/choices.csv"), "--by", "subject")["groups"]
     assert len(rows) == 1182
     assert np.mean([row["risk"] for row in rows.values()]) <= 382.1
-    assert (rows["6502"]["aversion"], rows["6502"]["risk"]) == pytest.approx((0.098659, 575.7389), rel=1e-5)
+    assert (rows["6502"]["aversion"], rows["6502"]["risk"]) == pytest.approx(
+        (0.098659, 575.7389), rel=1e-5
+    )
 
 
 def test_the_real_thermostat_does_not_fit(command):

@@ -1,7 +1,7 @@
 """A household plans a day's electricity, in kW for each of 48 half-hours.
 
-The value of a half-hour's use depends on the time, the cold and the day of the week. The more is
-used over the day, the less each half-hour is worth, so a high price shifts load to other times.
+The value of a half-hour's use depends on the time, the temperature and the weekday. With
+positive ``shifting``, half-hours stand in for each other, so a high price moves load to others.
 """
 
 import pyomo.environ as pyo
@@ -13,17 +13,17 @@ PERIODS, DAYTIME = range(48), range(18, 34)
 m = pyo.ConcreteModel()
 m.use = pyo.Var(PERIODS, bounds=(0, 2))
 m.price = pyo.Param(PERIODS, mutable=True, initialize=0)  # pounds per kWh
-m.cold = pyo.Param(PERIODS, mutable=True, initialize=0)  # tens of degrees below 15 C
+m.temperature = pyo.Param(PERIODS, mutable=True, initialize=0)  # tens of degrees Celsius
 m.weekend = pyo.Param(mutable=True, initialize=0)
 m.response = pyo.Var(bounds=(0, 2))
-m.shifting = pyo.Var(bounds=(0, 3))
-m.heating = pyo.Var(bounds=(-2, 2))
+m.shifting = pyo.Var(bounds=(-0.9, 3))
+m.warmth = pyo.Var(bounds=(-2, 2))
 m.at_home = pyo.Var(bounds=(-2, 2))
 m.habit = pyo.Var(PERIODS, bounds=(-2, 6))
 
 
 def worth(t: int) -> object:
-    comfort = m.habit[t] + m.heating * m.cold[t] + int(t in DAYTIME) * m.at_home * m.weekend
+    comfort = m.habit[t] + m.warmth * m.temperature[t] + int(t in DAYTIME) * m.at_home * m.weekend
     return comfort - m.response * m.price[t]
 
 
@@ -35,6 +35,6 @@ m.surplus = pyo.Objective(
 
 problem = iop.ForwardProblem(
     m,
-    inputs=[m.price, m.cold, m.weekend],
-    unknowns=[m.response, m.shifting, m.heating, m.at_home, m.habit],
+    inputs=[m.price, m.temperature, m.weekend],
+    unknowns=[m.response, m.shifting, m.warmth, m.at_home, m.habit],
 )
