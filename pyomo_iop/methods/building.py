@@ -37,8 +37,8 @@ def build_model(problem: ForwardProblem, data: Observations, form: str, **option
     --------
     >>> from pyomo_iop import synthetic
     >>> problem, data, _ = synthetic.fop_b(n=3)
-    >>> build_model(problem, data, "miqp").multiplier[2, "x.ub"].name
-    'multiplier[2,x.ub]'
+    >>> build_model(problem, data, "miqp").stationarity[2, "x"].name
+    'stationarity[2,x]'
     """
     model = model_of(problem)
     _checks.choice("form", form, FORMS)
