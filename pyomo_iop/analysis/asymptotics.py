@@ -64,7 +64,7 @@ def _refuse(model: Model, record: Record) -> None:
         )
     if model.jumps:
         raise NotApplicableError(
-            "the solutions of an LP jump as its costs change, so the estimate is not "
+            "the solutions can jump as theta moves, as an LP's do, so the estimate is not "
             "asymptotically normal and has no standard errors. Use "
             "confidence_intervals(kind='bootstrap') or profile()."
         )

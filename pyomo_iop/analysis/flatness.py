@@ -138,9 +138,12 @@ class Flatness:
                     self._interval(k, theta[k] - left * moves[k, k], theta[k] + right * moves[k, k])
                 )
         sizes = np.abs(theta / space.width)
+        sizes *= sizes > 1e-9 * sizes.max()
         if np.count_nonzero(sizes) > 1 and not flags[sizes > 0].all():
             ray = theta / sizes.max()
-            if self.extents(np.array([ray, -ray])).sum() > 1e-2:
+            back, forth = chord(space, theta[None], ray[None])
+            whole = min(0.99 * (forth - back)[0], sizes.max())  # more than one step of an LP's risk
+            if self.extents(np.array([ray, -ray])).sum() > max(1e-2, whole * model.jumps):
                 names = listing([model.unknowns[k] for k in np.flatnonzero(sizes)])
                 statements.append(f"only the ratios of {names} are determined, not their scale")
                 flags |= sizes > 0

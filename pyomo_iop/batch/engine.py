@@ -230,12 +230,12 @@ class Engine:
             index, cases = work.open(wanted)
             if not index.size:
                 return
-            start = self._start(cases) if inside is None else columns(inside, index)
+            start = self.inner_points(cases) if inside is None else columns(inside, index)
             kept = inside is not None or bool(self.program.domain.numel())
             point = interior_point(compiled, cases, start, tolerance, kept)
             work.polish(index, cases, point, 4, checked=tolerance < EXACT)
 
-    def _start(self, cases: Cases) -> Array:
+    def inner_points(self, cases: Cases) -> Array:
         """Return points at which the program is defined, where they can be found."""
         _, lower, upper = cases
         if not self.program.domain.numel():
@@ -268,7 +268,7 @@ class Engine:
                 x, multipliers, (verdict,) = self._highs(case)
                 work.polish(k, case, (x, multipliers), 4, pivoting=True)
             if verdict in (SOLVED, FAILED) and not np.isnan(np.vstack(case)).any():
-                start = self._start(case)
+                start = self.inner_points(case)
                 for _ in range(2):  # the second run is scaled at the first one's answer
                     if work.error[k] > ACCEPTABLE and verdict in (SOLVED, FAILED):
                         start, multipliers, (verdict,) = self._ipopt(case, start)

@@ -48,11 +48,13 @@ def _project(model: Model, x: Array, parameters: Array, chosen: Array) -> Array:
     parameters = columns(parameters, index)
     found = projector_of(model).feasible(columns(x, index)[model.observed], parameters)
     moved = np.where(found.status == SOLVED, found.x, columns(x, index))
-    edge = np.flatnonzero(_undefined(model, moved, parameters))
-    if edge.size:
-        moved[:, edge] += _INWARD * (
-            engine_of(model).solve(columns(parameters, edge)).x - moved[:, edge]
-        )
+    engine = engine_of(model)
+    for optimal in (True, False):  # the optimal point may itself be on the edge
+        edge = np.flatnonzero(_undefined(model, moved, parameters))
+        if edge.size:
+            cases = engine.compiled.cases(columns(parameters, edge))
+            inner = engine.solve(cases.parameters).x if optimal else engine.inner_points(cases)
+            moved[:, edge] += _INWARD * (inner - moved[:, edge])
     x[:, index] = moved
     return x
 

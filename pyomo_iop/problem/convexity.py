@@ -6,6 +6,7 @@ from typing import NoReturn
 
 import casadi as ca
 import numpy as np
+from scipy.linalg import null_space
 from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import connected_components
 
@@ -162,3 +163,17 @@ class Convexity:
             "maximise a concave objective, keep convex expressions on the lesser side of an "
             "inequality, and bound the decisions and unknowns to where that holds."
         )
+
+
+def curves_in(program: Program, decisions: Array, theta: Array) -> bool:
+    """Whether, at a trial point, each flat move that keeps the equalities leaves those alone."""
+    if not program.hessian.nnz():
+        return False
+    rng = np.random.default_rng(0)
+    x, u = (rng.uniform(1, 2, symbols.numel()) for symbols in (program.x, program.u))
+    rows = ca.vertcat(program.hessian, ca.jacobian(program.h, program.x))
+    matrix = ca.Function("rows", program.symbols, [rows])(x, u, theta).full()
+    if not np.isfinite(matrix).all():
+        return False
+    flat = null_space(matrix / (np.abs(matrix).max(axis=1, keepdims=True) + 1e-300), 1e-10)
+    return bool(np.abs(flat[decisions]).max(initial=0.0) < 1e-8)

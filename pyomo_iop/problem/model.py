@@ -17,7 +17,7 @@ from pyomo_iop.algebra.kernel import Kernel
 from pyomo_iop.algebra.tape import column, depends, involves
 from pyomo_iop.errors import IOPWarning, ModelError, listing
 from pyomo_iop.problem import components
-from pyomo_iop.problem.convexity import Convexity
+from pyomo_iop.problem.convexity import Convexity, curves_in
 from pyomo_iop.problem.reader import Reader, the_objective
 from pyomo_iop.problem.space import ParameterSpace
 
@@ -121,11 +121,13 @@ class Model:
 
     @property
     def curved(self) -> bool:
-        """Whether the objective curves in every decision, so that ties are the exception."""
+        """Whether the objective curves in every observed decision, so that ties are rare."""
         program = self.program
         everywhere = ca.diag(program.hessian).nnz() == program.x.numel()
         varying = involves(program.hessian, column(program.symbols))
-        return self.convexity.strict or (everywhere and varying)
+        if self.convexity.strict or (everywhere and varying):
+            return True
+        return self.derived(curves_in, lambda: curves_in(program, self.observed, self.space.centre))
 
     @property
     def jumps(self) -> bool:

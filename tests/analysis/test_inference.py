@@ -165,3 +165,27 @@ def test_a_notebook_table_escapes_names():
     page = iop.estimate(read(m), iop.Observations(None, [1, 2]))._repr_html_()
     assert "<table" in page
     assert "theta[&lt;b&gt;]" in page
+
+
+def test_an_unobserved_stock_without_a_cost_leaves_the_errors_regular():
+    m = pyo.ConcreteModel()
+    m.x, m.stock = pyo.Var(), pyo.Var(bounds=(0, None))
+    m.u, m.theta = pyo.Param(mutable=True, initialize=1), pyo.Var(bounds=(0, 2))
+    m.balance = pyo.Constraint(expr=m.stock == 5 + m.x)
+    m.cost = pyo.Objective(expr=(m.x - m.theta * m.u) ** 2)
+    u, y = np.array([[1.0], [2], [3]]), np.array([1.2, 1.9, 3.1])
+    fit = iop.estimate(read(m, observed=[m.x]), iop.Observations(u, y))
+    assert fit.covariance("classical").to_numpy() == pytest.approx(textbook(u, y)[0])
+
+
+@pytest.mark.parametrize("known", [0, 1])
+def test_an_lp_has_a_free_scale_only_without_a_known_cost(known):
+    m = pyo.ConcreteModel()
+    m.x, m.theta = pyo.Var(range(3), bounds=(0, 1)), pyo.Var(range(2), bounds=(0.1, 3))
+    m.u = pyo.Param(range(3), mutable=True, initialize=1)
+    m.one = pyo.Constraint(expr=sum(m.x.values()) == 1)
+    costs = [*m.theta.values(), 1 if known else m.theta[0]]
+    m.cost = pyo.Objective(expr=sum(costs[k] * m.u[k] * m.x[k] for k in range(3)))
+    forward, u = read(m), np.random.default_rng(0).uniform(1, 2, (15, 3))
+    fit = iop.estimate(forward, iop.Observations(u, forward.solve(u, [1.1, 0.9]).x))
+    assert ("only the ratios" in " ".join(fit.warnings)) != bool(known)

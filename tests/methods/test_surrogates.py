@@ -88,3 +88,10 @@ def test_auto_predicts_an_lp_with_ten_costs_better_than_the_baselines():
         test = synthetic.simplex_lp(500, seed=100 + seed).data
         tables.append(iop.compare(forward, data, ["auto", "kka", "via"], test=test))
     assert sum(table["held_out_risk"] for table in tables).idxmin() == "auto"
+
+
+@pytest.mark.parametrize("method", ["kka", "via"])
+def test_an_optimum_on_the_edge_of_the_domain(method):
+    forward = problem(lambda m: m.x**2.5 / 2.5 - (m.theta + m.u) * m.x, (0, 9))
+    fit = iop.estimate(forward, iop.Observations([-9, 0.5, 7.5], [-0.1, 1, 4]), method)
+    assert fit.theta["theta"] == pytest.approx(0.5, abs=0.05)
