@@ -11,7 +11,7 @@ import os
 import platform
 from pathlib import Path
 
-PARTS = ("forward", "peers", "proofs", "forms", "methods", "groups")
+PARTS = ("forward", "peers", "proofs", "forms", "methods", "lp", "groups")
 
 
 def main() -> None:
@@ -23,7 +23,7 @@ def main() -> None:
         parser.error(f"no such part: {', '.join(unknown)}")
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ[name] = "1"  # before NumPy loads
-    from bench import forward, groups, peers, proofs, scale
+    from bench import forward, groups, lp, peers, proofs, scale
 
     tables = {
         "forward": forward.rows,
@@ -31,6 +31,7 @@ def main() -> None:
         "proofs": proofs.rows,
         "forms": scale.forms,
         "methods": scale.methods,
+        "lp": lp.rows,
         "groups": lambda: groups.rows(arguments.portfolio),
     }
     print(f"Python {platform.python_version()}, {platform.machine()}, {os.cpu_count()} cores")

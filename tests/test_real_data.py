@@ -77,6 +77,12 @@ def test_the_simulated_dispatch_is_proved(command):
     assert list(fit["theta"].values()) == pytest.approx([25, 45, 70], abs=4)
 
 
+def test_a_solvers_theta_is_moved_onto_three_ties_at_once(command):
+    path = ROOT / "instances" / "dispatch" / "simulated.csv"
+    risks = [command("dispatch", path, "--method", name)["risk"] for name in ("duality", "miqp")]
+    assert risks[0] == pytest.approx(risks[1], rel=1e-9)
+
+
 def test_food_demand(script):
     fit = script("food_demand", shared("demand/Blanciforti86.txt.gz"))["fit"]
     expected = [0.5327, 0.2458, 0.0605, 0.1610, 41.55, 52.14, 57.82, 154.25]

@@ -65,7 +65,9 @@ def leave_plateaus(
         starts = np.vstack([points[leaders(values, owners)[first]], together])
         usable = space.contains(starts)
         tasks = np.tile(found.tasks[open_], 2)[usable]
-        found = found.join(descend(risk, space, starts[usable], tasks, clock, tolerance, _MERGE))
+        found = found.join(
+            descend(risk, space, starts[usable], tasks, clock, tolerance, _MERGE, at_kinks=_ROUGH)
+        )
         found = found.best()
     return found
 

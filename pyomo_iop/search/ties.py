@@ -55,18 +55,37 @@ def _planes(model: Model, data: Observations, theta: Array, probes: Array) -> Ar
     planes = np.hstack(found).T
     norms = np.linalg.norm(planes[:, :-1], axis=1, keepdims=True)
     planes = planes[norms[:, 0] > 0] / norms[norms[:, 0] > 0]
-    _, first, counts = np.unique(planes.round(10), axis=0, return_index=True, return_counts=True)
+    planes *= np.sign(planes[:, :-1] @ np.sqrt(np.arange(2, 2 + len(theta))))[:, None]
+    _, first, counts = np.unique(
+        planes.round(10) + 0.0, axis=0, return_index=True, return_counts=True
+    )
     order = np.argsort(np.abs(planes[first, -1]), kind="stable")
     rest = order[_NEAREST:]
     chosen = [*order[:_NEAREST], *rest[np.argsort(-counts[rest], kind="stable")[:_SHARED]]]
     return planes[first[chosen]]
 
 
+def _combinations(planes: Array, fixed: Array) -> Array:
+    """Flag each plane alone, each with those already met, and the first two, three and so on.
+
+    A plane that depends on earlier ones and on the rows ``fixed`` could only contradict them.
+    """
+    count, independent = len(planes), np.zeros(len(planes), dtype=bool)
+    fixed = fixed / (np.linalg.norm(fixed, axis=1, keepdims=True) + 1e-300)
+    for k in range(count):
+        rows = np.vstack([np.zeros(planes.shape[1] - 1), fixed, planes[independent, :-1]])
+        more = np.vstack([rows, planes[k, :-1]])
+        independent[k] = np.linalg.matrix_rank(more, 1e-8) > np.linalg.matrix_rank(rows, 1e-8)
+    alone, met = np.eye(count, dtype=bool), independent & (np.abs(planes[:, -1]) < 1e-10)
+    chosen = np.vstack([alone, alone | met, np.tri(count, dtype=bool) & independent])
+    return np.unique(chosen[chosen.any(axis=1)], axis=0)
+
+
 def _on_planes(model: Model, theta: Array, planes: Array) -> Array:
-    """Project ``theta``, within Theta, onto each plane and onto the first two, three and so on."""
-    space, count = model.space, len(planes)
-    chosen = np.vstack([np.eye(count), np.tri(count)[1:]]) > 0
+    """Project ``theta``, within Theta, onto some intersections of the planes."""
+    space = model.space
     values, jacobian = (part[0] for part in space.linearise(theta[None]))
+    chosen = _combinations(planes, jacobian[space.equality] * space.width)
     unit = space.width * (np.abs(planes[:, -1]).max() + 1e-12)
     offsets = planes[:, -1] * space.width[0] / unit[0]
     matrix = np.vstack([planes[:, :-1], jacobian * unit])
@@ -98,7 +117,7 @@ def snap(
     space, risk = model.space, Risk(model, data)
     value = float(risk(theta[None]).value[0])
     waiting = list(radii)
-    for _ in range(len(radii) + 2 * space.size):
+    for _ in range(3 * len(radii) + space.size):
         if not waiting or (not model.jumps and np.isfinite(value)):
             break
         radius = waiting.pop(0)
@@ -113,5 +132,5 @@ def snap(
         values = risk(trials).value
         if values.min(initial=np.inf) < value * (1 - 1e-9):
             theta, value = trials[np.argmin(values)], float(values.min())
-            waiting.insert(0, radius)  # one tie may lead on to the next
+            waiting = list(radii)  # one tie may lead on to the next
     return theta, value
