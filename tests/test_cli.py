@@ -71,7 +71,7 @@ def test_labels_stay_text(run, tmp_path):
         {"=A1": 8, "007": 12}
     )
     cells = [line.split(",")[0] for line in (tmp_path / "agents.csv").read_text().splitlines()]
-    assert cells == ["who", "'=A1", "007"]
+    assert cells == ["who", "'=A1", '"007"']
     assert "007" in run("fit", *FILES, *flags)
 
 

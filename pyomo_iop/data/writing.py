@@ -70,4 +70,5 @@ def _field(value: Any) -> str:
         return text
     if _FORMULA.match(text):
         text = "'" + text
-    return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
+    quoted = _NEEDS_QUOTES.search(text) or (isinstance(value, str) and text[:1].isdigit())
+    return '"' + text.replace('"', '""') + '"' if quoted else text
