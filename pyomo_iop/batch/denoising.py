@@ -97,7 +97,9 @@ class Smoother:
     ) -> list[tuple[float, float]]:
         """Choose what is not given by the error of predicting up to ``most`` rows, each left out.
 
-        Returns the best pair, and then the smoothest and the roughest within a standard error.
+        Returns the best pair, the smoothest and the roughest within a standard error of it, and
+        the smoothest of all. With many inputs that last one can serve the estimator best, because
+        it weighs the rows evenly.
         """
         if gamma is not None and sigma is not None:
             return [(gamma, sigma)]
@@ -113,7 +115,8 @@ class Smoother:
         best = min(errors, key=lambda pair: errors[pair].mean())
         limit = errors[best].mean() + errors[best].std() / np.sqrt(len(queries))
         close = [pair for pair in errors if errors[pair].mean() <= limit]
-        return list(dict.fromkeys([best, max(close, key=lambda p: (p[0], -p[1])), min(close)]))
+        smooth, smoothest = (max(pairs, key=lambda p: (p[0], -p[1])) for pairs in (close, errors))
+        return list(dict.fromkeys([best, smooth, min(close), smoothest]))
 
 
 def check_bandwidth(gamma: Any, sigma: Any) -> tuple[float | None, float | None]:

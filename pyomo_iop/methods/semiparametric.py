@@ -25,7 +25,7 @@ def choose_points(
     project: bool | str | None = None,
     standardise: bool = True,
 ) -> Points:
-    """Of the bandwidths that cross-validation cannot tell apart, take the one of least risk."""
+    """Of the bandwidths that cross-validation shortlists, take the one of least risk."""
     model, data = job.model, job.data
     shortlist = denoised_points(model, data, gamma, sigma, project, standardise)
     candidates = [next(shortlist)] if data.n > _MOST_ROWS else list(shortlist)

@@ -26,7 +26,7 @@ METHODS = {"ENA": "enumeration", "SPA": "semiparametric", "KKA": "kka", "VIA": "
 #: Variants of SPA, for the question of why FOP-E at p = 30 is hard.
 VARIANTS: dict[str, dict[str, Any]] = {
     "orthant": {"project": "bounds"},
-    **{f"orthant, sigma {s}": {"project": "bounds", "sigma": s} for s in (0, 1, 2, 3, 5, 10)},
+    **{f"orthant, sigma {s}": {"project": "bounds", "sigma": s} for s in (0, 5, 6, 7, 8, 10)},
 }
 
 
