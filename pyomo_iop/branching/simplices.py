@@ -70,6 +70,13 @@ def bisect(node: Node, edge: tuple[int, int]) -> Split:
     return Split(node, weights, [_replaced(piece, end, len(piece)) for end in edge])
 
 
+def slices(node: Node, count: int) -> Split:
+    """Divide an interval into equal parts."""
+    inner, order = np.arange(1, count) / count, [0, *range(2, count + 1), 1]
+    weights = np.vstack([np.eye(2), np.column_stack([1 - inner, inner])])
+    return Split(node, weights, [order[k : k + 2] for k in range(count)])
+
+
 def cut(node: Node, plane: Array) -> Split:
     """Divide until no edge crosses the plane."""
     _, identity, waiting = whole(node)

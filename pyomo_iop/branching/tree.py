@@ -19,11 +19,13 @@ from pyomo_iop.branching.simplices import (
     crosses,
     cut,
     largest_entry,
+    slices,
     whole,
 )
 from pyomo_iop.search.descent import descend
 
 _BATCH_ROWS, _BATCH_NODES = 8000, 128
+_FEW_ROWS = 500
 _MOST_FLOATS = 40_000_000
 _ROUNDING = 1e-8  # the share of a bound that is given up for the error of the forward solves
 
@@ -76,7 +78,7 @@ class Tree:
             if values.min() < self.value * (1 - 1e-12):
                 start = np.clip(thetas[np.argmin(values)], self._space.lower, self._space.upper)
                 found = descend(
-                    self.risk, self._space, start[None], None, self._clock, 1e-12, 0, 30
+                    self.risk, self._space, start[None], None, self._clock, 1e-12, 0, 30, 1e-9
                 )
                 if found.value[0] < self.value:
                     self.theta, self.value = found.theta[0], float(found.value[0])
@@ -99,7 +101,11 @@ class Tree:
         scaled = node.vertices / self._space.width
         lengths = ((scaled[:, None] - scaled) ** 2).sum(axis=2)
         edge = node.edge or largest_entry(lengths)
-        return bisect(node, edge) if lengths[edge] > 1e-24 else None
+        if lengths[edge] <= 1e-24:
+            return None
+        # With few rows, the time goes into each turn of the search and not into its nodes.
+        quick = len(scaled) == 2 and len(node.rows) <= _FEW_ROWS
+        return slices(node, 6) if quick else bisect(node, edge)
 
     def _next(self) -> list[Split]:
         splits: list[Split] = []

@@ -9,6 +9,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.common.gc_manager import PauseGC
 
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.kernel import Kernel
@@ -78,7 +79,8 @@ class Formulation(ABC):
             (values,) = Template([symbols], [space.function(symbols)])(list(m.theta.values()))
             for row, value in zip(space.rows, values, strict=True):
                 m.theta_constraint[row.name] = value == 0 if row.side == "eq" else value <= 0
-        m.loss = pyo.Expression(expr=self.write(m))
+        with PauseGC():  # the collector's passes over a growing model make building superlinear
+            m.loss = pyo.Expression(expr=self.write(m))
         m.objective = pyo.Objective(expr=m.loss)
         self.initialise(m, self.first_theta if start is None else start)
         if self.fixed is not None:

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from typing import Any
 
 from pyomo_iop.batch.forward import engine_of
-from pyomo_iop.errors import NotApplicableError
+from pyomo_iop.errors import NotApplicableError, SolverError
 from pyomo_iop.formulations.scaling import spread
 from pyomo_iop.methods import branch_and_bound, least_squares
 from pyomo_iop.methods.base import Job, Outcome
@@ -34,7 +35,7 @@ def _proof(job: Job, local: Outcome, gap: float) -> Outcome | None:
     try:
         bounder = branch_and_bound.choose_bounder(job)
         proof = branch_and_bound.prove(job, bounder, local.theta, gap, _NODES, solves)
-    except NotApplicableError:
+    except (NotApplicableError, SolverError):  # the second: no theta so far has a finite risk
         return None
     proved = proof.status == "global"
     details = {
@@ -56,7 +57,8 @@ def run(job: Job, *, starts: int | None = None, start: Any = None) -> Outcome:
     model = job.model
     plain = model.convexity.strict and not (model.kkt_violation or model.unknown_rows.any())
     if plain and starts is None and _dimension(job) == 1:  # branching beats more starts here
-        proof = _proof(job, _local(job, 1, start), _TIGHT_GAP)
+        first = Outcome(least_squares.given_start(model, start), math.inf, "local")
+        proof = _proof(job, first, _TIGHT_GAP)
         if proof is not None and (proof.status == "global" or job.clock.stopped):
             return proof
     local = _local(job, starts, start)

@@ -16,6 +16,7 @@ from pyomo_iop.branching.simplices import Bounder
 from pyomo_iop.branching.tree import Tree
 from pyomo_iop.errors import NotApplicableError, OptionError, listing
 from pyomo_iop.methods.base import Job, Outcome, nothing_found
+from pyomo_iop.methods.least_squares import given_start
 from pyomo_iop.methods.pyomo_route import local_start
 
 GAP = 1e-4
@@ -69,7 +70,10 @@ def run(job: Job, *, gap: float = GAP, max_nodes: int = 500_000, start: Any = No
     job.model.space.require_bounded("branch_and_bound")
     try:
         bounder = choose_bounder(job)
-        outcome = prove(job, bounder, local_start(job, start), gap, max_nodes, np.inf)
+        space = job.model.space
+        few = space.tangent(space.centre).shape[1] <= 2  # the tree is then the quickest search
+        first = given_start(job.model, start) if few else local_start(job, start)
+        outcome = prove(job, bounder, first, gap, max_nodes, np.inf)
     except NotApplicableError as error:
         other = "duality" if job.model.kkt_violation else "miqp"
         raise NotApplicableError(

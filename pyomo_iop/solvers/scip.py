@@ -30,6 +30,7 @@ _ENDINGS = {
     "inforunbd": "unbounded",
     "userinterrupt": "limit",
 }
+_TERMS = 1000
 _OPERATORS: dict[type, Any] = {
     ex.ProductExpression: operator.mul,
     ex.DivisionExpression: operator.truediv,
@@ -76,6 +77,19 @@ class _Loader:
         return total if form.nonlinear_expr is None else total + self._general(form.nonlinear_expr)
 
 
+def _pieces(objective: Any) -> list[Any]:
+    """Cut a very long sum into parts; a shorter one is solved faster whole.
+
+    SCIP finds a quadratic's curvature by dense eigenvalues, and does not watch the time meanwhile.
+    """
+    while not is_fixed(objective) and objective.is_named_expression_type():
+        objective = objective.expr
+    if not isinstance(objective, ex.SumExpression):
+        return [objective]
+    terms = objective.args
+    return [sum(terms[k : k + _TERMS]) for k in range(0, len(terms), _TERMS)]
+
+
 def solve_scip(m: Any, settings: Settings) -> Report:
     """Solve globally, from the variables' values if those are feasible."""
     import pyscipopt
@@ -93,8 +107,10 @@ def solve_scip(m: Any, settings: Settings) -> Report:
     for sos in parts.sets:
         members = [columns[id(var)] for var in sos.get_variables()]
         (scip.addConsSOS1 if sos.level == 1 else scip.addConsSOS2)(members)
-    factor, ceiling = parts.sign * settings.weight, scip.addVar(lb=None, obj=1.0)
-    scip.addCons(factor * load(parts.objective.expr) - ceiling <= 0)
+    factor, pieces = parts.sign * settings.weight, _pieces(parts.objective.expr)
+    ceilings = [scip.addVar(lb=None, obj=1 / len(pieces)) for _ in pieces]
+    for piece, ceiling in zip(pieces, ceilings, strict=True):
+        scip.addCons(factor * len(pieces) * load(piece) - ceiling <= 0)
     for var in settings.first:
         if id(var) in columns:
             scip.chgVarBranchPriority(columns[id(var)], 100)
@@ -103,7 +119,8 @@ def solve_scip(m: Any, settings: Settings) -> Report:
         start = scip.createSol()
         for var in parts.variables:
             scip.setSolVal(start, columns[id(var)], var.value)
-        scip.setSolVal(start, ceiling, factor * value)
+        for piece, ceiling in zip(pieces, ceilings, strict=True):
+            scip.setSolVal(start, ceiling, factor * len(pieces) * pyo.value(piece))
         scip.addSol(start)
     options = {"limits/gap": settings.gap, "limits/absgap": 1e-7, **settings.options}
     options["limits/time"] = min(settings.clock.remaining, options.get("limits/time", 1e20))

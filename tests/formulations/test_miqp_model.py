@@ -89,3 +89,9 @@ def test_a_plain_pyomo_solve_reaches_the_same_optimum():
 def test_refusals_say_what_works(make, options, error, text):
     with pytest.raises(error, match=text):
         iop.estimate(*make(3)[:2], "miqp", **options)
+
+
+def test_a_long_objective_is_cut_without_changing_it(monkeypatch):
+    monkeypatch.setattr("pyomo_iop.solvers.scip._TERMS", 3)
+    fit = iop.estimate(*counterexample(), "miqp", start=1)
+    assert (fit.status, fit.lower_bound) == ("global", pytest.approx(1, abs=1e-5))
