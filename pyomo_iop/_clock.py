@@ -47,6 +47,16 @@ class Clock:
         self.interrupted = True
 
     @contextmanager
+    def sparing(self, share: float) -> Iterator[None]:
+        """Let a preliminary step use only that share of the time that remains."""
+        limit, stopped = self._limit, self.stopped
+        self._limit = self.elapsed + share * self.remaining
+        try:
+            yield
+        finally:
+            self._limit, self.stopped = limit, stopped
+
+    @contextmanager
     def listening(self) -> Iterator[None]:
         """Let Ctrl-C run the clock out, in place of raising."""
         main = threading.current_thread() is threading.main_thread()

@@ -197,6 +197,19 @@ class Compiled:
         return x, multipliers, value[0], error[0]
 
     @cached_property
+    def curvatures(self) -> Kernel:
+        """``(x, multipliers, parameters) ->`` the diagonal of the Lagrangian's Hessian."""
+        return Kernel(self.symbols, [ca.diag(self.hessian)])
+
+    def reach(self, x: Array, multipliers: Array, cases: Cases) -> Array:
+        """Return how far out a point lies where it may be flat, in units of the case's data."""
+        rows = self.values(np.clip(0.0, cases.lower, cases.upper), cases.parameters)[1]
+        data = np.nan_to_num(np.abs(np.vstack([*cases, rows])), posinf=0).max(axis=0, initial=1)
+        if self.diagonal:
+            x = x * ~(self.curvatures(x, multipliers, cases.parameters)[0] > 0)
+        return np.abs(x).max(axis=0) / data
+
+    @cached_property
     def strengths(self) -> Kernel:
         """``(x, multipliers, parameters) ->`` the multipliers of bounds and rows, made relative."""
         terms = self._scales[2]

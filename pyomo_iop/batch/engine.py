@@ -30,14 +30,18 @@ from pyomo_iop.problem.program import Program
 
 EXACT = 1e-10  # a relative KKT error at which work on a case stops
 ACCEPTABLE = 1e-7  # ... and at which a case that no method takes further still counts as solved
+_FAR = 100.0
 _CHUNK_FLOATS = 1_000_000
 
 
 class _Work:
     """The best answer so far to each case of a chunk."""
 
-    def __init__(self, compiled: Compiled, cases: Cases) -> None:
+    def __init__(self, compiled: Compiled, cases: Cases, wary: bool) -> None:
         self.compiled, self.cases = compiled, cases
+        #: Far along a ray on which the objective falls or is flat, any residual looks small. So a
+        #: far point is held to a tighter tolerance, unless HiGHS or Ipopt vouches for it.
+        self.wary = wary
         count = cases.lower.shape[1]
         self.x = np.full((compiled.size, count), np.nan)
         self.multipliers = np.zeros((compiled.count, count))
@@ -59,6 +63,10 @@ class _Work:
     def offer(self, index: Array, cases: Cases, x: Array, multipliers: Array) -> Array:
         """Check candidates, keep those that improve, and return their errors."""
         x, multipliers, value, error = self.compiled.check(x, multipliers, cases)
+        if self.wary and (far := np.flatnonzero(np.abs(x).max(axis=0) > _FAR)).size:
+            point = columns(x, far), columns(multipliers, far)
+            reach = self.compiled.reach(*point, cases.take(far))
+            error[far] = np.where(reach > _FAR**2, np.inf, error[far] * np.maximum(reach, 1))
         better = error < self.error[index]
         if len(index) == len(self.error) and better.all():
             self.x, self.multipliers, self.value, self.error = x, multipliers, value, error.copy()
@@ -112,6 +120,7 @@ class Engine:
         self._guess = guess[:, None]
         size, total = compiled.size, compiled.size + compiled.count
         footprint = 4 * size + program.parameters.numel()
+        self._wary = not (strict or compiled.separable)
         self._dense = False
         if not compiled.separable:
             footprint += compiled.pattern.footprint + 4 * compiled.count
@@ -156,7 +165,7 @@ class Engine:
 
     @cached_property
     def _highs(self) -> Highs:
-        return Highs(self.compiled)
+        return Highs(self.compiled, self._wary and self.compiled.hessian.nnz() > 0)
 
     @cached_property
     def _ipopt(self) -> Ipopt:
@@ -197,7 +206,7 @@ class Engine:
         with np.errstate(all="ignore"):
             for first in range(0, max(parameters.shape[1], 1), self.chunk):
                 at = slice(first, first + self.chunk)
-                work = _Work(self.compiled, self.compiled.cases(parameters[:, at]))
+                work = _Work(self.compiled, self.compiled.cases(parameters[:, at]), self._wary)
                 self._batch(work, warm and warm.take(at), None if inside is None else inside[:, at])
                 self._one_by_one(work, None if groups is None else groups[at])
                 parts.append(work.solution())
@@ -266,12 +275,14 @@ class Engine:
             verdict = FAILED
             if self.compiled.quadratic:
                 x, multipliers, (verdict,) = self._highs(case)
+                work.wary = self._wary and verdict != SOLVED
                 work.polish(k, case, (x, multipliers), 4, pivoting=True)
             if verdict in (SOLVED, FAILED) and not np.isnan(np.vstack(case)).any():
                 start = self.inner_points(case)
                 for _ in range(2):  # the second run is scaled at the first one's answer
                     if work.error[k] > ACCEPTABLE and verdict in (SOLVED, FAILED):
                         start, multipliers, (verdict,) = self._ipopt(case, start)
+                        work.wary = self._wary and verdict != SOLVED
                         work.polish(k, case, (start, multipliers), 6, pivoting=True)
             if work.error[k] > ACCEPTABLE:
                 work.status[k] = verdict or FAILED

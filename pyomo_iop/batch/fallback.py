@@ -7,6 +7,8 @@ from functools import cached_property
 import casadi as ca
 import highspy
 import numpy as np
+import scipy.sparse as sp
+from scipy.optimize import linprog
 
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.kernel import Kernel
@@ -38,14 +40,22 @@ _IPOPT_OPTIONS = {
         "diverging_iterates_tol": 1e14,
     },
 }
-_IPOPT_VERDICTS = {"Infeasible_Problem_Detected": INFEASIBLE, "Diverging_Iterates": UNBOUNDED}
+_IPOPT_VERDICTS = {
+    **dict.fromkeys(["Solve_Succeeded", "Solved_To_Acceptable_Level"], SOLVED),
+    "Search_Direction_Becomes_Too_Small": SOLVED,  # as accurate as the arithmetic allows
+    "Infeasible_Problem_Detected": INFEASIBLE,
+    "Diverging_Iterates": UNBOUNDED,
+}
 
 
 class Highs:
-    """LPs and QPs. Consecutive LPs with one matrix start from the previous basis."""
+    """LPs and QPs. Consecutive LPs with one matrix start from the previous basis.
 
-    def __init__(self, compiled: Compiled) -> None:
-        self._compiled = compiled
+    HiGHS can call an unbounded QP solved, so for a ``singular`` Hessian an LP looks for a ray.
+    """
+
+    def __init__(self, compiled: Compiled, singular: bool) -> None:
+        self._compiled, self._singular = compiled, singular
         at_zero = compiled.program.at_zero
         self._hessian = ca.tril(compiled.hessian)
         vectors = [at_zero(compiled.program.gradient), -at_zero(compiled.c)]
@@ -81,10 +91,25 @@ class Highs:
             last = k
             solver.run()
             verdicts[k] = _HIGHS_VERDICTS.get(solver.getModelStatus(), FAILED)
+            data = cost[k], matrix[k], hessian[k], low[k], high[k]
+            if self._singular and verdicts[k] != INFEASIBLE and self._has_ray(*data):
+                verdicts[k] = UNBOUNDED
             if verdicts[k] == SOLVED:
                 solution = solver.getSolution()
                 x[k], multipliers[k] = solution.col_value, solution.row_dual
         return x.T.copy(), (-scale * multipliers).T.copy(), verdicts
+
+    def _has_ray(self, cost: Array, matrix: Array, square: Array, low: Array, high: Array) -> bool:
+        rows, lower = (
+            sp.csc_matrix((values, pattern.row(), pattern.colind()), pattern.shape)
+            for values, pattern in ((matrix, self._compiled.jacobian), (square, self._hessian))
+        )
+        rows, split = sp.vstack([rows, lower + sp.tril(lower, -1).T]), self._compiled.inequalities
+        rows = sp.csr_matrix(rows.multiply(1 / (abs(rows).max(axis=1).toarray() + 1e-300)))
+        zeros, box = np.zeros(rows.shape[0]), np.c_[-1.0 * np.isinf(low), np.isinf(high)]
+        cost = cost / (np.abs(cost).max() + 1e-300)
+        found = linprog(cost, rows[:split], zeros[:split], rows[split:], zeros[split:], box)
+        return found.status == 0 and found.fun < -1e-9
 
     def _load(
         self, solver: highspy.Highs, lp: highspy.HighsLp, matrix: Array, square: Array

@@ -2,13 +2,10 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import casadi as ca
 import numpy as np
 
 from pyomo_iop.algebra import Array
-from pyomo_iop.algebra.kernel import Kernel
 from pyomo_iop.algebra.tape import column, depends, select
 from pyomo_iop.batch.active_set import ActiveSet
 from pyomo_iop.batch.compiled import FAILED, SOLVED, Cases, Solution, columns
@@ -77,16 +74,12 @@ class Projector:
         x[:, index], status[index[~good]] = points, FAILED
         return Solution(x, forward.multipliers, forward.value, status)
 
-    @cached_property
-    def _curvature(self) -> Kernel:
-        return Kernel(self._compiled.symbols, [ca.diag(self._compiled.hessian)])
-
     def tied(self, forward: Solution, parameters: Array) -> Array:
         """Flag the cases whose observed decisions may not be unique; errs towards True."""
         compiled = self._compiled
         point = forward.x, forward.multipliers, parameters
         if compiled.diagonal:
-            flat = self._curvature(*point)[0][self._observed] <= 0
+            flat = compiled.curvatures(*point)[0][self._observed] <= 0
             if not flat.any():
                 return np.zeros(flat.shape[1], dtype=bool)
         bounds, rows = compiled.strengths(*point)

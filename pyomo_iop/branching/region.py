@@ -77,14 +77,15 @@ def _triangulate(normals: Array, sides: Array) -> Array:
     if size > _MOST_TRIANGULATED:
         reach = -linprog(-np.ones(size), normals, sides).fun
         return np.vstack([np.zeros(size), reach * np.eye(size)])[None]
-    ball = linprog(-np.eye(size + 1)[-1], np.column_stack([normals, np.ones(len(sides))]), sides)
-    if ball.status or ball.x[-1] < 1e-7:
-        raise NotApplicableError(
-            "the part of Theta where every forward problem has a solution has no interior"
-        )
+    thin = "the part of Theta where every forward problem has a solution has no interior"
     if size == 1:
         ends, up = sides / normals[:, 0], normals[:, 0] > 0
+        if ends[up].min() - ends[~up].max() < 2e-7:
+            raise NotApplicableError(thin)
         return np.array([[[ends[~up].max()], [ends[up].min()]]])
+    ball = linprog(-np.eye(size + 1)[-1], np.column_stack([normals, np.ones(len(sides))]), sides)
+    if ball.status or ball.x[-1] < 1e-7:
+        raise NotApplicableError(thin)
     try:
         points = HalfspaceIntersection(
             np.column_stack([normals, -sides]), ball.x[:-1]

@@ -37,7 +37,8 @@ def local_start(job: Job, start: Any) -> Array | None:
     """Return the given start or the least-squares estimate; None if its risk is infinite."""
     if start is None:
         try:
-            return least_squares.run(job).theta
+            with job.clock.sparing(0.4):
+                return least_squares.run(job).theta
         except SolverError:
             return None
     theta = least_squares.given_start(job.model, start)

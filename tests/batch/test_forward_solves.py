@@ -200,3 +200,33 @@ def test_banded_programs_of_every_shape(seed, curved, scale):
     pyo.SolverFactory("highs").solve(m)  # an optimal point also minimises the objective's tangent
     tangent = (2 * bends * solution.x[7] + u[7]) @ solution.x[7]
     assert tangent == pytest.approx(pyo.value(m.cost), abs=1e-6 * scale)
+
+
+def with_a_ray(curve, cap=None):
+    """z can grow without end, dragging w along, unless it has a cost or a ``cap``."""
+    m = pyo.ConcreteModel()
+    m.x, m.z, m.w = pyo.Var(), pyo.Var(bounds=(0, None)), pyo.Var()
+    m.u, m.theta = pyo.Param(mutable=True, initialize=1), pyo.Var(bounds=(0, 1))
+    m.cost = pyo.Objective(expr=curve(m) + m.u * m.z)
+    m.link = pyo.Constraint(expr=m.w - 2 * m.z + m.x == 1)
+    if cap:
+        m.cap = pyo.Constraint(expr=m.z + m.x / cap <= cap)
+    return read(m)
+
+
+CURVES = [
+    lambda m: (m.x - m.theta) ** 2,
+    lambda m: (m.w - 2 * m.z - m.theta) ** 2,
+    lambda m: pyo.exp(m.x) - (m.theta + 1) * m.x,
+]
+
+
+@pytest.mark.parametrize("curve", CURVES)
+def test_a_far_point_on_a_ray_is_no_solution(curve):
+    solution = with_a_ray(curve).solve([1, -1e-5, -1e-2, -1, -100], 0.5)
+    assert solution.ok.tolist() == [True, False, False, False, False]
+
+
+@pytest.mark.parametrize("curve", CURVES)
+def test_a_solution_that_is_merely_large_counts(curve):
+    assert with_a_ray(curve, 1e7).solve([-1], 0.5).x[0, 1] == pytest.approx(1e7)
