@@ -31,6 +31,7 @@ def facts(record: Record, found: Diagnostics) -> dict[str, str]:
         if details.get(key)
     ]
     settings += [details["solver"]] if "solver" in details else []
+    settings += ["which did not improve on its start"] if details.get("kept_start") else []
     status = f"{record.status}: {_MEANINGS[record.status]}"
     if record.status == "global" and record.relaxed:
         status += " at that epsilon"
