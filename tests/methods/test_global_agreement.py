@@ -13,7 +13,7 @@ DATA_SETS = {
     "FOP-A": lambda: synthetic.fop_a(30),
     "FOP-B": lambda: synthetic.fop_b(30),
     "LP": lambda: random_program(3, False, n=12, size=3, rows=3),
-    "coupled QP": lambda: synthetic.coupled_qp(12, decisions=3, rows=3, p=1),
+    "coupled QP": lambda: synthetic.coupled_qp(8, decisions=3, rows=3, p=1),
 }
 
 

@@ -56,7 +56,7 @@ def test_semiparametric_is_consistent_where_kka_is_not():
 
 
 def test_semiparametric_with_two_hundred_inputs():
-    forward, data, theta = synthetic.fop_f(300, p=100)
+    forward, data, theta = synthetic.fop_f(150, p=100)
     assert np.linalg.norm(iop.estimate(forward, data, "semiparametric").theta - theta) < 2.72
 
 
@@ -84,7 +84,7 @@ def test_observations_without_a_gradient_are_reported(method):
 def test_auto_predicts_an_lp_with_ten_costs_better_than_the_baselines():
     tables = []
     for seed in range(2):
-        forward, data, _ = synthetic.simplex_lp(200, seed=seed)
+        forward, data, _ = synthetic.simplex_lp(100, seed=seed)
         test = synthetic.simplex_lp(500, seed=100 + seed).data
         tables.append(iop.compare(forward, data, ["auto", "kka", "via"], test=test))
     assert sum(table["held_out_risk"] for table in tables).idxmin() == "auto"
