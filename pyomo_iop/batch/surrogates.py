@@ -36,7 +36,7 @@ def linearised(program: Program) -> Program:
 def kkt_residuals(program: Program, point: ca.SX, multipliers: ca.SX) -> ca.SX:
     """Return stationarity, then complementarity, at ``point``."""
     signed = select(multipliers, range(program.g.numel()))
-    residuals = column([program.gradient + program.jacobian.T @ multipliers, signed * program.g])
+    residuals = column([program.stationarity(multipliers), signed * program.g])
     return ca.substitute(residuals, program.x, point)
 
 

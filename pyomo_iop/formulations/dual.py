@@ -17,7 +17,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pyomo_iop.algebra import Array
-from pyomo_iop.algebra.tape import column, involves
+from pyomo_iop.algebra.tape import involves
 from pyomo_iop.formulations.expressions import Template
 from pyomo_iop.formulations.frame import Formulation, finite
 from pyomo_iop.problem.program import Program
@@ -29,7 +29,7 @@ def add_dual(
     """Add ``multiplier``, ``dual_feasibility`` and, if needed, ``dual_point``; return each h."""
     z, multipliers = program.x, ca.SX.sym("multiplier", len(owner.names))
     lagrangian = program.f + ca.dot(multipliers, program.constraints)
-    slope = column([program.gradient + program.jacobian.T @ multipliers])
+    slope = program.stationarity(multipliers)
     hessian, value, has_point = program.hessian, lagrangian, program.kind != "LP"
     if program.kind != "smooth convex":
         value = program.at_zero(lagrangian)

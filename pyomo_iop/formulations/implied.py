@@ -18,7 +18,6 @@ import casadi as ca
 import pyomo.environ as pyo
 from pyomo.core.expr.visitor import identify_variables
 
-from pyomo_iop.algebra.tape import column
 from pyomo_iop.formulations.expressions import Template
 from pyomo_iop.formulations.frame import Formulation, formulation_of
 
@@ -36,7 +35,7 @@ def _write(block: Any, m: Any, owner: Formulation, epsilon: float) -> None:
     program, inputs = owner.scales.program(owner.model.program), owner.inputs()
     names, theta = owner.model.decisions, list(m.theta.values())
     multipliers, move = ca.SX.sym("multiplier", len(owner.names)), ca.SX.sym("move", len(names))
-    slope = column([program.gradient + program.jacobian.T @ multipliers])
+    slope = program.stationarity(multipliers)
     kkt = Template([multipliers, *program.symbols], [slope, -program.g, program.h])
     square = ca.dot(move, program.hessian @ move) / 2
     bend = Template([move, program.u, program.theta], [square]) if epsilon else None

@@ -19,7 +19,6 @@ import pyomo.environ as pyo
 from pyomo_iop import _checks
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.kernel import Kernel
-from pyomo_iop.algebra.tape import column
 from pyomo_iop.batch.forward import parameter_columns
 from pyomo_iop.data import Observations
 from pyomo_iop.errors import NotApplicableError, OptionError, listing, near_matches
@@ -144,7 +143,7 @@ class Miqp(Formulation):
         m.stationarity = pyo.Constraint(m.observations, m.decisions)
         m.feasibility = pyo.Constraint(m.observations, m.constraints)
         multipliers = ca.SX.sym("multiplier", len(self.names))
-        slope = column([program.gradient + program.jacobian.T @ multipliers])
+        slope = program.stationarity(multipliers)
         template = Template([multipliers, *program.symbols], [slope, program.constraints])
         names, theta = self.model.decisions, list(m.theta.values())
         for i in self.used:

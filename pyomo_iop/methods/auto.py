@@ -18,12 +18,8 @@ _NODES = 4000
 _TIGHT_GAP = 1e-7
 
 
-def _dimension(job: Job) -> int:
-    return job.model.space.tangent(job.model.space.centre).shape[1]
-
-
 def _proof(job: Job, local: Outcome, gap: float) -> Outcome | None:
-    model, dimension = job.model, _dimension(job)
+    model, dimension = job.model, job.model.space.dimension
     if local.objective <= (1e-9 * spread(job.data)) ** 2:  # no risk is below zero
         return replace(local, status="global", lower_bound=0.0)
     solves = _MICROSECONDS / (engine_of(model).effort + 1)
@@ -56,7 +52,7 @@ def _local(job: Job, starts: int | None, start: Any) -> Outcome:
 def run(job: Job, *, starts: int | None = None, start: Any = None) -> Outcome:
     model = job.model
     plain = model.convexity.strict and not (model.kkt_violation or model.unknown_rows.any())
-    if plain and starts is None and _dimension(job) == 1:  # branching beats more starts here
+    if plain and starts is None and model.space.dimension == 1:  # branching beats more starts
         first = Outcome(least_squares.given_start(model, start), math.inf, "local")
         proof = _proof(job, first, _TIGHT_GAP)
         if proof is not None and (proof.status == "global" or job.clock.stopped):

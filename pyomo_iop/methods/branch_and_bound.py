@@ -70,8 +70,7 @@ def run(job: Job, *, gap: float = GAP, max_nodes: int = 500_000, start: Any = No
     job.model.space.require_bounded("branch_and_bound")
     try:
         bounder = choose_bounder(job)
-        space = job.model.space
-        few = space.tangent(space.centre).shape[1] <= 2  # the tree is then the quickest search
+        few = job.model.space.dimension <= 2  # the tree is then the quickest search
         first = given_start(job.model, start) if few else local_start(job, start)
         outcome = prove(job, bounder, first, gap, max_nodes, np.inf)
     except NotApplicableError as error:

@@ -48,8 +48,9 @@ def run(
     delta = None if delta is None else _checks.positive("delta", delta)
     space.require_bounded("enumeration")
     if delta is None:
-        dimension = space.tangent(space.centre).shape[1]
-        delta = float((space.upper - space.lower).max() or 1) / {2: 100, 3: 25}.get(dimension, 200)
+        delta = float((space.upper - space.lower).max() or 1) / {2: 100, 3: 25}.get(
+            space.dimension, 200
+        )
     points = Net(space, delta).points(_checks.count("max_points", max_points))
     values, tally = surface(job, points, epsilon)
     if not np.isfinite(values).any():

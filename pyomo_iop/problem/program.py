@@ -68,6 +68,10 @@ class Program:
             return "smooth convex"
         return "QP" if self.hessian.nnz() else "LP"
 
+    def stationarity(self, multipliers: ca.SX) -> ca.SX:
+        """Return the gradient in ``x`` of the Lagrangian."""
+        return column([self.gradient + self.jacobian.T @ multipliers])
+
     def at_zero(self, expression: ca.SX) -> ca.SX:
         """Substitute ``x = 0``."""
         return ca.substitute(expression, self.x, ca.SX.zeros(self.x.numel()))

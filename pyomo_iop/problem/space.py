@@ -224,6 +224,11 @@ class ParameterSpace:
         normals = np.vstack([normals, np.eye(self.size)[self.upper <= self.lower]])
         return null_space(normals) if len(normals) else np.eye(self.size)
 
+    @cached_property
+    def dimension(self) -> int:
+        """The number of independent moves that keep the equalities."""
+        return self.tangent(self.centre).shape[1]
+
     def at_bound(self, point: Array) -> dict[str, str]:
         """Name the unknowns on a bound, and the inequalities of Theta that bind."""
         found = {}
