@@ -5,17 +5,8 @@ Every other module is internal.
 """
 
 from pyomo_iop import synthetic
-from pyomo_iop.analysis.comparison import compare
-from pyomo_iop.analysis.diagnostics import Diagnostics
-from pyomo_iop.analysis.estimation import estimate, solve_model
-from pyomo_iop.analysis.fit import Fit, load_fit
-from pyomo_iop.analysis.groups import estimate_groups
-from pyomo_iop.analysis.plots import plot_comparison
-from pyomo_iop.analysis.validation import bootstrap_test, cross_validate
-from pyomo_iop.batch.denoising import denoise
-from pyomo_iop.batch.forward import ForwardProblem, ForwardSolution
-from pyomo_iop.batch.risk import risk
 from pyomo_iop.data import Observations, read_columns, read_observations, write_csv
+from pyomo_iop.data.denoising import denoise
 from pyomo_iop.errors import (
     DataError,
     IOPError,
@@ -27,8 +18,17 @@ from pyomo_iop.errors import (
     SolverError,
 )
 from pyomo_iop.formulations.export import export
-from pyomo_iop.methods.building import build_model
+from pyomo_iop.forward.problem import ForwardProblem, ForwardSolution
+from pyomo_iop.inference.diagnostics import Diagnostics
+from pyomo_iop.objectives.risk import risk
+from pyomo_iop.results.fit import Fit, load_fit
+from pyomo_iop.results.plots import plot_comparison
 from pyomo_iop.solvers.choose import available_solvers
+from pyomo_iop.workflows.building import build_model
+from pyomo_iop.workflows.comparison import compare
+from pyomo_iop.workflows.estimation import estimate, solve_model
+from pyomo_iop.workflows.groups import estimate_groups
+from pyomo_iop.workflows.validation import bootstrap_test, cross_validate
 
 __version__ = "1.0.0"
 

@@ -12,11 +12,11 @@ from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.kernel import Kernel
 from pyomo_iop.algebra.magnitude import magnitude
 from pyomo_iop.algebra.tape import column, select
-from pyomo_iop.batch.compiled import SOLVED, Solution, columns
-from pyomo_iop.batch.engine import Engine
-from pyomo_iop.batch.forward import parameter_columns, projector_of
 from pyomo_iop.branching.simplices import Bounder, Node, Split, bound_by_forms, crosses, gram
 from pyomo_iop.data import Observations
+from pyomo_iop.forward.compiled import SOLVED, Solution, columns
+from pyomo_iop.forward.engine import Engine
+from pyomo_iop.forward.problem import parameter_columns, projector_of
 from pyomo_iop.problem.model import Model
 from pyomo_iop.problem.program import Program
 

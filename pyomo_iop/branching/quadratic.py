@@ -22,8 +22,6 @@ from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.kernel import Kernel
 from pyomo_iop.algebra.magnitude import magnitude
 from pyomo_iop.algebra.tape import involves, select
-from pyomo_iop.batch.compiled import columns
-from pyomo_iop.batch.forward import parameter_columns, row_multipliers
 from pyomo_iop.branching.simplices import (
     Bounder,
     Node,
@@ -34,6 +32,8 @@ from pyomo_iop.branching.simplices import (
 )
 from pyomo_iop.data import Observations
 from pyomo_iop.errors import NotApplicableError
+from pyomo_iop.forward.compiled import columns
+from pyomo_iop.forward.problem import parameter_columns, row_multipliers
 from pyomo_iop.problem.model import Model
 
 

@@ -14,15 +14,15 @@ from scipy.spatial import ConvexHull, Delaunay, HalfspaceIntersection, QhullErro
 from pyomo_iop._clock import Clock
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.tape import column
-from pyomo_iop.batch.compiled import INFEASIBLE, SOLVED
-from pyomo_iop.batch.engine import Engine
-from pyomo_iop.batch.forward import engine_of, parameter_columns
 from pyomo_iop.data import Observations
 from pyomo_iop.errors import NotApplicableError
+from pyomo_iop.forward.compiled import INFEASIBLE, SOLVED
+from pyomo_iop.forward.engine import Engine
+from pyomo_iop.forward.problem import engine_of, parameter_columns
 from pyomo_iop.problem.model import Model
 from pyomo_iop.problem.program import Program
 from pyomo_iop.problem.space import ParameterSpace
-from pyomo_iop.search.net import free_coordinates
+from pyomo_iop.search.grid import free_coordinates
 
 _MOST_TRIANGULATED = 5  # dimensions; above it, one simplex encloses Theta
 _ROUNDS = 60

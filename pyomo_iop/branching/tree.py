@@ -9,7 +9,6 @@ import numpy as np
 
 from pyomo_iop._clock import Clock
 from pyomo_iop.algebra import Array
-from pyomo_iop.batch.risk import Risk
 from pyomo_iop.branching.region import walls_of
 from pyomo_iop.branching.simplices import (
     Bounder,
@@ -22,6 +21,7 @@ from pyomo_iop.branching.simplices import (
     slices,
     whole,
 )
+from pyomo_iop.objectives.risk import Risk
 from pyomo_iop.search.descent import descend
 
 _BATCH_ROWS, _BATCH_NODES = 8000, 128

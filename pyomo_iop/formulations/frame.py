@@ -14,12 +14,12 @@ from pyomo.common.gc_manager import PauseGC
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.kernel import Kernel
 from pyomo_iop.algebra.tape import column, involves
-from pyomo_iop.batch.arguments import theta_vector
-from pyomo_iop.batch.forward import engine_of, parameter_columns, projector_of, row_multipliers
 from pyomo_iop.data import Observations
 from pyomo_iop.errors import DataError, OptionError
 from pyomo_iop.formulations.expressions import Template
 from pyomo_iop.formulations.scaling import Scales
+from pyomo_iop.forward.arguments import theta_vector
+from pyomo_iop.forward.problem import engine_of, parameter_columns, projector_of, row_multipliers
 from pyomo_iop.problem.model import Model
 
 

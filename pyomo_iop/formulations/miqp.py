@@ -19,13 +19,13 @@ import pyomo.environ as pyo
 from pyomo_iop import _checks
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.kernel import Kernel
-from pyomo_iop.batch.forward import parameter_columns
 from pyomo_iop.data import Observations
 from pyomo_iop.errors import NotApplicableError, OptionError, listing, near_matches
 from pyomo_iop.formulations.big_m import proved_bounds
 from pyomo_iop.formulations.expressions import Template
 from pyomo_iop.formulations.frame import Formulation, finite
 from pyomo_iop.formulations.scaling import find_scales
+from pyomo_iop.forward.problem import parameter_columns
 from pyomo_iop.problem.model import Model
 from pyomo_iop.problem.reader import Row
 

@@ -14,8 +14,8 @@ import numpy as np
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.kernel import Kernel
 from pyomo_iop.algebra.tape import column
-from pyomo_iop.batch.forward import engine_of, parameter_columns
 from pyomo_iop.data import Observations
+from pyomo_iop.forward.problem import engine_of, parameter_columns
 from pyomo_iop.problem.model import Model
 from pyomo_iop.problem.program import Program
 

@@ -22,12 +22,12 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pyomo_iop.algebra import Array
-from pyomo_iop.batch.forward import engine_of, parameter_columns, row_multipliers
-from pyomo_iop.batch.points import Points
-from pyomo_iop.batch.surrogates import kkt_residuals, linearised
 from pyomo_iop.formulations.dual import add_dual, assign_dual
 from pyomo_iop.formulations.expressions import Template
 from pyomo_iop.formulations.frame import Formulation
+from pyomo_iop.forward.problem import engine_of, parameter_columns, row_multipliers
+from pyomo_iop.objectives.points import Points
+from pyomo_iop.objectives.surrogates import kkt_residuals, linearised
 from pyomo_iop.problem.model import Model
 
 

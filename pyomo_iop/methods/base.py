@@ -10,9 +10,9 @@ import numpy as np
 from pyomo_iop import _checks
 from pyomo_iop._clock import Clock
 from pyomo_iop.algebra import Array
-from pyomo_iop.batch.compiled import STATUS_NAMES
 from pyomo_iop.data import Observations
 from pyomo_iop.errors import SolverError
+from pyomo_iop.forward.compiled import STATUS_NAMES
 from pyomo_iop.problem.model import Model
 
 

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from pyomo_iop import _checks
-from pyomo_iop.batch.risk import Risk
 from pyomo_iop.errors import SolverError
 from pyomo_iop.formulations.duality import Duality
 from pyomo_iop.methods.base import Job, Outcome
 from pyomo_iop.methods.least_squares import semiparametric_start
 from pyomo_iop.methods.pyomo_route import Route, local_start, make_settings
+from pyomo_iop.objectives.risk import Risk
 from pyomo_iop.search.multistart import screen
 from pyomo_iop.solvers.choose import find_solver
 

@@ -12,13 +12,13 @@ import numpy as np
 
 from pyomo_iop import _checks
 from pyomo_iop.algebra import Array
-from pyomo_iop.batch.arguments import theta_vector
-from pyomo_iop.batch.forward import engine_of
-from pyomo_iop.batch.points import Points, denoised_points
-from pyomo_iop.batch.risk import Risk
 from pyomo_iop.data import Observations
 from pyomo_iop.errors import IOPError, OptionError
+from pyomo_iop.forward.arguments import theta_vector
+from pyomo_iop.forward.problem import engine_of
 from pyomo_iop.methods.base import Job, Outcome, infinite_risks, nothing_found
+from pyomo_iop.objectives.points import Points, denoised_points
+from pyomo_iop.objectives.risk import Risk
 from pyomo_iop.problem.model import Model
 from pyomo_iop.search.convex import least_gap
 from pyomo_iop.search.descent import Minima, descend

@@ -11,7 +11,6 @@ import pyomo.environ as pyo
 
 from pyomo_iop import _checks
 from pyomo_iop.algebra import Array
-from pyomo_iop.batch.risk import Risk
 from pyomo_iop.errors import OptionError, SolverError
 from pyomo_iop.formulations.frame import formulation_of, set_values
 from pyomo_iop.formulations.implied import strengthened
@@ -19,6 +18,7 @@ from pyomo_iop.formulations.scaling import spread
 from pyomo_iop.methods import least_squares
 from pyomo_iop.methods.base import Job, Outcome
 from pyomo_iop.methods.verdict import Verdict
+from pyomo_iop.objectives.risk import Risk
 from pyomo_iop.solvers.base import Parts, Report, Settings
 from pyomo_iop.solvers.choose import Solver
 from pyomo_iop.solvers.ipopt import Ipopt

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_iop.batch.points import Points, denoised_points
-from pyomo_iop.batch.risk import Risk
 from pyomo_iop.formulations.surrogates import Semiparametric
 from pyomo_iop.methods.base import Job, Outcome
 from pyomo_iop.methods.surrogates import minimise, optional_solver
+from pyomo_iop.objectives.points import Points, denoised_points
+from pyomo_iop.objectives.risk import Risk
 from pyomo_iop.search.convex import least_gap
 
 _MOST_ROWS = 5000  # above this, denoising costs too much to do more than once

@@ -8,8 +8,6 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pyomo_iop.algebra import Array
-from pyomo_iop.batch.risk import Risk
-from pyomo_iop.batch.surrogates import KKTResidual, Suboptimality
 from pyomo_iop.data import Observations
 from pyomo_iop.errors import SolverError
 from pyomo_iop.formulations.frame import formulation_of, size_of
@@ -17,6 +15,8 @@ from pyomo_iop.formulations.miqp import Miqp
 from pyomo_iop.formulations.scaling import spread
 from pyomo_iop.formulations.surrogates import AtPoints
 from pyomo_iop.methods.base import Outcome
+from pyomo_iop.objectives.risk import Risk
+from pyomo_iop.objectives.surrogates import KKTResidual, Suboptimality
 from pyomo_iop.search.descent import descend
 from pyomo_iop.search.ties import snap
 from pyomo_iop.solvers.base import Report

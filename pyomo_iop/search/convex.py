@@ -8,9 +8,9 @@ import numpy as np
 
 from pyomo_iop._clock import Clock
 from pyomo_iop.algebra import Array
-from pyomo_iop.batch.losses import Loss
-from pyomo_iop.batch.points import Points
-from pyomo_iop.batch.surrogates import KKTResidual, Suboptimality
+from pyomo_iop.objectives.batch import Loss
+from pyomo_iop.objectives.points import Points
+from pyomo_iop.objectives.surrogates import KKTResidual, Suboptimality
 from pyomo_iop.problem.model import Model
 from pyomo_iop.search.descent import Minima, descend
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from pyomo_iop._clock import Clock
 from pyomo_iop.algebra import Array
-from pyomo_iop.batch.losses import Loss
+from pyomo_iop.objectives.batch import Loss
 from pyomo_iop.problem.space import ParameterSpace
 
 _LEAST_DAMPING = 1e-10

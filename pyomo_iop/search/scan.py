@@ -6,7 +6,7 @@ import numpy as np
 
 from pyomo_iop._clock import Clock
 from pyomo_iop.algebra import Array
-from pyomo_iop.batch.losses import Loss
+from pyomo_iop.objectives.batch import Loss
 from pyomo_iop.problem.space import ParameterSpace
 
 _SAME = 1e-11  # losses this close, relatively, lie on one plateau

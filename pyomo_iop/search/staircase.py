@@ -6,9 +6,9 @@ import numpy as np
 
 from pyomo_iop._clock import Clock
 from pyomo_iop.algebra import Array
-from pyomo_iop.batch.risk import Risk
-from pyomo_iop.batch.smoothing import SmoothedRisk
 from pyomo_iop.data import Observations
+from pyomo_iop.objectives.risk import Risk
+from pyomo_iop.objectives.smoothing import SmoothedRisk
 from pyomo_iop.problem.model import Model
 from pyomo_iop.problem.space import ParameterSpace
 from pyomo_iop.search.descent import descend

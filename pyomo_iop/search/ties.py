@@ -12,10 +12,10 @@ import numpy as np
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.dense_qp import solve_qps
 from pyomo_iop.algebra.kernel import Kernel
-from pyomo_iop.batch.compiled import SOLVED, columns
-from pyomo_iop.batch.forward import engine_of, parameter_columns
-from pyomo_iop.batch.risk import Risk
 from pyomo_iop.data import Observations
+from pyomo_iop.forward.compiled import SOLVED, columns
+from pyomo_iop.forward.problem import engine_of, parameter_columns
+from pyomo_iop.objectives.risk import Risk
 from pyomo_iop.problem.model import Model
 from pyomo_iop.search.scan import axes
 

@@ -10,10 +10,10 @@ import pandas as pd
 
 from pyomo_iop import _checks
 from pyomo_iop.algebra import Array
-from pyomo_iop.batch.arguments import theta_vector
-from pyomo_iop.batch.forward import ForwardProblem, model_of
 from pyomo_iop.data import Observations
 from pyomo_iop.errors import SolverError
+from pyomo_iop.forward.arguments import theta_vector
+from pyomo_iop.forward.problem import ForwardProblem, model_of
 
 
 class Instance(NamedTuple):

@@ -9,7 +9,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pyomo_iop import _checks
-from pyomo_iop.batch.forward import ForwardProblem
+from pyomo_iop.forward.problem import ForwardProblem
 from pyomo_iop.synthetic.instance import Instance, simulate
 
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from pyomo_iop.batch.forward import ForwardProblem
+from pyomo_iop.forward.problem import ForwardProblem
 from pyomo_iop.synthetic.instance import Instance, simulate
 
 

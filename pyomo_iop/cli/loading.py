@@ -1,0 +1,141 @@
+"""From a command's arguments to a problem, observations and options."""
+
+from __future__ import annotations
+
+import json
+import runpy
+import sys
+import traceback
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from pyomo_iop.data import Observations, read_observations
+from pyomo_iop.errors import DataError, IOPError, ModelError, OptionError, listing, near_matches
+from pyomo_iop.forward.problem import ForwardProblem
+
+#: The options that have a flag of their own.
+OPTIONS = {
+    "solver": (str, "ipopt, scip, highs, or any solver that Pyomo knows"),
+    "delta": (float, "the spacing of enumeration's grid"),
+    "epsilon": (float, "the relaxation of optimality"),
+    "gamma": (float, "the denoiser's radius"),
+    "sigma": (float, "the denoiser's shrinkage"),
+    "loss": (str, "for miqp: squared or absolute"),
+    "big_m": (float, "for miqp: a bound on slacks and multipliers"),
+    "gap": (float, "the relative gap at which a proof ends"),
+    "starts": (int, "the number of starting points"),
+    "time_limit": (float, "in seconds"),
+    "seed": (int, "of the random choices"),
+    "n_jobs": (int, "the number of workers"),
+}
+_FILE_OPTIONS = ("sheet", "delimiter", "decimal", "encoding", "totals")
+
+
+def load_problem(name: str) -> ForwardProblem:
+    """Run a model file, which may import its neighbours, and return its ``problem``."""
+    path = Path(name)
+    if not path.is_file():
+        raise ModelError(f"the model file {name} does not exist")
+    if path.suffix != ".py":
+        raise ModelError(f"the first argument must be a model file that ends in .py, got {name}")
+    folder = str(path.resolve().parent)
+    sys.path.insert(0, folder)
+    try:
+        names = runpy.run_path(name, run_name="model")
+    except (Exception, SystemExit) as error:
+        lines = [f.lineno for f in traceback.extract_tb(error.__traceback__) if f.filename == name]
+        kind = "" if isinstance(error, IOPError) else f"{type(error).__name__}: "
+        where = f", line {lines[-1]}" if lines else ""
+        raise ModelError(f"{name}{where}: {kind}{error}") from error
+    finally:
+        sys.path.remove(folder)
+    if not isinstance(names.get("problem"), ForwardProblem):
+        raise ModelError(
+            f"{name} must define problem = ForwardProblem(model, inputs=[...], unknowns=[...])"
+        )
+    return names["problem"]
+
+
+def column_names(names: list[str], pairs: list[str] | None, flag: str) -> list[str]:
+    """Return the column of each Pyomo name, after the ``NAME=COLUMN`` pairs."""
+    columns = {name: name for name in names}
+    families: dict[str, list[str]] = {}
+    for name in names:
+        families.setdefault(name.rpartition("[")[0] if name.endswith("]") else name, []).append(
+            name
+        )
+    known = {**families, **{name: [name] for name in names}}
+    for pair in pairs or []:
+        key = max((key for key in known if pair.startswith(key + "=")), key=len, default=None)
+        if key is None:
+            name, equals, _ = pair.partition("=")
+            cause = f"the model has no such {flag}" if equals else "it must read NAME=COLUMN"
+            raise OptionError(f"--{flag} {pair}: {cause}.{near_matches(name, known)}")
+        text, members = pair[len(key) + 1 :], known[key]
+        given = text.split(",") if len(members) > 1 else [text]
+        if len(given) != len(members):
+            raise OptionError(
+                f"--{flag} {key} needs {len(members)} columns, for {listing(members)}, "
+                f"got {len(given)}"
+            )
+        columns.update(zip(members, given, strict=True))
+    return list(columns.values())
+
+
+def file_options(arguments: Namespace) -> dict[str, Any]:
+    return {name: getattr(arguments, name) for name in _FILE_OPTIONS}
+
+
+@contextmanager
+def naming_flags() -> Iterator[None]:
+    """Reword the table reader's remedies, which name its arguments, for the command line."""
+    try:
+        yield
+    except DataError as error:
+        text = str(error)
+        for name in _FILE_OPTIONS:
+            text = text.replace(f" {name}='", f" --{name} '").replace(f" {name}=", f" --{name}")
+        if "has no column" in text:
+            text += (
+                " Map Pyomo names to columns with --input NAME=COLUMN and --decision NAME=COLUMN."
+            )
+        raise DataError(text) from error
+
+
+def load_data(problem: ForwardProblem, path: str, arguments: Namespace) -> Observations:
+    inputs = column_names(problem.input_names, arguments.input, "input")
+    decisions = column_names(problem.observed_names, arguments.decision, "decision")
+    by = getattr(arguments, "by", None)
+    with naming_flags():
+        return read_observations(
+            path, inputs, decisions, weights=arguments.weights, by=by, **file_options(arguments)
+        )
+
+
+def _pairs(texts: list[str] | None, flag: str) -> dict[str, Any]:
+    values = {}
+    for text in texts or []:
+        name, equals, value = text.partition("=")
+        if not equals:
+            raise OptionError(f"--{flag} must read NAME=VALUE, got {text!r}")
+        try:
+            values[name] = json.loads(value.lower() if value in ("True", "False") else value)
+        except ValueError:
+            values[name] = value
+    return values
+
+
+def method_options(arguments: Namespace) -> dict[str, Any]:
+    given = vars(arguments)
+    options = {name: given[name] for name in OPTIONS if given.get(name) is not None}
+    if given.get("solver_option"):
+        options["solver_options"] = _pairs(arguments.solver_option, "solver-option")
+    if given.get("verbose"):
+        options["verbose"] = True
+    others = _pairs(arguments.option, "option")
+    for name in others.keys() & {*given, "problem", "groups"} - {*OPTIONS, "verbose"}:
+        raise OptionError(f"--option takes the options of a method, and {name} is not one")
+    return options | others

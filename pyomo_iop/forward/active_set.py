@@ -1,0 +1,76 @@
+"""Newton's method on the KKT conditions of a guessed active set.
+
+It takes a nearly optimal point to full precision, and follows a solution to nearby parameters.
+The same linear system gives sensitivities and reveals ties.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_iop.algebra import Array
+from pyomo_iop.forward.compiled import REGULARISATION, Cases, Compiled, Local
+
+_PINNED = 1e24  # a diagonal entry this much larger than its row fixes that unknown's step
+_LEAN = 1e-3  # a constraint is active if its slack is below this share of what its pull would close
+
+
+class ActiveSet(NamedTuple):
+    """Which bounds and rows are active, and the KKT matrix that results."""
+
+    at_lower: Array
+    at_upper: Array
+    rows: Array
+    pinned: Array  # variables at a bound, then multipliers of inactive rows
+    weights: Array  # what was added to the diagonal
+    matrix: Array
+
+    @staticmethod
+    def guess(
+        compiled: Compiled, local: Local, x: Array, multipliers: Array, cases: Cases
+    ) -> ActiveSet:
+        lean = _LEAN * local.residual / local.curvature
+        at_lower = x - cases.lower <= lean
+        at_upper = (cases.upper - x <= -lean) & ~at_lower
+        rows = -local.rows <= _LEAN * multipliers * local.compliance
+        rows[compiled.inequalities :] = True
+        return ActiveSet.of(compiled, local, at_lower, at_upper, rows)
+
+    @staticmethod
+    def of(
+        compiled: Compiled, local: Local, at_lower: Array, at_upper: Array, rows: Array
+    ) -> ActiveSet:
+        pinned = np.vstack([at_lower | at_upper, ~rows])
+        weights = np.where(pinned, _PINNED, REGULARISATION)
+        weights *= np.vstack([local.curvature, -local.compliance])
+        matrix = local.matrix.copy()
+        matrix[compiled.pattern.diagonal] += weights
+        return ActiveSet(at_lower, at_upper, rows, pinned, weights, matrix)
+
+
+def newton_step(
+    compiled: Compiled, x: Array, multipliers: Array, cases: Cases, pivoting: bool = False
+) -> tuple[Array, Array]:
+    """Guess the active set, and step to the solution of its linearised KKT conditions."""
+    local = compiled.local(x, multipliers, cases)
+    active = ActiveSet.guess(compiled, local, x, multipliers, cases)
+    size = compiled.size
+    bound = np.where(active.at_lower, cases.lower, cases.upper)
+    right = np.where(
+        active.pinned,
+        active.weights * np.vstack([bound - x, -multipliers]),
+        -np.vstack([local.residual, local.rows]),
+    )
+    solve = compiled.pattern.factor(active.matrix, pivoting)
+    step = solve(right)
+    if compiled.quadratic:  # the step is exact but for the regularisation: take that out
+        step += solve(np.where(active.pinned, 0.0, active.weights * step))
+    moved = x + step[:size]
+    if not compiled.quadratic:  # f may be undefined outside the bounds, and steep near them
+        moved = np.clip(moved, cases.lower, cases.upper)
+    return (
+        np.where(active.pinned[:size], bound, moved),
+        np.where(active.rows, multipliers + step[size:], 0.0),
+    )

@@ -1,0 +1,228 @@
+"""The forward problem as users see it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import casadi as ca
+import numpy as np
+import pandas as pd
+
+from pyomo_iop.algebra import Array
+from pyomo_iop.algebra.kernel import Kernel
+from pyomo_iop.algebra.tape import column
+from pyomo_iop.errors import OptionError, listing
+from pyomo_iop.forward.arguments import input_matrix, theta_vector
+from pyomo_iop.forward.compiled import SOLVED, STATUS_NAMES, Solution
+from pyomo_iop.forward.engine import Engine
+from pyomo_iop.forward.projection import Projector
+from pyomo_iop.problem.model import Model
+
+
+def engine_of(model: Model) -> Engine:
+    return model.derived(Engine, lambda: Engine(model.program, model.convexity.strict))
+
+
+def projector_of(model: Model) -> Projector:
+    return model.derived(Projector, lambda: Projector(engine_of(model), model.observed))
+
+
+def parameter_columns(u: Array, theta: Array) -> Array:
+    """Pair each row of ``u`` with one ``theta``."""
+    parameters = np.empty((u.shape[1] + len(theta), len(u)))
+    parameters[: u.shape[1]], parameters[u.shape[1] :] = u.T, theta[:, None]
+    return parameters
+
+
+def row_multipliers(model: Model, solution: Solution, parameters: Array) -> Array:
+    """Return the multiplier of each of ``model.rows``: inequalities, then equalities."""
+    compiled, limits = engine_of(model).compiled, model.program.limits
+
+    def build() -> Kernel:
+        rows = dict(zip(limits.general.tolist(), ca.vertsplit(compiled.multipliers), strict=False))
+        unclaimed = ca.vertsplit(compiled.residual)
+        for row, (k, slope, limit) in limits.single.items():
+            binding = ca.eq(limit, ca.if_else(slope < 0, limits.lower[k], limits.upper[k]))
+            near = ca.fabs(compiled.x[k] - limit) <= 1e-7 * (ca.fabs(limit) + 1)
+            takes = ca.logic_and(ca.logic_and(binding, near), unclaimed[k] * slope < 0)
+            rows[row] = ca.if_else(takes, -unclaimed[k] / slope, 0)
+            unclaimed[k] = ca.if_else(takes, 0, unclaimed[k])
+        equalities = [compiled.multipliers[k] for k in range(compiled.inequalities, compiled.count)]
+        ordered = [rows[k] for k in range(model.program.g.numel())]
+        return Kernel(compiled.symbols, [column(ordered + equalities)])
+
+    (values,) = model.derived("multipliers", build)(solution.x, solution.multipliers, parameters)
+    return np.where(solution.status == SOLVED, values, np.nan)
+
+
+class ForwardSolution:
+    """The forward problem's solution for each row of inputs; NaN where there is none.
+
+    Attributes
+    ----------
+    x : ndarray
+        Optimal decisions, n by decisions. Where there is a tie, one of them.
+    value : ndarray
+        The user's objective at ``x``.
+    ok : ndarray of bool
+        Whether the row passed the package's own check of the KKT conditions.
+    status : ndarray of str
+        ``"solved"``, ``"infeasible"``, ``"unbounded"`` or ``"failed"``.
+    """
+
+    def __init__(self, model: Model, solution: Solution, parameters: Array) -> None:
+        self._model, self._solution, self._parameters = model, solution, parameters
+        self.x = solution.x.T.copy()
+        self.value = model.sign * solution.value
+        self.ok = solution.status == SOLVED
+
+    @property
+    def status(self) -> Array:
+        return STATUS_NAMES[self._solution.status]
+
+    @cached_property
+    def multipliers(self) -> dict[str, Array]:
+        """Multipliers by constraint name, with bounds as ``"x.lb"`` and ``"x.ub"``.
+
+        That of an inequality is non-negative: the gain in the objective per unit by which it is
+        relaxed. That of an equality is the gain per unit added to its right-hand side. A ranged
+        constraint ``c`` has ``"c.lb"``, ``"c.ub"``, and ``"c"``, the second less the first.
+        """
+        values = row_multipliers(self._model, self._solution, self._parameters)
+        named: dict[str, Array] = {}
+        for row, value in zip(self._model.rows, values, strict=True):
+            named[row.name] = value
+            if row.name != row.source and not row.is_bound:
+                signed = value if row.side == "ub" else -value
+                named[row.source] = named.get(row.source, 0.0) + signed
+        return named
+
+    def sensitivities(self) -> Array:
+        """Return dx/dtheta, n by decisions by unknowns, with the active set held fixed."""
+        slopes = engine_of(self._model).sensitivity(self._solution, self._parameters)
+        return np.where(self.ok, slopes, np.nan).transpose(2, 0, 1)
+
+
+class ForwardProblem:
+    """A convex Pyomo model of one decision, read once. The model itself is not changed or kept.
+
+    Parameters
+    ----------
+    model : ConcreteModel
+        Has one active objective. Every unfixed Var that is not listed below is a decision.
+    inputs : list of mutable Params or Vars
+        Known, and different in each observation. Indexed components are flattened in order.
+    unknowns : list of mutable Params or Vars
+        What is estimated. Their bounds, and the constraints on them alone, make up Theta.
+    observed : list of Vars, optional
+        The decisions that the data holds; by default all of them.
+    bounds : dict, optional
+        ``{"name": (lower, upper)}`` for unknowns, in place of their own bounds.
+
+    Examples
+    --------
+    >>> import pyomo.environ as pyo
+    >>> m = pyo.ConcreteModel()
+    >>> m.x = pyo.Var(bounds=(0, 1))
+    >>> m.u = pyo.Param(mutable=True, initialize=0)
+    >>> m.theta = pyo.Var(bounds=(0, 2))
+    >>> m.cost = pyo.Objective(expr=m.x**2 - (m.theta + m.u) * m.x)
+    >>> ForwardProblem(m, inputs=[m.u], unknowns=[m.theta]).solve([0, 1, 2], 0.5).x.ravel()
+    array([0.25, 0.75, 1.  ])
+    """
+
+    def __init__(
+        self,
+        model: Any,
+        inputs: Any,
+        unknowns: Any,
+        observed: Any = None,
+        bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+    ) -> None:
+        self._model = Model(model, inputs, unknowns, observed, bounds)
+
+    @property
+    def decision_names(self) -> list[str]:
+        """The columns of ``solve(...).x``."""
+        return list(self._model.decisions)
+
+    @property
+    def observed_names(self) -> list[str]:
+        """The columns of the data's ``y``."""
+        return self._model.observed_names
+
+    @property
+    def input_names(self) -> list[str]:
+        """The columns of the data's ``u``."""
+        return list(self._model.inputs)
+
+    @property
+    def unknown_names(self) -> list[str]:
+        """The entries of theta."""
+        return list(self._model.unknowns)
+
+    @property
+    def kind(self) -> str:
+        """``"LP"``, ``"QP"`` or ``"smooth convex"``."""
+        return self._model.program.kind
+
+    @property
+    def convexity(self) -> str:
+        """``"proved"``, or a text that starts with ``"sampled"`` and names what was not."""
+        return self._model.convexity.description
+
+    @property
+    def bounds(self) -> pd.DataFrame:
+        """The range of each unknown in Theta, as columns ``lower`` and ``upper``."""
+        space = self._model.space
+        return pd.DataFrame({"lower": space.lower, "upper": space.upper}, index=space.names)
+
+    def solve(self, u: Any, theta: Any) -> ForwardSolution:
+        """Solve the forward problem for every row of ``u``.
+
+        ``theta`` is a number, a sequence in the order of the unknowns, or a dict or Series by name.
+        """
+        model = self._model
+        u, theta = input_matrix(model, u), theta_vector(model, theta)
+        model.convexity.check(u, theta)
+        parameters = parameter_columns(u, theta)
+        return ForwardSolution(model, engine_of(model).solve(parameters), parameters)
+
+    def describe(self) -> str:
+        """Say what was read: names, structure, and how convexity is known."""
+        model, space = self._model, self._model.space
+        strict = "strictly convex, " if model.convexity.strict else ""
+        sense = "minimise" if model.sign > 0 else "maximise"
+        ranges = zip(space.names, space.lower, space.upper, strict=True)
+        lines = {
+            "Problem": f"{self.kind}, {strict}{sense} {model.objective_name}",
+            "Convexity": self.convexity,
+            "Decisions": listing(model.decisions),
+            "Observed": listing(model.observed_names),
+            "Inputs": listing(model.inputs) or "none",
+            "Unknowns": listing([f"{name} in [{lo:g}, {hi:g}]" for name, lo, hi in ranges]),
+            "Theta's rows": listing([row.name for row in space.rows]) or "none",
+            "Constraints": listing([row.name for row in model.rows]) or "none",
+            "Assumption A3": f"fails: {model.a3_violation}" if model.a3_violation else "holds",
+            "Solved by": engine_of(model).route,
+        }
+        return "\n".join(f"{label:<14}{text}" for label, text in lines.items())
+
+    def __repr__(self) -> str:
+        model = self._model
+        return (
+            f"<ForwardProblem: {self.kind}, {len(model.decisions)} decisions, "
+            f"{len(model.inputs)} inputs, {len(model.unknowns)} unknowns>"
+        )
+
+
+def model_of(problem: Any) -> Model:
+    """Return the model behind a ``ForwardProblem`` argument."""
+    if not isinstance(problem, ForwardProblem):
+        raise OptionError(
+            f"problem must be a ForwardProblem, got {type(problem).__name__}. Wrap a Pyomo "
+            "model with ForwardProblem(model, inputs=[...], unknowns=[...])."
+        )
+    return problem._model

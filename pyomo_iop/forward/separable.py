@@ -1,0 +1,69 @@
+"""Programs with only bounds and a diagonal Hessian: each coordinate is its own problem."""
+
+from __future__ import annotations
+
+import casadi as ca
+import numpy as np
+
+from pyomo_iop.algebra import Array
+from pyomo_iop.algebra.kernel import Kernel
+from pyomo_iop.forward.compiled import Cases, Compiled, columns
+
+_FAR = 1e18
+
+
+class Separable:
+    """Solves in closed form if quadratic, and by a bracketed Newton search otherwise.
+
+    A coordinate that falls without end comes back infinite.
+    """
+
+    def __init__(self, compiled: Compiled) -> None:
+        self._compiled = compiled
+        program = compiled.program
+        slope, curvature = program.gradient, ca.densify(ca.diag(compiled.hessian))
+        if compiled.quadratic:
+            slope = program.at_zero(slope)
+            target = ca.if_else(curvature > 0, -slope / curvature, -slope * np.inf)
+            self._kernel = Kernel([compiled.p], [target])
+        else:
+            self._kernel = Kernel([compiled.x, compiled.p], [slope, curvature])
+
+    def __call__(self, cases: Cases, start: Array) -> Array:
+        if not self._compiled.quadratic:
+            return self._search(cases, start)
+        (x,) = self._kernel(cases.parameters)
+        x[np.isnan(x)] = 0.0  # no cost at all: any point will do
+        return np.minimum(np.maximum(x, cases.lower, out=x), cases.upper, out=x)
+
+    def _search(self, cases: Cases, start: Array) -> Array:
+        parameters, low, high = cases
+        at_low = np.isfinite(low) & (self._kernel(low, parameters)[0] >= 0)
+        at_high = np.isfinite(high) & (self._kernel(high, parameters)[0] <= 0) & ~at_low
+        low, high = np.where(at_high, high, low), np.where(at_low, low, high)
+        push = np.minimum((high - low) / 2, 1.0)
+        x = np.where((start > low) & (start < high), start, np.clip(start, low + push, high - push))
+        result, live = x.copy(), np.arange(x.shape[1])
+        last = before = np.full(x.shape, np.inf)
+        for _ in range(300):
+            slope, curvature = self._kernel(x, parameters)
+            low, high = np.where(slope < 0, x, low), np.where(slope > 0, x, high)
+            move = np.where(slope == 0, 0.0, -slope / curvature)
+            reach = 8 * (np.abs(x) + 1)
+            settled = (np.abs(move) <= 1e-14 * np.abs(x)) & np.isfinite(curvature) | (slope == 0)
+            settled |= (high - low <= 4e-16 * np.abs(x)) | np.isnan(slope) | (np.abs(x) > _FAR)
+            trial = x + move
+            trusted = (
+                (trial > low) & (trial < high) & (np.abs(move) <= np.minimum(reach, before / 2))
+            )
+            halved = (np.maximum(low, x - 2 * reach) + np.minimum(high, x + 2 * reach)) / 2
+            trial = np.where(settled, x, np.where(trusted, trial, halved))
+            before, last, x = last, np.abs(trial - x), trial
+            result[:, live] = x
+            keep = np.flatnonzero(~settled.all(axis=0))
+            if not keep.size:
+                break
+            if keep.size < 0.7 * live.size:
+                state = (live, x, low, high, last, before, parameters)
+                live, x, low, high, last, before, parameters = (columns(a, keep) for a in state)
+        return np.where(np.abs(result) > _FAR, np.sign(result) * np.inf, result)

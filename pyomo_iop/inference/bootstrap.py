@@ -1,0 +1,83 @@
+"""Refit on resampled rows or clusters. Each resample has its own seed, whoever runs it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from pyomo_iop import _checks
+from pyomo_iop._clock import Clock
+from pyomo_iop._parallel import run_tasks
+from pyomo_iop.algebra import Array
+from pyomo_iop.data import Observations
+from pyomo_iop.errors import IOPError, NotApplicableError
+from pyomo_iop.inference.asymptotics import label_codes
+from pyomo_iop.methods.record import Record
+from pyomo_iop.methods.registry import check_options, make_job
+from pyomo_iop.objectives.risk import Risk
+from pyomo_iop.problem.model import Model
+from pyomo_iop.search.descent import descend
+from pyomo_iop.search.multistart import leave_plateaus
+
+_BLOCK = 20
+
+
+def members(codes: Array) -> list[Array]:
+    """The rows of each code."""
+    return np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+
+
+def _refit(
+    model: Model, data: Observations, record: Record, codes: Array | None, seeds: Array
+) -> Array:
+    usable = np.flatnonzero(data.weights > 0)
+    units = (
+        None if codes is None else [usable[rows] for rows in members(codes[usable]) if len(rows)]
+    )
+    resamples = []
+    for seed in seeds:
+        rng = np.random.default_rng(seed)
+        if units is None:
+            resamples.append(rng.choice(usable, len(usable)))
+        else:
+            resamples.append(
+                np.concatenate([units[k] for k in rng.integers(len(units), size=len(units))])
+            )
+    if not (model.jumps or record.surrogate or record.relaxed):
+        risk, tasks = Risk(model, data, tasks=resamples), np.arange(len(seeds))
+        starts = np.tile(record.theta.to_numpy(), (len(seeds), 1))
+        found = descend(risk, model.space, starts, tasks, tolerance=1e-9, at_kinks=1e-7)
+        found = leave_plateaus(risk, model.space, found, Clock(), 1e-9)
+        return np.where(np.isfinite(found.value)[:, None], found.theta, np.nan)
+    thetas, options = np.full((len(seeds), model.space.size), np.nan), record.options or {}
+    for k, rows in enumerate(resamples):
+        job, own = make_job(model, data.take(rows), options)
+        try:
+            thetas[k] = check_options(record.method, options)(job, **own).theta
+        except IOPError:
+            continue
+    return thetas
+
+
+def resample(
+    model: Model,
+    data: Observations,
+    record: Record,
+    resamples: int,
+    clusters: Any,
+    seed: Any,
+    n_jobs: int | None,
+) -> Array:
+    """Return a theta for each resample, with NaN where the fit failed."""
+    if record.options is None:
+        raise NotApplicableError(
+            "this fit cannot be repeated from its method and options, as a bootstrap must. Refit "
+            "with estimate()."
+        )
+    codes = None if clusters is None else label_codes(clusters, data, "clusters")[0]
+    seeds = _checks.generator(seed).integers(2**62, size=_checks.count("resamples", resamples, 2))
+    tasks = [
+        (model, data, record, codes, seeds[k : k + _BLOCK]) for k in range(0, len(seeds), _BLOCK)
+    ]
+    return np.vstack(list(run_tasks(_refit, tasks, n_jobs, None, "bootstrap")))

@@ -1,0 +1,1 @@
+"""What a fit minimises: losses, scales and penalties, evaluated for many thetas at once."""

@@ -1,0 +1,191 @@
+"""Pictures of a fit and of a comparison, with matplotlib."""
+
+from __future__ import annotations
+
+import importlib
+import os
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from pyomo_iop import _checks
+from pyomo_iop._files import atomic_path
+from pyomo_iop.results.landscape import Landscape
+from pyomo_iop.errors import IOPWarning, NotApplicableError, NotInstalledError, OptionError
+
+if TYPE_CHECKING:
+    from pyomo_iop.results.fit import Fit
+
+_MOST_POINTS, _MOST_NAMED = 4000, 8
+_MARK = "crimson"
+
+
+def _library(name: str) -> Any:
+    try:
+        return importlib.import_module(f"matplotlib.{name}")
+    except ImportError as error:
+        raise NotInstalledError(
+            "plots need matplotlib: pip install matplotlib, or install pyomo_iop[plot]"
+        ) from error
+
+
+def check_picture(path: str | os.PathLike[str]) -> None:
+    """Raise unless a picture can be saved under that name."""
+    known = _library("backend_bases").FigureCanvasBase.get_supported_filetypes()
+    if Path(path).suffix.lower()[1:] not in known:
+        raise OptionError(f"a picture's name must end in .png, .svg or .pdf, got {str(path)!r}")
+
+
+def _canvas(path: Any, ax: Any, shape: tuple[int, int], height: float = 3.8) -> tuple[Any, list]:
+    """Only a figure that is not saved is registered with pyplot, to be shown."""
+    if path is not None:
+        check_picture(path)
+    if ax is not None:
+        return ax.figure, [ax]
+    make = _library("pyplot").figure if path is None else _library("figure").Figure
+    figure = make(figsize=(5.2 * shape[1], height * shape[0]), layout="constrained")
+    return figure, list(figure.subplots(*shape, squeeze=False).ravel())
+
+
+def _finish(figure: Any, path: Any) -> Any:
+    if path is not None:
+        with atomic_path(path) as temporary:
+            figure.savefig(temporary, dpi=100)
+    return figure
+
+
+def _text(name: object) -> str:
+    """Keep a user's name from being read as mathematics."""
+    return str(name).replace("$", r"\$")
+
+
+def _risk(fit: Fit, ax: Any) -> None:
+    view, theta = Landscape(fit._model, fit._data, fit._theta), fit._theta
+    names = [_text(fit._model.unknowns[k]) for k in view.free]
+    if len(names) == 2:
+        first, second, values = view.surface()
+        levels = np.unique(np.nanquantile(np.append(values, fit.risk), np.linspace(0, 1, 12) ** 2))
+        if len(levels) > 1:
+            norm = _library("colors").BoundaryNorm(levels, 256)
+            filled = ax.contourf(first, second, values, levels, cmap="Blues", norm=norm)
+            ax.figure.colorbar(filled, ax=ax, label="risk", format="%.4g")
+        ax.plot(*theta[view.free], "o", color=_MARK, clip_on=False, label="estimate")
+        ax.set(xlabel=names[0], ylabel=names[1], title="Risk")
+    elif len(names) == 1:
+        ax.plot(*view.line(0))
+        ax.plot(theta[view.free], [fit.risk], "o", color=_MARK, label="estimate")
+        ax.set(xlabel=names[0], ylabel="risk", title="Risk")
+    else:
+        lines = [view.line(k) for k in range(min(len(names), _MOST_NAMED))]
+        for k, (values, risks) in enumerate(lines):
+            ax.plot((values - theta[view.free[k]]) / view.widths[k], risks, label=names[k])
+        ax.plot(0, fit.risk, "o", color=_MARK, label="estimate")
+        # One steep unknown must not flatten the others.
+        rise = (
+            np.median([np.nanmax(risks, initial=fit.risk) for _, risks in lines] or [0]) - fit.risk
+        )
+        if 0 < 2 * rise < ax.get_ylim()[1] - fit.risk:
+            least = min(np.nanmin(risks, initial=fit.risk) for _, risks in lines)
+            ax.set_ylim(least - 0.1 * rise, fit.risk + 2 * rise)
+        some = f"the first {len(lines)} unknowns" if len(lines) < len(names) else "each unknown"
+        ax.set(xlabel="change, as a share of the range", ylabel="risk", title=f"Risk along {some}")
+    ax.legend(fontsize=8, ncols=1 + (len(names) > 3))
+
+
+def _scatter(fit: Fit, ax: Any, residuals: bool) -> None:
+    errors, names = fit.residuals().to_numpy(), fit._model.observed_names
+    rows = np.random.default_rng(0).permutation(fit.n)[: max(_MOST_POINTS // len(names), 1)]
+    fitted, values = (fit._data.y - errors)[rows], (errors if residuals else fit._data.y)[rows]
+    style = {"s": 10, "alpha": 0.8 if fitted.size < 300 else 0.35, "linewidths": 0}
+    if 1 < len(names) <= _MOST_NAMED:
+        for k, name in enumerate(names):
+            ax.scatter(fitted[:, k], values[:, k], label=_text(name), **style)
+        ax.legend(fontsize=8, markerscale=2)
+    else:
+        ax.scatter(fitted, values, **style)
+    ends = np.array(ax.get_xlim())
+    ax.plot(ends, ends * (not residuals), color=_MARK, linewidth=1, scalex=False)
+    what = _text(names[0]) if len(names) == 1 else "decision"
+    title = "Residuals" if residuals else "Observed against fitted"
+    ax.set(xlabel=f"fitted {what}", ylabel="observed − fitted" if residuals else f"observed {what}")
+    ax.set_title(title + (f" ({len(rows):,} of {fit.n:,} rows)" if len(rows) < fit.n else ""))
+
+
+def _intervals(fit: Fit, ax: Any) -> None:
+    theta, places = fit._theta, np.arange(len(fit.theta))
+    with warnings.catch_warnings():  # the picture says what they would
+        warnings.simplefilter("ignore", IOPWarning)
+        try:
+            ends, title = fit.confidence_intervals().to_numpy().T, "Estimates and 95% intervals"
+        except NotApplicableError:
+            ends, title = np.full((2, len(theta)), np.nan), "Estimates (no standard errors apply)"
+    ax.hlines(places, *ends, linewidth=2)
+    ax.plot(theta, places, "o", color=_MARK, markersize=5)
+    if np.isfinite(ends).any():
+        for k in np.flatnonzero(np.isnan(ends[0])):
+            ax.annotate("no interval", (theta[k], k), (0, 6), "data", "offset points", ha="center")
+    sizes = np.abs(theta[theta != 0])
+    if len(sizes) > 1 and sizes.max() > 100 * sizes.min() > 1e-4 * sizes.max():
+        ax.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(sizes.min())))
+        ax.xaxis.get_major_locator().set_params(numticks=8)
+    step = 1 + len(theta) // 25
+    ax.set_yticks(places[::step], [_text(name) for name in fit.theta.index[::step]])
+    ax.margins(x=0.12)
+    ax.set(ylim=(len(theta) - 0.5, -0.5), title=title)
+
+
+_KINDS = {
+    "risk": _risk,
+    "fitted": lambda fit, ax: _scatter(fit, ax, False),
+    "intervals": _intervals,
+    "residuals": lambda fit, ax: _scatter(fit, ax, True),
+}
+
+
+def plot_fit(fit: Fit, kind: str, path: str | os.PathLike[str] | None, ax: Any) -> Any:
+    everything = _checks.choice("kind", kind, ["all", *_KINDS]) == "all"
+    if everything and ax is not None:
+        raise OptionError(f"ax takes a single kind of plot: one of {', '.join(_KINDS)}")
+    figure, axes = _canvas(path, ax, (2, 2) if everything else (1, 1))
+    for name, target in zip(_KINDS if everything else [kind], axes, strict=True):
+        _KINDS[name](fit, target)
+    return _finish(figure, path)
+
+
+def plot_comparison(table: pd.DataFrame, *, path: str | os.PathLike[str] | None = None) -> Any:
+    """Draw the risks, errors and times of a table from ``compare``; return the figure."""
+    if not isinstance(table, pd.DataFrame) or not {"held_out_risk", "time"} <= set(table.columns):
+        raise OptionError("table must be the result of compare()")
+    titles = {"risk": "Risk", "error": "Distance to the true θ", "time": "Seconds"}
+    panels = [name for name in titles if name in table]
+    figure, axes = _canvas(path, None, (1, len(panels)), 1.4 + 0.4 * len(table))
+    places = np.arange(len(table))
+    for name, ax in zip(panels, axes, strict=True):
+        if name == "risk":
+            ax.plot(table["risk"], places, "o", label="training")
+            if table["held_out_risk"].notna().any():
+                ax.plot(table["held_out_risk"], places, "D", color=_MARK, label="held out")
+            figure.legend(loc="outside lower left", ncols=2, frameon=False)
+            ax.grid(axis="y", color="0.9")
+        else:
+            ax.bar_label(ax.barh(places, table[name], 0.5), fmt="%.2g", padding=3)
+            ax.margins(x=0.15)
+        labels = [f"{_text(label)}\n{status}" for label, status in table["status"].items()]
+        ax.set_yticks(places, labels if name == "risk" else [], fontsize=9)
+        ax.set(ylim=(len(table) - 0.5, -0.5), title=titles[name])
+    return _finish(figure, path)
+
+
+def plot_groups(table: pd.DataFrame, path: str | os.PathLike[str]) -> Any:
+    """Draw a histogram of each of the first unknowns, and of the risk, over the groups."""
+    names = [*table.columns[: table.columns.get_loc("risk")][:5], "risk"]
+    figure, axes = _canvas(path, None, (1 + (len(names) > 3), min(len(names), 3)))
+    for ax in axes[len(names) :]:
+        ax.set_visible(False)
+    for name, ax in zip(names, axes, strict=False):
+        ax.hist(table[name].dropna().round(10), bins=int(np.clip(np.sqrt(len(table)), 5, 40)))
+        ax.set(xlabel=_text(name), ylabel="groups")
+    return _finish(figure, path)

@@ -1,0 +1,155 @@
+"""Fits as JSON. docs/inference.md describes the format."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+import math
+import os
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pyomo_iop._files import atomic_path
+from pyomo_iop.inference.asymptotics import KINDS, Covariance
+from pyomo_iop.inference.diagnostics import Diagnostics
+from pyomo_iop.methods.record import Record
+from pyomo_iop.errors import DataError, ModelError
+from pyomo_iop.problem.model import Model
+from pyomo_iop.problem.signature import difference, signature
+
+FORMAT, VERSION = "pyomo_iop.fit", 1
+_STATUSES = ("global", "local", "grid", "surrogate", "limit")
+
+
+class Stored(NamedTuple):
+    record: Record
+    diagnostics: Diagnostics
+    covariances: dict[str, Covariance | str]
+
+
+def plain(value: Any, not_finite: Callable[[float], Any] = repr) -> Any:
+    """Return a value as JSON holds it; a number that is not finite becomes its text."""
+    if isinstance(value, pd.DataFrame):
+        value = value.to_dict("index")
+    elif isinstance(value, pd.Series):
+        value = value.to_dict()
+    elif isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): plain(item, not_finite) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item, not_finite) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return not_finite(value)
+    if value is None or isinstance(value, str | int | float):
+        return value
+    raise TypeError(f"{type(value).__name__} has no JSON form")
+
+
+def plain_report(
+    record: Record, found: Diagnostics, errors: pd.Series | None, warnings: list[str]
+) -> dict:
+    fields = (
+        "theta",
+        "risk",
+        "objective",
+        "status",
+        "lower_bound",
+        "gap",
+        "method",
+        "n",
+        "dropped",
+        "time",
+    )
+    report = {name: getattr(record, name) for name in fields}
+    report.update(standard_errors=errors, warnings=warnings)
+    report["details"] = {key: value for key, value in record.details.items() if key != "surface"}
+    report["diagnostics"] = {key: value for key, value in vars(found).items() if key != "warnings"}
+    return plain(report, lambda _: None)
+
+
+def write(path: str | os.PathLike[str], model: Model, stored: Stored) -> None:
+    record = dataclasses.replace(stored.record, details=dict(stored.record.details))
+    surface = record.details.pop("surface", None)
+    try:
+        plain(record.options)
+    except TypeError:  # a solver object, or a generator for a seed
+        record.options = None
+    document = {
+        "format": FORMAT,
+        "version": VERSION,
+        **vars(record),
+        "surface": None if surface is None else surface.to_numpy(),
+        "diagnostics": vars(stored.diagnostics),
+        "covariances": {
+            kind: found if isinstance(found, str) else found._asdict()
+            for kind, found in stored.covariances.items()
+        },
+        "problem": signature(model),
+    }
+    lines = [
+        f"{json.dumps(key)}: {json.dumps(value, allow_nan=False)}"
+        for key, value in plain(document).items()
+    ]
+    with atomic_path(path) as temporary:
+        temporary.write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")
+
+
+def _floats(values: Mapping[str, Any]) -> dict[str, float]:
+    return {key: float(value) for key, value in values.items()}
+
+
+def _parse(document: dict[str, Any], model: Model) -> Stored:
+    fields = {field.name: document[field.name] for field in dataclasses.fields(Record)}
+    theta = pd.Series(
+        [float(fields["theta"][name]) for name in model.unknowns], model.unknowns, name="theta"
+    )
+    if not np.isfinite(theta).all() or fields["status"] not in _STATUSES:
+        raise ValueError("theta or status")
+    fields.update(_floats({key: fields[key] for key in ("risk", "objective", "time")}), theta=theta)
+    if document["surface"] is not None:
+        values = np.array(document["surface"], dtype=float)
+        fields["details"]["surface"] = pd.DataFrame(
+            values, columns=[*model.columns("risk"), "risk"]
+        )
+    found = document["diagnostics"]
+    found.update(_floats({key: found[key] for key in ("constant_risk", "informative_share")}))
+    found["active_share"] = pd.Series(_floats(found["active_share"]), dtype=float, name="active")
+    found["residuals"] = pd.DataFrame(
+        {name: _floats(row) for name, row in found["residuals"].items()}
+    ).T
+    covariances: dict[str, Covariance | str] = {}
+    for kind in KINDS:
+        entry = covariances[kind] = document["covariances"][kind]
+        if not isinstance(entry, str):
+            matrix = np.array(entry["matrix"], dtype=float).reshape(len(theta), len(theta))
+            covariances[kind] = Covariance(matrix, entry["freedom"], entry["caveats"])
+    return Stored(Record(**fields), Diagnostics(**found), covariances)
+
+
+def read(path: str | os.PathLike[str], model: Model) -> Stored:
+    name = os.fspath(path)
+    try:
+        document = json.loads(Path(path).read_bytes())
+    except OSError as error:
+        raise DataError(f"cannot read {name}: {error.strerror}") from error
+    except ValueError as error:
+        raise DataError(f"{name} is not a saved fit: it is not complete JSON ({error})") from error
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise DataError(f"{name} is not a saved fit; write one with fit.save or fit --save")
+    if document.get("version") != VERSION:
+        raise DataError(
+            f"{name} has format version {document.get('version')!r}, and this release reads "
+            f"version {VERSION}. Upgrade pyomo_iop."
+        )
+    try:
+        differs = difference(document["problem"], model)
+        if not differs:
+            return _parse(document, model)
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
+        raise DataError(f"{name} is damaged: {error} is missing or malformed") from error
+    raise ModelError(f"{name} was fitted to a different problem: {differs}")

@@ -1,0 +1,1 @@
+"""What users call: estimation, groups, comparison and cross-validation."""

@@ -1,0 +1,114 @@
+"""The file from which ``estimate_groups`` resumes. docs/scaling.md has its format."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyomo_iop._files import atomic_path
+from pyomo_iop.algebra import Array
+from pyomo_iop.data import Observations
+from pyomo_iop.errors import DataError, OptionError
+from pyomo_iop.problem.model import Model
+from pyomo_iop.problem.signature import difference, signature
+from pyomo_iop.results.storage import plain
+
+FORMAT, VERSION = "pyomo_iop.groups", 1
+
+
+class Result(NamedTuple):
+    """One group's estimate; ``group`` counts the groups in the order of their first rows."""
+
+    group: int
+    theta: list[float]
+    risk: float
+    status: str
+    message: str
+
+
+def _digest(data: Observations, codes: Array) -> str:
+    table = np.column_stack([codes, data.weights, data.u, np.nan_to_num(data.y, nan=np.inf)])
+    return hashlib.sha256((table + 0.0).astype("<f8").tobytes()).hexdigest()
+
+
+class Checkpoint:
+    """A header line that says what is being fitted, and then a line for each finished group."""
+
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        model: Model,
+        data: Observations,
+        codes: Array,
+        settings: Mapping[str, Any],
+    ) -> None:
+        self._path, self._model = Path(path), model
+        try:
+            stored = plain(settings)
+        except TypeError as error:
+            raise OptionError(
+                f"with a checkpoint, options must be plain values: {error}"
+            ) from error
+        self._header = {"format": FORMAT, "version": VERSION, "settings": stored}
+        self._header.update(data=_digest(data, codes), problem=plain(signature(model)))
+
+    def _check(self, line: bytes) -> None:
+        try:
+            header = json.loads(line)
+            ours, version = header["format"] == FORMAT, header["version"]
+            if ours and version == VERSION:
+                problem = difference(header["problem"], self._model)
+                other = [key for key in ("data", "settings") if header[key] != self._header[key]]
+        except (KeyError, TypeError, ValueError):
+            ours = False
+        if not ours:
+            raise DataError(f"{self._path} exists and is not a checkpoint. Give another path.")
+        if version != VERSION:
+            raise DataError(
+                f"{self._path} has format version {version!r}, and this release reads version "
+                f"{VERSION}. Upgrade pyomo_iop."
+            )
+        if problem or other:
+            cause = f"a different problem ({problem})" if problem else f"different {other[0]}"
+            raise DataError(
+                f"{self._path} is the checkpoint of a run with {cause}. Delete it, or give "
+                "another path."
+            )
+
+    def open(self) -> dict[int, Result]:
+        """Return the groups that are done, after starting the file if there is none."""
+        try:
+            lines = self._path.read_bytes().splitlines() if self._path.exists() else []
+        except OSError as error:
+            raise DataError(f"cannot read {self._path}: {error.strerror}") from error
+        if not lines:
+            with atomic_path(self._path) as temporary:
+                temporary.write_text(json.dumps(self._header), "utf-8")
+            return {}
+        self._check(lines[0])
+        done = {}
+        for line in lines[1:]:
+            try:
+                row = Result(**json.loads(line))
+                theta = np.array(row.theta, dtype=float).reshape(self._model.space.size)
+                done[row.group] = row._replace(theta=theta.tolist(), risk=float(row.risk))
+            except (TypeError, ValueError):  # cut short by an interruption; it is fitted again
+                continue
+        return done
+
+    def add(self, results: list[Result]) -> None:
+        # The line break comes first, so that a line that was cut short spoils no other.
+        text = "".join("\n" + json.dumps(plain(row._asdict())) for row in results)
+        try:
+            with self._path.open("a", encoding="utf-8") as file:
+                file.write(text)
+                file.flush()
+                os.fsync(file.fileno())
+        except OSError as error:
+            raise OptionError(f"cannot write {self._path}: {error.strerror}") from error

@@ -1,0 +1,172 @@
+"""One theta for each of many agents.
+
+Small groups are fitted in blocks, whose searches share their forward solves. The blocks follow
+from the data alone, so the results do not depend on the workers or on an interruption.
+"""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from contextlib import closing
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyomo_iop._parallel import run_tasks
+from pyomo_iop.algebra import Array
+from pyomo_iop.data import Observations
+from pyomo_iop.errors import IOPError, NotInstalledError, OptionError, listing
+from pyomo_iop.forward.arguments import check_data
+from pyomo_iop.forward.problem import ForwardProblem, model_of
+from pyomo_iop.inference.asymptotics import label_codes
+from pyomo_iop.inference.bootstrap import members
+from pyomo_iop.inference.diagnostics import edge_warnings
+from pyomo_iop.inference.flatness import involved, split_directions
+from pyomo_iop.methods.least_squares import fit_tasks
+from pyomo_iop.methods.registry import check_options, make_job
+from pyomo_iop.objectives.risk import Risk
+from pyomo_iop.problem.model import Model
+from pyomo_iop.workflows.checkpoint import Checkpoint, Result
+from pyomo_iop.workflows.estimation import run_method
+
+_COLUMNS = ("risk", "status", "n", "message")
+_MOST_ALONE = 12  # up to this many groups, each gets the whole attention of ``estimate``
+_BLOCK_ROWS, _BLOCK_GROUPS = 4000, 200
+
+
+def _alone(model: Model, data: Observations, group: int, method: str, options: dict) -> Result:
+    nothing = Result(group, [np.nan] * model.space.size, np.nan, "failed", "Every weight is zero.")
+    if not data.weights.any():
+        return nothing
+    try:
+        fit = run_method(model, data, method, options)
+        return Result(group, fit.theta.tolist(), fit.risk, fit.status, " ".join(fit.warnings))
+    except (OptionError, NotInstalledError):  # the caller's mistake, and the same for every group
+        raise
+    except IOPError as error:
+        return nothing._replace(message=str(error))
+
+
+def _notes(model: Model, theta: Array, hessian: Array) -> str:
+    notes = edge_warnings(model.space.at_bound(theta))
+    if hessian.size > 1 or not hessian[0, 0] > 0:
+        loose = np.flatnonzero(involved(model, split_directions(model, theta, hessian)[1]))
+        if loose.size:
+            names = listing([model.unknowns[k] for k in loose])
+            notes.insert(0, f"Not identified: near the estimate, the data does not fix {names}.")
+    return " ".join(notes)
+
+
+def _together(model: Model, data: Observations, rows: dict[int, Array], options: dict) -> dict:
+    """Fit groups in one search; leave out those for which that does not end well."""
+    groups = [group for group, some in rows.items() if data.weights[some].any()]
+    tasks = [rows[group] for group in groups]
+    job, own = make_job(model, data, options)
+    try:
+        check_data(model, data)
+        found = fit_tasks(job, tasks, **own)
+    except OptionError:
+        raise
+    except IOPError:
+        return {}
+    risks = Risk(model, data, tasks=tasks)(found.theta, found.tasks).value
+    return {
+        groups[task]: Result(
+            groups[task], theta.tolist(), risk, "local", _notes(model, theta, bend)
+        )
+        for (theta, task, _, bend, ended), risk in zip(zip(*found, strict=True), risks, strict=True)
+        if ended and np.isfinite(risk)
+    }
+
+
+def _fit_block(
+    model: Model, data: Observations, sizes: dict[int, int], method: str, options: dict
+) -> list[Result]:
+    """``data`` holds the rows of one group after another."""
+    parts = np.split(np.arange(data.n), np.cumsum(list(sizes.values()))[:-1])
+    rows = dict(zip(sizes, parts, strict=True))
+    done = _together(model, data, rows, options) if len(rows) > 1 and data.weights.any() else {}
+    return [
+        done.get(group) or _alone(model, data.take(some), group, method, options)
+        for group, some in rows.items()
+    ]
+
+
+def _blocks(sizes: list[int], most_groups: int) -> Iterator[range]:
+    first = rows = 0
+    for group, size in enumerate(sizes):
+        if group > first and (rows + size > _BLOCK_ROWS or group - first == most_groups):
+            yield range(first, group)
+            first, rows = group, 0
+        rows += size
+    yield range(first, len(sizes))
+
+
+def estimate_groups(
+    problem: ForwardProblem,
+    data: Observations,
+    groups: Any = None,
+    method: str = "auto",
+    *,
+    checkpoint: str | os.PathLike[str] | None = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> pd.DataFrame:
+    """Estimate one theta for each group of rows.
+
+    Parameters
+    ----------
+    groups : array-like, optional
+        A label for each row; by default ``data.labels``.
+    checkpoint : path, optional
+        A file that keeps the finished groups. The same call resumes from it.
+    **options
+        As for ``estimate``. A ``time_limit`` holds for each group.
+
+    Returns
+    -------
+    pandas.DataFrame
+        By label, in the order of first appearance: the unknowns, ``risk``, ``status``, the number
+        of rows ``n``, and warnings in ``message``. A group with no estimate has the status
+        ``"failed"``, and the reason in ``message``.
+
+    Examples
+    --------
+    >>> from pyomo_iop import synthetic
+    >>> data = Observations([0.2, 0.4, 0.2, 0.4], [0.2, 0.3, 0.6, 0.7])
+    >>> table = estimate_groups(synthetic.fop_b().problem, data, ["a", "a", "b", "b"])
+    >>> table["theta"].round(6).to_dict()
+    {'a': 0.2, 'b': 1.0}
+    """
+    model = model_of(problem)
+    check_options(method, options)
+    check_data(model, data, convexity=False)  # which is checked group by group
+    make_job(model, data, options)
+    codes, labels = label_codes(data.labels if groups is None else groups, data, "groups")
+    model.warn()
+    rows, store, done = members(codes), None, {}
+    if checkpoint is not None:
+        settings = {"method": method, "seed": 0, **options, "verbose": None}
+        store = Checkpoint(checkpoint, model, data, codes, settings)
+        done = store.open()
+    sizes = [len(some) for some in rows]
+    shared = method in ("auto", "least_squares") and options.get("time_limit") is None
+    shared = shared and not model.jumps and len(rows) > _MOST_ALONE
+    tasks = [
+        (model, data.take(np.concatenate(rows[block.start : block.stop])))
+        + ({group: sizes[group] for group in block}, method, options)
+        for block in _blocks(sizes, _BLOCK_GROUPS if shared else 1)
+        if not all(group in done for group in block)
+    ]
+    with closing(run_tasks(_fit_block, tasks, n_jobs, progress, "groups")) as blocks:
+        for results in blocks:
+            fresh = [result for result in results if result.group not in done]
+            done.update((result.group, result) for result in fresh)
+            if store is not None:
+                store.add(fresh)
+    table = pd.DataFrame([done[group] for group in range(len(rows))]).assign(n=sizes)
+    thetas = pd.DataFrame(table["theta"].tolist(), columns=model.columns(*_COLUMNS))
+    return thetas.join(table[list(_COLUMNS)]).set_axis(labels)

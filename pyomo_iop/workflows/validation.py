@@ -1,0 +1,157 @@
+"""Judge settings and fits on rows that they were not fitted to."""
+
+from __future__ import annotations
+
+import itertools
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pyomo_iop import _checks
+from pyomo_iop._parallel import run_tasks
+from pyomo_iop.algebra import Array
+from pyomo_iop.data import Observations
+from pyomo_iop.errors import DataError, OptionError, SolverError
+from pyomo_iop.forward.arguments import check_data
+from pyomo_iop.forward.problem import ForwardProblem, model_of
+from pyomo_iop.inference.asymptotics import label_codes
+from pyomo_iop.methods.registry import check_options
+from pyomo_iop.objectives.risk import checked_risk, distances
+from pyomo_iop.problem.model import Model
+from pyomo_iop.results.fit import Fit
+from pyomo_iop.workflows.estimation import run_method
+
+_SINGLE = ("start", "big_m")  # options of which one value may itself be a sequence
+
+
+class CrossValidation(NamedTuple):
+    """The ``best`` options, and a ``table`` of ``held_out_risk`` and its ``standard_error``."""
+
+    best: dict[str, Any]
+    table: pd.DataFrame
+
+
+class BootstrapTest(NamedTuple):
+    """The first fit's held-out risk less the second's, its interval, and the two-sided p-value."""
+
+    difference: float
+    lower: float
+    upper: float
+    p_value: float
+
+
+def _fold_risk(
+    model: Model, data: Observations, held: Array, method: str, options: dict[str, Any]
+) -> float:
+    rest = np.ones(data.n, dtype=bool)
+    rest[held] = False
+    try:
+        theta = run_method(model, data.take(rest), method, options).theta.to_numpy()
+        return checked_risk(model, data.take(held), theta)
+    except SolverError:
+        return np.inf
+
+
+def cross_validate(
+    problem: ForwardProblem,
+    data: Observations,
+    method: str = "enumeration",
+    *,
+    folds: int = 5,
+    seed: Any = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> CrossValidation:
+    """Choose options, such as ``epsilon`` and ``delta``, by K-fold cross-validation.
+
+    An option that is given as a list is searched, in every combination with the other lists. The
+    score is the held-out risk at epsilon = 0, and is infinite if a fold has no estimate.
+
+    Examples
+    --------
+    >>> from pyomo_iop import synthetic
+    >>> problem, data, _ = synthetic.fop_b(n=60, noise=0.1)
+    >>> cross_validate(problem, data, delta=[2, 0.05]).best
+    {'delta': 0.05}
+    """
+    model = model_of(problem)
+    check_options(method, options)
+    check_data(model, data)
+    usable = _checks.generator(seed).permutation(np.flatnonzero(data.weights > 0))
+    if _checks.count("folds", folds, 2) > len(usable):
+        raise OptionError(f"folds must be at most the {len(usable)} rows, got {folds}")
+    grid = {
+        name: values.tolist() if isinstance(values, np.ndarray) else list(values)
+        for name, values in options.items()
+        if isinstance(values, list | tuple | range | np.ndarray) and name not in _SINGLE
+    }
+    for name, values in grid.items():
+        if not values:
+            raise OptionError(f"{name} must list at least one value")
+    settings = [dict(zip(grid, one, strict=True)) for one in itertools.product(*grid.values())]
+    parts = np.array_split(usable, int(folds))
+    tasks = [
+        (model, data, held, method, {**options, **setting, "seed": seed})
+        for setting in settings
+        for held in parts
+    ]
+    risks = np.reshape(
+        list(run_tasks(_fold_risk, tasks, n_jobs, progress, "folds")), (-1, len(parts))
+    )
+    means = np.average(risks, axis=1, weights=[data.weights[held].sum() for held in parts])
+    if np.isinf(means).all():
+        raise SolverError("no setting gave an estimate with a finite held-out risk on every fold")
+    with np.errstate(invalid="ignore"):
+        errors = risks.std(axis=1, ddof=1) / np.sqrt(len(parts))
+    table = pd.DataFrame(settings).assign(held_out_risk=means, standard_error=errors)
+    return CrossValidation({**options, **settings[int(np.argmin(means))]}, table)
+
+
+def _losses(fit: Any, test: Observations, role: str) -> Array:
+    if not isinstance(fit, Fit):
+        raise OptionError(f"{role} must be a Fit, got {type(fit).__name__}")
+    check_data(fit._model, test)
+    losses = distances(fit._model, test, fit._theta)
+    if np.isinf(losses[test.weights > 0]).any():
+        row = test.rows[np.argmax(np.isinf(losses) & (test.weights > 0))]
+        raise SolverError(f"at the {role} fit's theta, row {row} of test has no solution")
+    return np.where(test.weights > 0, losses, 0.0)
+
+
+def bootstrap_test(
+    first: Fit,
+    second: Fit,
+    test: Observations,
+    *,
+    resamples: int = 10_000,
+    level: float = 0.95,
+    clusters: Any = None,
+    seed: Any = 0,
+) -> BootstrapTest:
+    """Test whether two fits predict equally well, by resampling their paired held-out losses.
+
+    Neither fit should have seen ``test``. With ``clusters``, whole clusters are resampled.
+
+    Examples
+    --------
+    >>> from pyomo_iop import estimate, synthetic
+    >>> problem, data, _ = synthetic.fop_a(n=200)
+    >>> fits = [estimate(problem, data, method) for method in ("auto", "kka")]
+    >>> bootstrap_test(*fits, synthetic.fop_a(n=2000, seed=1).data).p_value < 0.01
+    True
+    """
+    resamples, level = _checks.count("resamples", resamples, 2), _checks.fraction("level", level)
+    gaps = _losses(first, test, "first") - _losses(second, test, "second")
+    codes = np.arange(test.n) if clusters is None else label_codes(clusters, test, "clusters")[0]
+    sums = np.array([np.bincount(codes, test.weights * gaps), np.bincount(codes, test.weights)])
+    totals, weights = sums[:, sums[1] > 0]
+    if len(totals) < 2:
+        raise DataError("test must have at least two rows or clusters")
+    rng, observed = _checks.generator(seed), float(totals.sum() / weights.sum())
+    draws = (rng.integers(len(totals), size=len(totals)) for _ in range(resamples))
+    means = np.array([totals[draw].sum() / weights[draw].sum() for draw in draws])
+    lower, upper = np.quantile(means, [(1 - level) / 2, (1 + level) / 2]).tolist()
+    extreme = int(np.count_nonzero(np.abs(means - observed) >= abs(observed)))
+    return BootstrapTest(observed, lower, upper, (extreme + 1) / (resamples + 1))
