@@ -8,9 +8,23 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 from pyomo_iop import _checks
+
+_ENFORCED: ContextVar[Clock | None] = ContextVar("clock", default=None)
+
+
+class OutOfTime(Exception):
+    """Ends a batch in the middle. The search that began it keeps what it had before."""
+
+
+def check_time() -> None:
+    """Raise ``OutOfTime`` if a clock is being enforced, and has run out."""
+    clock = _ENFORCED.get()
+    if clock is not None and clock.expired():
+        raise OutOfTime
 
 
 class Clock:
@@ -45,6 +59,15 @@ class Clock:
         if self.interrupted or not self._listening:
             raise KeyboardInterrupt
         self.interrupted = True
+
+    @contextmanager
+    def enforced(self) -> Iterator[None]:
+        """Let this clock end long batches, which call ``check_time``."""
+        token = _ENFORCED.set(self)
+        try:
+            yield
+        finally:
+            _ENFORCED.reset(token)
 
     @contextmanager
     def sparing(self, share: float) -> Iterator[None]:

@@ -15,8 +15,9 @@ from pyomo_iop.algebra.tape import column, select
 from pyomo_iop.branching.simplices import Bounder, Node, Split, bound_by_forms, crosses, gram
 from pyomo_iop.data import Observations
 from pyomo_iop.forward.compiled import SOLVED, Solution, columns
+from pyomo_iop.forward.convex import projector_of
 from pyomo_iop.forward.engine import Engine
-from pyomo_iop.forward.problem import parameter_columns, projector_of
+from pyomo_iop.forward.route import parameter_columns
 from pyomo_iop.problem.model import Model
 from pyomo_iop.problem.program import Program
 

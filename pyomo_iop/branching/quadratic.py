@@ -33,7 +33,8 @@ from pyomo_iop.branching.simplices import (
 from pyomo_iop.data import Observations
 from pyomo_iop.errors import NotApplicableError
 from pyomo_iop.forward.compiled import columns
-from pyomo_iop.forward.problem import parameter_columns, row_multipliers
+from pyomo_iop.forward.convex import row_multipliers
+from pyomo_iop.forward.route import parameter_columns
 from pyomo_iop.problem.model import Model
 
 

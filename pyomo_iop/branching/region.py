@@ -17,8 +17,9 @@ from pyomo_iop.algebra.tape import column
 from pyomo_iop.data import Observations
 from pyomo_iop.errors import NotApplicableError
 from pyomo_iop.forward.compiled import INFEASIBLE, SOLVED
+from pyomo_iop.forward.convex import engine_of
 from pyomo_iop.forward.engine import Engine
-from pyomo_iop.forward.problem import engine_of, parameter_columns
+from pyomo_iop.forward.route import parameter_columns
 from pyomo_iop.problem.model import Model
 from pyomo_iop.problem.program import Program
 from pyomo_iop.problem.space import ParameterSpace

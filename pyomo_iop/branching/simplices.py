@@ -11,9 +11,9 @@ import numpy as np
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.dense_qp import solve_qps
 from pyomo_iop.data import Observations
-from pyomo_iop.formulations.scaling import spread
+from pyomo_iop.data.spread import spread
 from pyomo_iop.forward.compiled import columns
-from pyomo_iop.forward.problem import engine_of
+from pyomo_iop.forward.convex import engine_of
 from pyomo_iop.problem.model import Model
 
 

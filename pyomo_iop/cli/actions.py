@@ -16,7 +16,7 @@ from pyomo_iop.data import Observations, read_columns, write_csv
 from pyomo_iop.data.writing import csv_lines
 from pyomo_iop.errors import OptionError
 from pyomo_iop.formulations import export as files
-from pyomo_iop.forward.arguments import check_data
+from pyomo_iop.forward.arguments import bind_data
 from pyomo_iop.forward.problem import ForwardProblem, model_of
 from pyomo_iop.results import plots
 from pyomo_iop.results.fit import load_fit
@@ -138,7 +138,7 @@ def check(arguments: Namespace) -> Result:
     value.update(unknowns=problem.bounds, solvers=solvers, warnings=model.warnings)
     if arguments.data is not None:
         data = loading.load_data(problem, arguments.data, arguments)
-        check_data(model, data)
+        data = bind_data(model, data)
         counts = pd.Series(problem.solve(data.u, model.space.start).status).value_counts()
         ranges = (
             pd.DataFrame(

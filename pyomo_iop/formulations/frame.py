@@ -19,7 +19,8 @@ from pyomo_iop.errors import DataError, OptionError
 from pyomo_iop.formulations.expressions import Template
 from pyomo_iop.formulations.scaling import Scales
 from pyomo_iop.forward.arguments import theta_vector
-from pyomo_iop.forward.problem import engine_of, parameter_columns, projector_of, row_multipliers
+from pyomo_iop.forward.convex import engine_of, projector_of, row_multipliers
+from pyomo_iop.forward.route import parameter_columns
 from pyomo_iop.problem.model import Model
 
 

@@ -25,7 +25,7 @@ from pyomo_iop.formulations.big_m import proved_bounds
 from pyomo_iop.formulations.expressions import Template
 from pyomo_iop.formulations.frame import Formulation, finite
 from pyomo_iop.formulations.scaling import find_scales
-from pyomo_iop.forward.problem import parameter_columns
+from pyomo_iop.forward.route import parameter_columns
 from pyomo_iop.problem.model import Model
 from pyomo_iop.problem.reader import Row
 

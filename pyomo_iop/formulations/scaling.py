@@ -15,7 +15,9 @@ from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.kernel import Kernel
 from pyomo_iop.algebra.tape import column
 from pyomo_iop.data import Observations
-from pyomo_iop.forward.problem import engine_of, parameter_columns
+from pyomo_iop.data.spread import spread
+from pyomo_iop.forward.convex import engine_of
+from pyomo_iop.forward.route import parameter_columns
 from pyomo_iop.problem.model import Model
 from pyomo_iop.problem.program import Program
 
@@ -37,12 +39,6 @@ class Scales(NamedTuple):
         h = column([program.h / self.rows[split:]]) if program.h.numel() else program.h
         inputs = column([divisor, program.u])
         return Program(program.x, inputs, program.theta, program.f / divisor, g, h, program.domain)
-
-
-def spread(data: Observations) -> float:
-    """A typical distance between observed decisions; never zero."""
-    seen = data.y[:, ~np.isnan(data.y).all(axis=0)]
-    return float(np.nanstd(seen, axis=0).mean() + 1e-2 * np.nanmean(np.abs(seen))) or 1.0
 
 
 def _power_of_ten(sizes: Array) -> Array:

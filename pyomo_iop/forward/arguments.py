@@ -22,8 +22,11 @@ def _width_error(what: str, found: int, names: list[str], role: str) -> DataErro
     )
 
 
-def input_matrix(model: Model, u: Any) -> Array:
-    """Return ``u`` as a finite n by inputs array; a frame with their names goes by them."""
+def input_matrix(model: Model, u: Any, fitted: list[Any] | None = None) -> Array:
+    """Return ``u`` as a finite n by inputs array; a frame with their names goes by them.
+
+    ``fitted`` holds the labels of the input columns that a fit was made from.
+    """
     count = len(model.inputs)
     if isinstance(u, Observations):
         u = u.u
@@ -75,8 +78,10 @@ def theta_vector(model: Model, theta: Any, name: str = "theta") -> Array:
     return vector
 
 
-def check_data(model: Model, data: Any, theta: Array | None = None, convexity: bool = True) -> None:
-    """Raise unless ``data`` fits the model, and the model is convex at its inputs."""
+def bind_data(
+    model: Model, data: Any, theta: Array | None = None, convexity: bool = True
+) -> Observations:
+    """Return ``data`` in the order of the model, which must be convex at its inputs."""
     if not isinstance(data, Observations):
         raise DataError(
             f"data must be Observations, got {type(data).__name__}. Use Observations(u, y), "
@@ -88,3 +93,26 @@ def check_data(model: Model, data: Any, theta: Array | None = None, convexity: b
         raise _width_error("y", data.y.shape[1], model.observed_names, "observed decisions")
     if convexity:
         model.convexity.check(data.u, theta)
+    return data
+
+
+def label_codes(labels: Any, data: Observations, role: str) -> tuple[Array, pd.Index]:
+    """Return a code for each kept row, and the labels in the order of their first row.
+
+    ``labels`` has an entry for each kept row, or for each row that was given.
+    """
+    if labels is None or isinstance(labels, str) or not hasattr(labels, "__len__"):
+        raise DataError(f"{role} must have a label for each row, got {labels!r}")
+    series = labels if isinstance(labels, pd.Series) else pd.Series(list(labels))
+    if len(series) != data.n:
+        if not data.dropped or not data.rows[-1] < len(series) <= data.n + sum(
+            data.dropped.values()
+        ):
+            raise DataError(
+                f"{role} must have a label for each of the {data.n} rows, got {len(series)}"
+            )
+        series = series.iloc[data.rows]
+    codes, distinct = pd.factorize(series)
+    if (codes < 0).any():
+        raise DataError(f"{role} has no label in row {data.rows[np.argmin(codes)]}")
+    return codes, pd.Index(distinct, name=series.name, tupleize_cols=False)

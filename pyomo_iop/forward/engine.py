@@ -32,6 +32,7 @@ EXACT = 1e-10  # a relative KKT error at which work on a case stops
 ACCEPTABLE = 1e-7  # ... and at which a case that no method takes further still counts as solved
 _FAR = 100.0
 _CHUNK_FLOATS = 1_000_000
+_SLOPE_FLOATS = 4_000_000
 
 
 class _Work:
@@ -131,6 +132,8 @@ class Engine:
         self.chunk = int(
             np.clip(_CHUNK_FLOATS // footprint, min(1024, 2e7 // footprint + 1), 16384)
         )
+        unknowns = max(program.theta.numel(), 1)
+        self.slope_chunk = min(self.chunk, _SLOPE_FLOATS // (max(total, unknowns) * unknowns) + 1)
 
     @property
     def route(self) -> str:

@@ -6,55 +6,17 @@ from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
-import casadi as ca
 import numpy as np
 import pandas as pd
 
 from pyomo_iop.algebra import Array
-from pyomo_iop.algebra.kernel import Kernel
-from pyomo_iop.algebra.tape import column
 from pyomo_iop.errors import OptionError, listing
 from pyomo_iop.forward.arguments import input_matrix, theta_vector
 from pyomo_iop.forward.compiled import SOLVED, STATUS_NAMES, Solution
-from pyomo_iop.forward.engine import Engine
-from pyomo_iop.forward.projection import Projector
+from pyomo_iop.forward.convex import engine_of, row_multipliers
+from pyomo_iop.forward.route import parameter_columns
+from pyomo_iop.forward.routes import route_of
 from pyomo_iop.problem.model import Model
-
-
-def engine_of(model: Model) -> Engine:
-    return model.derived(Engine, lambda: Engine(model.program, model.convexity.strict))
-
-
-def projector_of(model: Model) -> Projector:
-    return model.derived(Projector, lambda: Projector(engine_of(model), model.observed))
-
-
-def parameter_columns(u: Array, theta: Array) -> Array:
-    """Pair each row of ``u`` with one ``theta``."""
-    parameters = np.empty((u.shape[1] + len(theta), len(u)))
-    parameters[: u.shape[1]], parameters[u.shape[1] :] = u.T, theta[:, None]
-    return parameters
-
-
-def row_multipliers(model: Model, solution: Solution, parameters: Array) -> Array:
-    """Return the multiplier of each of ``model.rows``: inequalities, then equalities."""
-    compiled, limits = engine_of(model).compiled, model.program.limits
-
-    def build() -> Kernel:
-        rows = dict(zip(limits.general.tolist(), ca.vertsplit(compiled.multipliers), strict=False))
-        unclaimed = ca.vertsplit(compiled.residual)
-        for row, (k, slope, limit) in limits.single.items():
-            binding = ca.eq(limit, ca.if_else(slope < 0, limits.lower[k], limits.upper[k]))
-            near = ca.fabs(compiled.x[k] - limit) <= 1e-7 * (ca.fabs(limit) + 1)
-            takes = ca.logic_and(ca.logic_and(binding, near), unclaimed[k] * slope < 0)
-            rows[row] = ca.if_else(takes, -unclaimed[k] / slope, 0)
-            unclaimed[k] = ca.if_else(takes, 0, unclaimed[k])
-        equalities = [compiled.multipliers[k] for k in range(compiled.inequalities, compiled.count)]
-        ordered = [rows[k] for k in range(model.program.g.numel())]
-        return Kernel(compiled.symbols, [column(ordered + equalities)])
-
-    (values,) = model.derived("multipliers", build)(solution.x, solution.multipliers, parameters)
-    return np.where(solution.status == SOLVED, values, np.nan)
 
 
 class ForwardSolution:
@@ -188,7 +150,7 @@ class ForwardProblem:
         u, theta = input_matrix(model, u), theta_vector(model, theta)
         model.convexity.check(u, theta)
         parameters = parameter_columns(u, theta)
-        return ForwardSolution(model, engine_of(model).solve(parameters), parameters)
+        return ForwardSolution(model, route_of(model).solve(parameters), parameters)
 
     def describe(self) -> str:
         """Say what was read: names, structure, and how convexity is known."""
@@ -206,7 +168,7 @@ class ForwardProblem:
             "Theta's rows": listing([row.name for row in space.rows]) or "none",
             "Constraints": listing([row.name for row in model.rows]) or "none",
             "Assumption A3": f"fails: {model.a3_violation}" if model.a3_violation else "holds",
-            "Solved by": engine_of(model).route,
+            "Solved by": route_of(model).name,
         }
         return "\n".join(f"{label:<14}{text}" for label, text in lines.items())
 

@@ -15,7 +15,8 @@ import pandas as pd
 
 from pyomo_iop.algebra import Array
 from pyomo_iop.data import Observations
-from pyomo_iop.errors import DataError, NotApplicableError, listing
+from pyomo_iop.errors import NotApplicableError, listing
+from pyomo_iop.forward.arguments import label_codes
 from pyomo_iop.inference.diagnostics import Diagnostics
 from pyomo_iop.inference.flatness import involved, split_directions
 from pyomo_iop.methods.record import Record
@@ -31,28 +32,6 @@ class Covariance(NamedTuple):
     matrix: Array
     freedom: int
     caveats: list[str]
-
-
-def label_codes(labels: Any, data: Observations, role: str) -> tuple[Array, pd.Index]:
-    """Return a code for each kept row, and the labels in the order of their first row.
-
-    ``labels`` has an entry for each kept row, or for each row that was given.
-    """
-    if labels is None or isinstance(labels, str) or not hasattr(labels, "__len__"):
-        raise DataError(f"{role} must have a label for each row, got {labels!r}")
-    series = labels if isinstance(labels, pd.Series) else pd.Series(list(labels))
-    if len(series) != data.n:
-        if not data.dropped or not data.rows[-1] < len(series) <= data.n + sum(
-            data.dropped.values()
-        ):
-            raise DataError(
-                f"{role} must have a label for each of the {data.n} rows, got {len(series)}"
-            )
-        series = series.iloc[data.rows]
-    codes, distinct = pd.factorize(series)
-    if (codes < 0).any():
-        raise DataError(f"{role} has no label in row {data.rows[np.argmin(codes)]}")
-    return codes, pd.Index(distinct, name=series.name, tupleize_cols=False)
 
 
 def _refuse(model: Model, record: Record) -> None:

@@ -12,7 +12,7 @@ from pyomo_iop._parallel import run_tasks
 from pyomo_iop.algebra import Array
 from pyomo_iop.data import Observations
 from pyomo_iop.errors import IOPError, NotApplicableError
-from pyomo_iop.inference.asymptotics import label_codes
+from pyomo_iop.forward.arguments import label_codes
 from pyomo_iop.methods.record import Record
 from pyomo_iop.methods.registry import check_options, make_job
 from pyomo_iop.objectives.risk import Risk

@@ -11,10 +11,11 @@ from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.kernel import Kernel
 from pyomo_iop.algebra.magnitude import magnitude
 from pyomo_iop.data import Observations
+from pyomo_iop.data.spread import spread
 from pyomo_iop.errors import listing
-from pyomo_iop.formulations.scaling import spread
 from pyomo_iop.forward.compiled import SOLVED, Solution
-from pyomo_iop.forward.problem import engine_of, parameter_columns
+from pyomo_iop.forward.convex import engine_of
+from pyomo_iop.forward.route import parameter_columns
 from pyomo_iop.inference.flatness import Flatness
 from pyomo_iop.objectives.risk import nearest_points, row_slopes
 from pyomo_iop.problem.model import Model

@@ -7,9 +7,9 @@ from scipy.linalg import qr
 
 from pyomo_iop.algebra import Array
 from pyomo_iop.data import Observations
+from pyomo_iop.data.spread import spread
 from pyomo_iop.errors import listing
-from pyomo_iop.formulations.scaling import spread
-from pyomo_iop.forward.problem import engine_of
+from pyomo_iop.forward.convex import engine_of
 from pyomo_iop.objectives.risk import Risk
 from pyomo_iop.objectives.smoothing import SmoothedRisk
 from pyomo_iop.problem.model import Model

@@ -6,9 +6,9 @@ import math
 from dataclasses import replace
 from typing import Any
 
+from pyomo_iop.data.spread import spread
 from pyomo_iop.errors import NotApplicableError, SolverError
-from pyomo_iop.formulations.scaling import spread
-from pyomo_iop.forward.problem import engine_of
+from pyomo_iop.forward.convex import engine_of
 from pyomo_iop.methods import branch_and_bound, least_squares
 from pyomo_iop.methods.base import Job, Outcome
 

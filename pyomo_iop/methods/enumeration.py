@@ -11,7 +11,7 @@ from pyomo_iop import _checks
 from pyomo_iop._parallel import run_tasks
 from pyomo_iop.algebra import Array
 from pyomo_iop.data import Observations
-from pyomo_iop.forward.problem import engine_of
+from pyomo_iop.forward.convex import engine_of
 from pyomo_iop.methods.base import Job, Outcome, infinite_risks, nothing_found
 from pyomo_iop.objectives.risk import Risk
 from pyomo_iop.problem.model import Model

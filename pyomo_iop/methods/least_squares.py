@@ -15,7 +15,7 @@ from pyomo_iop.algebra import Array
 from pyomo_iop.data import Observations
 from pyomo_iop.errors import IOPError, OptionError
 from pyomo_iop.forward.arguments import theta_vector
-from pyomo_iop.forward.problem import engine_of
+from pyomo_iop.forward.convex import engine_of
 from pyomo_iop.methods.base import Job, Outcome, infinite_risks, nothing_found
 from pyomo_iop.objectives.points import Points, denoised_points
 from pyomo_iop.objectives.risk import Risk

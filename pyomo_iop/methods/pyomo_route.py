@@ -11,10 +11,10 @@ import pyomo.environ as pyo
 
 from pyomo_iop import _checks
 from pyomo_iop.algebra import Array
+from pyomo_iop.data.spread import spread
 from pyomo_iop.errors import OptionError, SolverError
 from pyomo_iop.formulations.frame import formulation_of, set_values
 from pyomo_iop.formulations.implied import strengthened
-from pyomo_iop.formulations.scaling import spread
 from pyomo_iop.methods import least_squares
 from pyomo_iop.methods.base import Job, Outcome
 from pyomo_iop.methods.verdict import Verdict

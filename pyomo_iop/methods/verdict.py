@@ -9,10 +9,10 @@ import pyomo.environ as pyo
 
 from pyomo_iop.algebra import Array
 from pyomo_iop.data import Observations
+from pyomo_iop.data.spread import spread
 from pyomo_iop.errors import SolverError
 from pyomo_iop.formulations.frame import formulation_of, size_of
 from pyomo_iop.formulations.miqp import Miqp
-from pyomo_iop.formulations.scaling import spread
 from pyomo_iop.formulations.surrogates import AtPoints
 from pyomo_iop.methods.base import Outcome
 from pyomo_iop.objectives.risk import Risk

@@ -12,15 +12,11 @@ from pyomo_iop import _checks
 from pyomo_iop.algebra import Array
 from pyomo_iop.data import Observations
 from pyomo_iop.errors import SolverError
-from pyomo_iop.forward.arguments import check_data, theta_vector
+from pyomo_iop.forward.arguments import bind_data, theta_vector
 from pyomo_iop.forward.compiled import FAILED, SOLVED, Solution, columns
-from pyomo_iop.forward.problem import (
-    ForwardProblem,
-    engine_of,
-    model_of,
-    parameter_columns,
-    projector_of,
-)
+from pyomo_iop.forward.convex import engine_of, projector_of
+from pyomo_iop.forward.problem import ForwardProblem, model_of
+from pyomo_iop.forward.route import parameter_columns
 from pyomo_iop.objectives.batch import Evaluation, Loss, Terms
 from pyomo_iop.objectives.closed_form import ClosedForm
 from pyomo_iop.problem.model import Model
@@ -159,5 +155,5 @@ def risk(problem: ForwardProblem, data: Observations, theta: Any, epsilon: float
     """
     model = model_of(problem)
     theta = theta_vector(model, theta)
-    check_data(model, data, theta)
+    data = bind_data(model, data, theta)
     return checked_risk(model, data, theta, _checks.non_negative("epsilon", epsilon))

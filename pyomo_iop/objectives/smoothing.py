@@ -13,7 +13,7 @@ from pyomo_iop.algebra.tape import column
 from pyomo_iop.data import Observations
 from pyomo_iop.forward.compiled import Solution, columns
 from pyomo_iop.forward.engine import Engine
-from pyomo_iop.forward.problem import parameter_columns
+from pyomo_iop.forward.route import parameter_columns
 from pyomo_iop.objectives.batch import Loss, Terms
 from pyomo_iop.objectives.risk import squared_terms
 from pyomo_iop.problem.model import Model

@@ -15,8 +15,8 @@ from pyomo_iop.algebra.kernel import Kernel
 from pyomo_iop.algebra.tape import column, select
 from pyomo_iop.data import Observations
 from pyomo_iop.forward.compiled import Solution, columns
+from pyomo_iop.forward.convex import engine_of
 from pyomo_iop.forward.engine import Engine
-from pyomo_iop.forward.problem import engine_of
 from pyomo_iop.forward.sensitivity import SparseKernel
 from pyomo_iop.objectives.batch import Loss, Terms
 from pyomo_iop.objectives.smoothing import natural_rho, proximal, proximal_engine

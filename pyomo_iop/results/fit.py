@@ -17,9 +17,12 @@ from pyomo_iop.results import plots, storage, summary
 from pyomo_iop.inference.asymptotics import Covariance
 from pyomo_iop.inference.diagnostics import Diagnostics, diagnose
 from pyomo_iop.methods.record import Record
-from pyomo_iop.forward.arguments import check_data, input_matrix
+from pyomo_iop.forward.arguments import bind_data, input_matrix
 from pyomo_iop.forward.compiled import STATUS_NAMES
-from pyomo_iop.forward.problem import ForwardProblem, engine_of, model_of, parameter_columns
+from pyomo_iop.forward.problem import ForwardProblem
+from pyomo_iop.forward.convex import engine_of
+from pyomo_iop.forward.problem import model_of
+from pyomo_iop.forward.route import parameter_columns
 from pyomo_iop.objectives.risk import checked_risk, nearest_points
 from pyomo_iop.data import Observations
 from pyomo_iop.errors import DataError, IOPWarning, NotApplicableError, OptionError, SolverError
@@ -285,7 +288,10 @@ class Fit:
         ax : matplotlib Axes, optional
             Where to draw a single kind.
         """
-        return plots.plot_fit(self, kind, path, ax)
+        subject = plots.Subject(
+            self._model, self._data, self._theta, self.risk, self.residuals, self.confidence_intervals
+        )
+        return plots.plot_fit(subject, kind, path, ax)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit as versioned JSON, without the observations."""
@@ -310,7 +316,7 @@ def load_fit(
     model = model_of(problem)
     stored = storage.read(path, model)
     if data is not None:
-        check_data(model, data)
+        data = bind_data(model, data)
         risk = checked_risk(model, data, stored.record.theta.to_numpy())
         if data.n != stored.record.n or not np.isclose(
             risk, stored.record.risk, rtol=1e-6, atol=1e-12

@@ -6,8 +6,12 @@ import importlib
 import os
 import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+from pyomo_iop.algebra import Array
+from pyomo_iop.data import Observations
+from pyomo_iop.problem.model import Model
 import numpy as np
 import pandas as pd
 
@@ -16,11 +20,19 @@ from pyomo_iop._files import atomic_path
 from pyomo_iop.results.landscape import Landscape
 from pyomo_iop.errors import IOPWarning, NotApplicableError, NotInstalledError, OptionError
 
-if TYPE_CHECKING:
-    from pyomo_iop.results.fit import Fit
-
 _MOST_POINTS, _MOST_NAMED = 4000, 8
 _MARK = "crimson"
+
+
+class Subject(NamedTuple):
+    """What is drawn of a fit."""
+
+    model: Model
+    data: Observations
+    theta: Array
+    risk: float
+    residuals: Callable[[], pd.DataFrame]
+    intervals: Callable[[], pd.DataFrame]
 
 
 def _library(name: str) -> Any:
@@ -62,9 +74,9 @@ def _text(name: object) -> str:
     return str(name).replace("$", r"\$")
 
 
-def _risk(fit: Fit, ax: Any) -> None:
-    view, theta = Landscape(fit._model, fit._data, fit._theta), fit._theta
-    names = [_text(fit._model.unknowns[k]) for k in view.free]
+def _risk(fit: Subject, ax: Any) -> None:
+    view, theta = Landscape(fit.model, fit.data, fit.theta), fit.theta
+    names = [_text(fit.model.unknowns[k]) for k in view.free]
     if len(names) == 2:
         first, second, values = view.surface()
         levels = np.unique(np.nanquantile(np.append(values, fit.risk), np.linspace(0, 1, 12) ** 2))
@@ -95,10 +107,10 @@ def _risk(fit: Fit, ax: Any) -> None:
     ax.legend(fontsize=8, ncols=1 + (len(names) > 3))
 
 
-def _scatter(fit: Fit, ax: Any, residuals: bool) -> None:
-    errors, names = fit.residuals().to_numpy(), fit._model.observed_names
-    rows = np.random.default_rng(0).permutation(fit.n)[: max(_MOST_POINTS // len(names), 1)]
-    fitted, values = (fit._data.y - errors)[rows], (errors if residuals else fit._data.y)[rows]
+def _scatter(fit: Subject, ax: Any, residuals: bool) -> None:
+    errors, names = fit.residuals().to_numpy(), fit.model.observed_names
+    rows = np.random.default_rng(0).permutation(fit.data.n)[: max(_MOST_POINTS // len(names), 1)]
+    fitted, values = (fit.data.y - errors)[rows], (errors if residuals else fit.data.y)[rows]
     style = {"s": 10, "alpha": 0.8 if fitted.size < 300 else 0.35, "linewidths": 0}
     if 1 < len(names) <= _MOST_NAMED:
         for k, name in enumerate(names):
@@ -111,15 +123,15 @@ def _scatter(fit: Fit, ax: Any, residuals: bool) -> None:
     what = _text(names[0]) if len(names) == 1 else "decision"
     title = "Residuals" if residuals else "Observed against fitted"
     ax.set(xlabel=f"fitted {what}", ylabel="observed − fitted" if residuals else f"observed {what}")
-    ax.set_title(title + (f" ({len(rows):,} of {fit.n:,} rows)" if len(rows) < fit.n else ""))
+    ax.set_title(title + (f" ({len(rows):,} of {fit.data.n:,} rows)" if len(rows) < fit.data.n else ""))
 
 
-def _intervals(fit: Fit, ax: Any) -> None:
-    theta, places = fit._theta, np.arange(len(fit.theta))
+def _intervals(fit: Subject, ax: Any) -> None:
+    theta, places = fit.theta, np.arange(len(fit.theta))
     with warnings.catch_warnings():  # the picture says what they would
         warnings.simplefilter("ignore", IOPWarning)
         try:
-            ends, title = fit.confidence_intervals().to_numpy().T, "Estimates and 95% intervals"
+            ends, title = fit.intervals().to_numpy().T, "Estimates and 95% intervals"
         except NotApplicableError:
             ends, title = np.full((2, len(theta)), np.nan), "Estimates (no standard errors apply)"
     ax.hlines(places, *ends, linewidth=2)
@@ -132,7 +144,7 @@ def _intervals(fit: Fit, ax: Any) -> None:
         ax.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(sizes.min())))
         ax.xaxis.get_major_locator().set_params(numticks=8)
     step = 1 + len(theta) // 25
-    ax.set_yticks(places[::step], [_text(name) for name in fit.theta.index[::step]])
+    ax.set_yticks(places[::step], [_text(name) for name in fit.model.unknowns[::step]])
     ax.margins(x=0.12)
     ax.set(ylim=(len(theta) - 0.5, -0.5), title=title)
 
@@ -145,7 +157,7 @@ _KINDS = {
 }
 
 
-def plot_fit(fit: Fit, kind: str, path: str | os.PathLike[str] | None, ax: Any) -> Any:
+def plot_fit(fit: Subject, kind: str, path: str | os.PathLike[str] | None, ax: Any) -> Any:
     everything = _checks.choice("kind", kind, ["all", *_KINDS]) == "all"
     if everything and ax is not None:
         raise OptionError(f"ax takes a single kind of plot: one of {', '.join(_KINDS)}")

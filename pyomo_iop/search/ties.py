@@ -14,7 +14,8 @@ from pyomo_iop.algebra.dense_qp import solve_qps
 from pyomo_iop.algebra.kernel import Kernel
 from pyomo_iop.data import Observations
 from pyomo_iop.forward.compiled import SOLVED, columns
-from pyomo_iop.forward.problem import engine_of, parameter_columns
+from pyomo_iop.forward.convex import engine_of
+from pyomo_iop.forward.route import parameter_columns
 from pyomo_iop.objectives.risk import Risk
 from pyomo_iop.problem.model import Model
 from pyomo_iop.search.scan import axes

@@ -9,7 +9,7 @@ from pyomo_iop.data import Observations
 from pyomo_iop.formulations.duality import Duality
 from pyomo_iop.formulations.miqp import Miqp
 from pyomo_iop.formulations.surrogates import Kka, Semiparametric, Via
-from pyomo_iop.forward.arguments import check_data
+from pyomo_iop.forward.arguments import bind_data
 from pyomo_iop.forward.problem import ForwardProblem, model_of
 from pyomo_iop.methods.base import Job
 from pyomo_iop.methods.registry import keywords, refuse_unknown
@@ -42,7 +42,7 @@ def build_model(problem: ForwardProblem, data: Observations, form: str, **option
     """
     model = model_of(problem)
     _checks.choice("form", form, FORMS)
-    check_data(model, data)
+    data = bind_data(model, data)
     if form in ("duality", "miqp"):
         kind = Duality if form == "duality" else Miqp
         refuse_unknown(options, keywords(kind), f"the form {form}")

@@ -12,7 +12,7 @@ from pyomo_iop import _checks
 from pyomo_iop.algebra import Array
 from pyomo_iop.data import Observations
 from pyomo_iop.errors import IOPError, NotApplicableError, NotInstalledError, OptionError
-from pyomo_iop.forward.arguments import check_data, theta_vector
+from pyomo_iop.forward.arguments import bind_data, theta_vector
 from pyomo_iop.forward.problem import ForwardProblem, model_of
 from pyomo_iop.methods.registry import (
     METHODS,
@@ -142,11 +142,11 @@ def compare(
     ['global', 'surrogate']
     """
     model, entries = model_of(problem), _entries(methods, options)
-    check_data(model, data)
+    data = bind_data(model, data)
     seed = make_job(model, data, options)[0].seed
     truth = None if true_theta is None else theta_vector(model, true_theta, "true_theta")
     if test is not None:
-        check_data(model, test)
+        test = bind_data(model, test)
         split: tuple[Observations, Observations] | None = data, test
     else:
         split = None if holdout == 0 else _split(data, _checks.fraction("holdout", holdout), seed)

@@ -11,7 +11,7 @@ import pandas as pd
 
 from pyomo_iop.data import Observations
 from pyomo_iop.formulations.frame import formulation_of
-from pyomo_iop.forward.arguments import check_data
+from pyomo_iop.forward.arguments import bind_data
 from pyomo_iop.forward.problem import ForwardProblem, model_of
 from pyomo_iop.methods.base import Job, Outcome
 from pyomo_iop.methods.pyomo_route import make_settings, solve_users_model
@@ -54,8 +54,7 @@ def run_method(
 ) -> Fit:
     """Like ``estimate``; unless it is to ``listen``, Ctrl-C passes on to the caller."""
     run = check_options(method, options)
-    job, own = make_job(model, data, options)
-    check_data(model, data)
+    job, own = make_job(model, bind_data(model, data), options)
     with job.clock.listening() if listen else nullcontext():
         outcome = run(job, **own)
     return _wrap(job, method, options, outcome)

@@ -18,9 +18,8 @@ from pyomo_iop._parallel import run_tasks
 from pyomo_iop.algebra import Array
 from pyomo_iop.data import Observations
 from pyomo_iop.errors import IOPError, NotInstalledError, OptionError, listing
-from pyomo_iop.forward.arguments import check_data
+from pyomo_iop.forward.arguments import bind_data, label_codes
 from pyomo_iop.forward.problem import ForwardProblem, model_of
-from pyomo_iop.inference.asymptotics import label_codes
 from pyomo_iop.inference.bootstrap import members
 from pyomo_iop.inference.diagnostics import edge_warnings
 from pyomo_iop.inference.flatness import involved, split_directions
@@ -65,7 +64,7 @@ def _together(model: Model, data: Observations, rows: dict[int, Array], options:
     tasks = [rows[group] for group in groups]
     job, own = make_job(model, data, options)
     try:
-        check_data(model, data)
+        bind_data(model, data)
         found = fit_tasks(job, tasks, **own)
     except OptionError:
         raise
@@ -143,7 +142,7 @@ def estimate_groups(
     """
     model = model_of(problem)
     check_options(method, options)
-    check_data(model, data, convexity=False)  # which is checked group by group
+    data = bind_data(model, data, convexity=False)  # which is checked group by group
     make_job(model, data, options)
     codes, labels = label_codes(data.labels if groups is None else groups, data, "groups")
     model.warn()

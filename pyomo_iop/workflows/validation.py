@@ -13,9 +13,8 @@ from pyomo_iop._parallel import run_tasks
 from pyomo_iop.algebra import Array
 from pyomo_iop.data import Observations
 from pyomo_iop.errors import DataError, OptionError, SolverError
-from pyomo_iop.forward.arguments import check_data
+from pyomo_iop.forward.arguments import bind_data, label_codes
 from pyomo_iop.forward.problem import ForwardProblem, model_of
-from pyomo_iop.inference.asymptotics import label_codes
 from pyomo_iop.methods.registry import check_options
 from pyomo_iop.objectives.risk import checked_risk, distances
 from pyomo_iop.problem.model import Model
@@ -78,7 +77,7 @@ def cross_validate(
     """
     model = model_of(problem)
     check_options(method, options)
-    check_data(model, data)
+    data = bind_data(model, data)
     usable = _checks.generator(seed).permutation(np.flatnonzero(data.weights > 0))
     if _checks.count("folds", folds, 2) > len(usable):
         raise OptionError(f"folds must be at most the {len(usable)} rows, got {folds}")
@@ -112,7 +111,7 @@ def cross_validate(
 def _losses(fit: Any, test: Observations, role: str) -> Array:
     if not isinstance(fit, Fit):
         raise OptionError(f"{role} must be a Fit, got {type(fit).__name__}")
-    check_data(fit._model, test)
+    test = bind_data(fit._model, test)
     losses = distances(fit._model, test, fit._theta)
     if np.isinf(losses[test.weights > 0]).any():
         row = test.rows[np.argmax(np.isinf(losses) & (test.weights > 0))]

@@ -1,0 +1,82 @@
+"""What the layers above may ask of a forward problem, however it is solved."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from pyomo_iop.algebra import Array
+from pyomo_iop.forward.compiled import Solution
+from pyomo_iop.problem.model import Model
+
+
+class Route(ABC):
+    """One way to solve a class of forward problems. Cases are the last axis of every array.
+
+    A column of ``parameters`` holds a case's inputs above its theta.
+    """
+
+    #: The method, in words.
+    name: str
+    #: The rough cost of one case with its slopes, in microseconds. It follows from sizes alone.
+    effort: float
+    #: The number of cases that are best worked on together, without and with their slopes.
+    chunk: int
+    slope_chunk: int
+    #: Whether a nearby solution saves time.
+    warm_starts: bool
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+
+    @staticmethod
+    @abstractmethod
+    def accepts(model: Model) -> bool:
+        """Whether this route can solve that model."""
+
+    @abstractmethod
+    def solve(
+        self, parameters: Array, warm: Solution | None = None, groups: Array | None = None
+    ) -> Solution:
+        """Return a checked solution of each case; at a tie, any one.
+
+        ``warm`` holds solutions of nearby cases. ``groups`` labels the cases: once one of a group
+        proves unsolvable, the rest of it may be left as failed.
+        """
+
+    @abstractmethod
+    def observe(self, solution: Solution, parameters: Array) -> Array:
+        """Return the values of what is observed, ``(observed, cases)``."""
+
+    @abstractmethod
+    def sensitivity(self, solution: Solution, parameters: Array) -> Array:
+        """Return the slopes of what is observed, ``(observed, unknowns, cases)``; 0 at a jump."""
+
+    @abstractmethod
+    def tied(self, solution: Solution, parameters: Array) -> Array:
+        """Flag the solved cases in which what is observed may not be unique."""
+
+    @abstractmethod
+    def project(
+        self,
+        y: Array,
+        solution: Solution,
+        parameters: Array,
+        *,
+        epsilon: float = 0.0,
+        weights: Array | None = None,
+        power: int = 2,
+    ) -> Solution:
+        """Move solved cases to the epsilon-optimal points that look most like ``y``.
+
+        The distance is the sum of ``weights * |observed - y| ** power``, for a power of 1 or 2.
+        A NaN in ``y`` leaves that cell free.
+        """
+
+
+def parameter_columns(u: Array, theta: Array) -> Array:
+    """Pair each row of ``u`` with one ``theta``."""
+    parameters = np.empty((u.shape[1] + len(theta), len(u)))
+    parameters[: u.shape[1]], parameters[u.shape[1] :] = u.T, theta[:, None]
+    return parameters

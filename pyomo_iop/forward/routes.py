@@ -1,0 +1,14 @@
+"""The forward routes, in the order in which they are asked."""
+
+from __future__ import annotations
+
+from pyomo_iop.forward.convex import ConvexRoute
+from pyomo_iop.forward.route import Route
+from pyomo_iop.problem.model import Model
+
+ROUTES: list[type[Route]] = [ConvexRoute]
+
+
+def route_of(model: Model) -> Route:
+    """Return the first route that accepts the model."""
+    return model.derived(Route, lambda: next(kind for kind in ROUTES if kind.accepts(model))(model))
