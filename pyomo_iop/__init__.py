@@ -21,6 +21,7 @@ from pyomo_iop.formulations.export import export
 from pyomo_iop.forward.problem import ForwardProblem, ForwardSolution
 from pyomo_iop.inference.diagnostics import Diagnostics
 from pyomo_iop.objectives.risk import risk
+from pyomo_iop.problem.observables import Dual
 from pyomo_iop.results.fit import Fit, load_fit
 from pyomo_iop.results.plots import plot_comparison
 from pyomo_iop.solvers.choose import available_solvers
@@ -35,6 +36,7 @@ __version__ = "1.0.0"
 __all__ = [
     "DataError",
     "Diagnostics",
+    "Dual",
     "Fit",
     "ForwardProblem",
     "ForwardSolution",

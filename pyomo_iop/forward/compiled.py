@@ -17,8 +17,8 @@ from pyomo_iop.algebra.magnitude import magnitude
 from pyomo_iop.algebra.tape import column, entries, select
 from pyomo_iop.problem.program import Program
 
-SOLVED, INFEASIBLE, UNBOUNDED, FAILED = range(4)
-STATUS_NAMES = np.array(["solved", "infeasible", "unbounded", "failed"])
+SOLVED, INFEASIBLE, UNBOUNDED, FAILED, UNDEFINED = range(5)
+STATUS_NAMES = np.array(["solved", "infeasible", "unbounded", "failed", "undefined"])
 
 REGULARISATION = 1e-8  # relative; keeps elimination without pivoting stable
 _FLOOR = 1e-4  # an entry counts as at least this share of the largest, when judging its error

@@ -11,6 +11,7 @@ from pyomo_iop import _checks
 from pyomo_iop._parallel import run_tasks
 from pyomo_iop.algebra import Array
 from pyomo_iop.data import Observations
+from pyomo_iop.forward.compiled import STATUS_NAMES
 from pyomo_iop.forward.convex import engine_of
 from pyomo_iop.methods.base import Job, Outcome, infinite_risks, nothing_found
 from pyomo_iop.objectives.risk import Risk
@@ -31,7 +32,7 @@ def surface(job: Job, points: Array, epsilon: float) -> tuple[Array, Array]:
     count = int(np.clip(len(points) * effort // _TASK_MICROSECONDS, 1, len(points)))
     # Each task is spread over all of Theta, so that an early stop leaves a coarser grid.
     tasks = [(job.model, job.data, epsilon, points[k::count]) for k in range(count)]
-    values, tally = np.full(len(points), np.nan), np.zeros(4, dtype=int)
+    values, tally = np.full(len(points), np.nan), np.zeros(len(STATUS_NAMES), dtype=int)
     with closing(run_tasks(_risks, tasks, job.n_jobs, job.progress, "grid")) as results:
         for k, (some, counted) in enumerate(results):
             values[k::count], tally = some, tally + counted

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomo_iop.algebra import Array
-from pyomo_iop.forward.compiled import Solution, columns
+from pyomo_iop.forward.compiled import STATUS_NAMES, Solution, columns
 from pyomo_iop.forward.engine import Engine
 
 _SLOPE_FLOATS = 4_000_000
@@ -51,7 +51,7 @@ class Loss(ABC):
         self.sizes = np.array([len(rows) for rows in self.tasks])
         self._totals = np.array([weights[rows].sum() for rows in self.tasks])
         #: How many evaluations have ended with each status.
-        self.tally = np.zeros(4, dtype=int)
+        self.tally = np.zeros(len(STATUS_NAMES), dtype=int)
 
     @abstractmethod
     def terms(
@@ -119,7 +119,7 @@ class Loss(ABC):
             if slopes and self.engine.warm_starts:
                 for k, first, length in zip(positions, starts, lengths, strict=True):
                     kept[k].append(terms.solution.take(slice(first, first + length)))
-        self.tally += np.bincount(status, minlength=4)
+        self.tally += np.bincount(status, minlength=len(STATUS_NAMES))
         totals = self._totals[tasks]
         finite = np.isfinite(value + gradient.sum(axis=1) + hessian.sum(axis=(1, 2)))
         return Evaluation(

@@ -6,13 +6,13 @@ from typing import NoReturn
 
 import casadi as ca
 import numpy as np
-from scipy.linalg import null_space
 from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import connected_components
 
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.intervals import enclose
 from pyomo_iop.algebra.kernel import Kernel
+from pyomo_iop.algebra.null_space import determined
 from pyomo_iop.algebra.tape import entries, involves
 from pyomo_iop.errors import ModelError, listing
 from pyomo_iop.problem.program import Program
@@ -165,15 +165,10 @@ class Convexity:
         )
 
 
-def curves_in(program: Program, decisions: Array, theta: Array) -> bool:
-    """Whether, at a trial point, each flat move that keeps the equalities leaves those alone."""
-    if not program.hessian.nnz():
-        return False
+def determines(program: Program, matrix: ca.SX, functions: ca.SX, theta: Array) -> bool:
+    """Whether, at a trial point, ``matrix @ v = 0`` implies ``functions @ v = 0``."""
     rng = np.random.default_rng(0)
     x, u = (rng.uniform(1, 2, symbols.numel()) for symbols in (program.x, program.u))
-    rows = ca.vertcat(program.hessian, ca.jacobian(program.h, program.x))
-    matrix = ca.Function("rows", program.symbols, [rows])(x, u, theta).full()
-    if not np.isfinite(matrix).all():
-        return False
-    flat = null_space(matrix / (np.abs(matrix).max(axis=1, keepdims=True) + 1e-300), 1e-10)
-    return bool(np.abs(flat[decisions]).max(initial=0.0) < 1e-8)
+    values = ca.Function("trial", program.symbols, [matrix, functions])(x, u, theta)
+    first, second = (value.sparse().tocsr() for value in values)
+    return bool(np.isfinite(first.sum() + second.sum())) and determined(first, second)

@@ -14,10 +14,11 @@ import pyomo.environ as pyo
 
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.kernel import Kernel
-from pyomo_iop.algebra.tape import column, depends, involves
+from pyomo_iop.algebra.tape import column, depends, involves, select
 from pyomo_iop.errors import IOPWarning, ModelError, listing
 from pyomo_iop.problem import components
-from pyomo_iop.problem.convexity import Convexity, curves_in
+from pyomo_iop.problem.convexity import Convexity, determines
+from pyomo_iop.problem.observables import Decisions, Source, read_observed
 from pyomo_iop.problem.reader import Reader, the_objective
 from pyomo_iop.problem.space import ParameterSpace
 
@@ -43,6 +44,7 @@ class Model:
     def __init__(
         self, model: Any, inputs: Any, unknowns: Any, observed: Any, bounds: Mapping | None
     ) -> None:
+        self._derived: dict[Hashable, Any] = {}
         components.check_model(model)
         inputs = components.flatten(model, inputs, "inputs")
         unknowns = components.flatten(model, unknowns, "unknowns")
@@ -56,7 +58,6 @@ class Model:
         self.decisions = [var.name for var in decisions]
         self.inputs = [member.name for member in inputs]
         self.unknowns = [member.name for member in unknowns]
-        self.observed = _observed_positions(model, observed, decisions)
         self.objective_name: str = objective.name
         #: The user's objective is ``sign * f``.
         self.sign = 1.0 if objective.sense == pyo.minimize else -1.0
@@ -71,9 +72,17 @@ class Model:
             if member.ctype is pyo.Var:
                 reader.check_fixed_bounds(member)
         self.program, self.rows, space_rows, restrictions = reader.finish(f)
+        self.observables = read_observed(
+            model, observed, Source(reader, decisions, self.rows, self.sign)
+        )
+        #: The positions among the decisions of what is observed; None unless all are decisions.
+        self.observed: Any = None
+        if len(self.observables) == 1 and isinstance(self.observables[0], Decisions):
+            self.observed = self.observables[0].positions
+        self.program.priced = tuple(k for part in self.observables for k in part.rows)
 
         theta = self.program.theta
-        everything = column([f, self.program.constraints, restrictions])
+        everything = column([f, self.program.constraints, restrictions, self._observation[0]])
         used = np.array(ca.which_depends(everything, theta, 1, False), dtype=bool)
         if not used.all():
             raise ModelError(
@@ -88,7 +97,6 @@ class Model:
             ca.Function("restrictions", [theta], [restrictions]),
         )
         self._token = uuid.uuid4().hex
-        self._derived: dict[Hashable, Any] = {}
         self.convexity.description  # noqa: B018  (refuses a nonconvex model)
         self.warnings = _vanishing_cost(self)
         self.warn()
@@ -120,25 +128,73 @@ class Model:
         )
 
     @property
+    def observed_names(self) -> list[str]:
+        return [name for part in self.observables for name in part.names]
+
+    def observation(self, multipliers: ca.SX) -> ca.SX:
+        """Return what is observed, in the program's symbols and the multipliers of ``rows``.
+
+        Those are the multipliers of the Lagrangian ``f + multipliers' constraints``.
+        """
+        return column([part.cells(self.program, multipliers) for part in self.observables])
+
+    @property
+    def _observation(self) -> tuple[ca.SX, ca.SX]:
+        """What is observed, and the symbols of the multipliers in it."""
+
+        def build() -> tuple[ca.SX, ca.SX]:
+            multipliers = ca.SX.sym("multiplier", len(self.rows))
+            return self.observation(multipliers), multipliers
+
+        return self.derived("observation", build)
+
+    @property
     def curved(self) -> bool:
-        """Whether the objective curves in every observed decision, so that ties are rare."""
-        program = self.program
-        everywhere = ca.diag(program.hessian).nnz() == program.x.numel()
-        varying = involves(program.hessian, column(program.symbols))
-        if self.convexity.strict or (everywhere and varying):
-            return True
-        return self.derived(curves_in, lambda: curves_in(program, self.observed, self.space.centre))
+        """Whether curvature makes all that is observed unique, so that ties are rare."""
+        if not self.program.priced:
+            return self._decisions_curved
+        return self.derived("curved", lambda: self._decisions_curved and self._prices_curved())
 
     @property
     def jumps(self) -> bool:
-        """Whether solutions may jump as theta moves, as an LP's do when its costs change."""
+        """Whether what is observed may jump as theta moves.
+
+        An LP's decisions jump when its costs change. Multipliers jump when a change in the
+        constraints makes one inequality bind in place of another.
+        """
         program = self.program
+        if program.priced and program.g.numel() and self.unknown_rows.any():
+            return True
         tilts = involves(ca.vertcat(program.gradient.T, program.jacobian), program.theta)
-        return tilts and not self.curved
+        return tilts and not self._decisions_curved
 
     @property
-    def observed_names(self) -> list[str]:
-        return [self.decisions[k] for k in self.observed]
+    def _decisions_curved(self) -> bool:
+        """Whether each flat move that keeps the equalities leaves the observed cells alone."""
+
+        def build() -> bool:
+            program, cells = self.program, self._observation[0]
+            everywhere = ca.diag(program.hessian).nnz() == program.x.numel()
+            varying = involves(program.hessian, column(program.symbols))
+            if self.convexity.strict or (everywhere and varying) or not involves(cells, program.x):
+                return True
+            rows = ca.vertcat(program.hessian, ca.jacobian(program.h, program.x))
+            return bool(program.hessian.nnz()) and determines(
+                program, rows, ca.jacobian(cells, program.x), self.space.centre
+            )
+
+        return self.derived("decisions curved", build)
+
+    def _prices_curved(self) -> bool:
+        """Whether multipliers move continuously, and no redundant equality leaves one free."""
+        program, (cells, multipliers) = self.program, self._observation
+        if not program.hessian.nnz() or self.jumps:
+            return False
+        of_equalities = select(multipliers, range(program.g.numel(), len(self.rows)))
+        gradients = ca.jacobian(program.h, program.x).T
+        return not program.h.numel() or determines(
+            program, gradients, ca.jacobian(cells, of_equalities), self.space.centre
+        )
 
     def columns(self, *taken: str) -> list[str]:
         """Name the unknowns in a table whose other columns are ``taken``."""
@@ -185,22 +241,6 @@ class Model:
                 "or enters nonlinearly"
             )
         return None
-
-
-def _observed_positions(model: Any, observed: Any, decisions: list[Any]) -> Array:
-    if observed is None:
-        return np.arange(len(decisions))
-    members = components.flatten(model, observed, "observed")
-    components.check_distinct(members, "observed")
-    positions = {id(var): k for k, var in enumerate(decisions)}
-    for member in members:
-        if id(member) not in positions:
-            raise ModelError(
-                f"{member.name} in observed is not a decision: it is fixed, an input or an unknown"
-            )
-    if not members:
-        raise ModelError("observed is empty: list at least one decision")
-    return np.array([positions[id(member)] for member in members])
 
 
 def _vanishing_cost(model: Model) -> list[str]:

@@ -30,6 +30,8 @@ class Program:
     h: ca.SX
     domain: ca.SX = field(default_factory=lambda: ca.SX(0, 1))
     guess: Array | None = None
+    #: The constraints that need a multiplier of their own, and so are never read as bounds.
+    priced: tuple[int, ...] = ()
 
     @property
     def symbols(self) -> list[ca.SX]:
@@ -83,13 +85,13 @@ class Program:
 
     def __reduce__(self) -> tuple[Any, ...]:
         outputs = [self.f, self.g, self.h, self.domain]
-        return _rebuild, (ca.Function("program", self.symbols, outputs), self.guess)
+        return _rebuild, (ca.Function("program", self.symbols, outputs), self.guess, self.priced)
 
 
-def _rebuild(function: ca.Function, guess: Array | None) -> Program:
+def _rebuild(function: ca.Function, guess: Array | None, priced: tuple[int, ...]) -> Program:
     x, u, theta = (ca.SX.sym(name, function.numel_in(k)) for k, name in enumerate("xut"))
     f, g, h, domain = (column([output]) for output in function.call([x, u, theta]))
-    return Program(x, u, theta, f, g, h, domain, guess)
+    return Program(x, u, theta, f, g, h, domain, guess, priced)
 
 
 class Limits:
@@ -113,6 +115,7 @@ class Limits:
         jacobian = ca.jacobian(self.rows, program.x).T
         starts, variables = jacobian.colind(), jacobian.row()
         is_bound = (np.diff(starts) <= 1) & ~depends(self.rows, program.x, 2)
+        is_bound[[row for row in program.priced if row < first_domain]] = False
         self.general = np.flatnonzero(~is_bound)
         self.single: dict[int, tuple[int, ca.SX, ca.SX]] = {}
         lower, upper = [ca.SX(-np.inf)] * size, [ca.SX(np.inf)] * size

@@ -44,13 +44,12 @@ class Reader:
             ca.SX.sym(name, len(group)) for name, group in zip("xut", groups, strict=True)
         )
         self._decisions = decisions
-        self._translate = Translator(
-            {
-                id(member): symbols[k]
-                for group, symbols in zip(groups, (self.x, self.u, self.theta), strict=True)
-                for k, member in enumerate(group)
-            }
-        )
+        self._symbols = {
+            id(member): symbol
+            for group, symbols in zip(groups, (self.x, self.u, self.theta), strict=True)
+            for member, symbol in zip(group, symbols.elements(), strict=True)
+        }
+        self._translate = Translator(self._symbols)
         self._rows: list[tuple[Row, ca.SX]] = []
 
     def expression(self, expression: Any, owner: str) -> ca.SX:
@@ -64,6 +63,18 @@ class Reader:
                     "or a convex Expr_if, use t with t >= each branch. Leave t out of observed."
                 )
         self._translate.kinks.clear()
+        return result
+
+    def measurement(self, expression: Any, owner: str) -> ca.SX:
+        """Translate an expression that is only observed: it restricts nothing, and may kink."""
+        translate = Translator(self._symbols)
+        result = translate(expression, owner)
+        for name, operand in translate.kinks:
+            if name in ("floor", "ceil", "Expr_if") and involves(operand, self.x):
+                raise ModelError(
+                    f"{owner} in observed applies {name} to a decision, which can make it jump. "
+                    "Observe the decision itself."
+                )
         return result
 
     def _add(self, source: str, parts: tuple[Any, Any, Any], equality: bool, bound: bool) -> None:

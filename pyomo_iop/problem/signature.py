@@ -29,9 +29,16 @@ def signature(model: Model) -> dict[str, Any]:
     program, space = model.program, model.space
     outputs = [model.sign * program.f, column([program.constraints, space.function(program.theta)])]
     kernel = Kernel(program.symbols, [*outputs, ca.SX(model.sign)])
-    f, rows, sign = kernel(*(_points(s.numel(), k) for k, s in enumerate(program.symbols)))
+    points = [_points(symbols.numel(), k) for k, symbols in enumerate(program.symbols)]
+    f, rows, sign = kernel(*points)
     values = {model.objective_name: [*f[0].tolist(), sign[0, 0]]}
     values.update(zip([row.name for row in (*model.rows, *space.rows)], rows.tolist(), strict=True))
+    if model.observed is None:  # a decision's name says all; an Expression's does not
+        multipliers = ca.SX.sym("multiplier", len(model.rows))
+        cells = Kernel([*program.symbols, multipliers], [model.observation(multipliers)])
+        (seen,) = cells(*points, np.ones((len(model.rows), 1)))
+        names = [f"the observed {name}" for name in model.observed_names]
+        values.update(zip(names, seen.tolist(), strict=True))
     return {
         "decisions": model.decisions,
         "observed": model.observed_names,
