@@ -1,9 +1,8 @@
 """Factorisation of many symmetric quasi-definite matrices that share one sparsity pattern.
 
-The elimination is worked out once, symbolically, and then runs across the whole batch. It does
-only the arithmetic that the pattern needs, so a diagonal Hessian with one coupling row, or a
-banded multi-period model, costs time linear in its size. Patterns that fill in go to LAPACK or
-SuperLU instead, which also pivot.
+The elimination is worked out once, and does only the arithmetic that the pattern needs. A small
+one becomes a kernel that runs across the whole batch, a large one goes to QDLDL, and one that
+fills in goes to LAPACK. Only LAPACK pivots, so the caller regularises.
 """
 
 from __future__ import annotations
@@ -18,12 +17,13 @@ from scipy.sparse.linalg import splu
 
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.kernel import Kernel
+from pyomo_iop.algebra.stacked import StackedLDL
 from pyomo_iop.algebra.tape import entries
 
 Solve = Callable[[Array], Array]
 
-_MOST_OPERATIONS = 150_000
-_MOST_DENSE = 160
+_MOST_SYMBOLIC = 4000  # multiplications; beyond them, a kernel takes too long to compile
+_MOST_DENSE = 160  # rows
 
 
 class SymmetricPattern:
@@ -35,13 +35,18 @@ class SymmetricPattern:
         self.diagonal = np.flatnonzero(self.rows == self.columns)
         self._symbols = ca.SX.sym("k", upper)
         self._matrix = ca.triu2symm(self._symbols)
-        counts = np.diff(self._matrix.sparsity().ldl(True)[0].colind())
-        fill = np.bincount(self._matrix.sparsity().ldl(True)[0].row(), minlength=self.size)
+        fill = np.bincount(self._matrix.sparsity().ldl(True)[0].row() or [0], minlength=self.size)
+        #: The number of multiplications in one factorisation.
         self.operations = int(fill @ fill)
-        self._symbolic = self.operations <= min(_MOST_OPERATIONS, 8000 + self.size**3 / 20)
-        dense = not self._symbolic and self.size <= _MOST_DENSE
+        self._symbolic = self.operations <= _MOST_SYMBOLIC
+        # LAPACK does about ten times as many operations in the same time, but skips no zero.
+        self._filled = not self._symbolic and self.size**3 <= 12 * self.operations
         #: The number of floats that one factorisation holds.
-        self.footprint = self.size**2 if dense else int(counts.sum()) + self.size
+        self.footprint = self.size**2 if self._filled else int(fill.sum()) + self.size
+
+    @cached_property
+    def _stacked(self) -> StackedLDL:
+        return StackedLDL(self.rows, self.columns, self.footprint)
 
     @cached_property
     def _kernels(self) -> tuple[Kernel, Kernel]:
@@ -54,8 +59,11 @@ class SymmetricPattern:
 
     def factor(self, values: Array, pivoting: bool = False, sides: int = 1) -> Solve:
         """Return a solver for right-hand sides of shape ``(size, [sides,] cases)``."""
-        crowded = self.size <= _MOST_DENSE and sides * self.footprint > 500 + 2 * self.size**2
-        if self._symbolic and not pivoting and not (crowded and self.footprint > 4 * self.size):
+        small = self.size <= _MOST_DENSE
+        crowded = sides * self.footprint > 500 + 2 * self.size**2 and self.footprint > 4 * self.size
+        if not (pivoting or self._filled or (small and crowded)):
+            if not self._symbolic:
+                return self._stacked.factor(values)
             factor, solve = self._kernels
             parts = factor(values)
             return lambda right: solve(
@@ -64,7 +72,7 @@ class SymmetricPattern:
         # A case that is not finite must not take the others down with it.
         broken = ~np.isfinite(values).all(axis=0)
         values = np.where(broken, (self.rows == self.columns)[:, None], values)
-        method = self._dense(values) if self.size <= _MOST_DENSE else self._sparse(values)
+        method = self._dense(values) if small or self._filled else self._sparse(values)
 
         def solve_pivoted(right: Array) -> Array:
             stacked = right.reshape(self.size, -1, right.shape[-1]).transpose(2, 0, 1)

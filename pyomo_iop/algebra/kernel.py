@@ -12,7 +12,8 @@ import casadi as ca
 import numpy as np
 
 from pyomo_iop.algebra import Array
-from pyomo_iop.algebra.tape import NUMPY, Tape
+from pyomo_iop.algebra.sparse_batch import SparseBatch
+from pyomo_iop.algebra.tape import NUMPY, Tape, entries
 
 # From this many cases on, one NumPy call per instruction beats CasADi's interpreter.
 _VECTORISE_FROM = 400
@@ -69,18 +70,17 @@ class Kernel:
 
     def __init__(self, inputs: Sequence[ca.SX], outputs: Sequence[ca.SX]) -> None:
         dense = [ca.densify(ca.vec(output)) for output in outputs]
-        self._function = ca.Function("kernel", list(inputs), dense, {"cse": True})
+        self._inputs, self._outputs = list(inputs), dense
         # One packed argument and one packed result keep the cost of a small call low.
-        self._packed = Mapped(
-            ca.Function("packed", [ca.vertcat(*inputs)], [ca.vertcat(*self._function.call(inputs))])
-        )
+        packed = ca.Function("kernel", [ca.vcat(inputs)], [ca.vcat(dense)], {"cse": True})
+        self._packed = Mapped(packed)
         self._sizes = [output.numel() for output in dense]
         self._ends = np.cumsum(self._sizes).tolist()
-        self.operations: int = self._function.n_instructions()
+        self.operations: int = packed.n_instructions()
 
     @cached_property
     def _tape(self) -> Tape:
-        return Tape(self._function)
+        return Tape(ca.Function("kernel", self._inputs, self._outputs, {"cse": True}))
 
     def __call__(self, *arguments: Array) -> list[Array]:
         shape = arguments[0].shape[1:]
@@ -99,3 +99,19 @@ class Kernel:
             start += len(argument)
         result = self._packed([packed], cases)[0].T.copy().reshape(self._ends[-1], *shape)
         return [result[end - size : end] for size, end in zip(self._sizes, self._ends, strict=True)]
+
+
+class SparseKernel:
+    """A sparse matrix of expressions, for many cases at once."""
+
+    def __init__(self, inputs: Sequence[ca.SX], matrix: ca.SX) -> None:
+        self.shape = matrix.shape
+        self.rows, self.columns = (np.array(i, dtype=int) for i in matrix.sparsity().get_triplet())
+        self._kernel = Kernel(inputs, [entries(matrix)])
+
+    def entries(self, *arguments: Array) -> SparseBatch:
+        return SparseBatch(self.shape, self.rows, self.columns, self._kernel(*arguments)[0])
+
+    def __call__(self, *arguments: Array) -> Array:
+        """Return a dense ``(rows, columns, cases)`` array."""
+        return self.entries(*arguments).dense()

@@ -63,7 +63,7 @@ NUMPY: Operations = {
 
 def column(items: Sequence[Any]) -> ca.SX:
     """Stack scalars or vectors into one dense column, which may be empty."""
-    return ca.densify(ca.vertcat(ca.SX(0, 1), *items))
+    return ca.densify(ca.vcat([ca.SX(0, 1), *items]))
 
 
 def entries(matrix: ca.SX) -> ca.SX:
@@ -73,7 +73,7 @@ def entries(matrix: ca.SX) -> ca.SX:
 
 def select(vector: ca.SX, indices: Any) -> ca.SX:
     """Return some rows of a matrix or column; CasADi's own indexing mis-shapes empty results."""
-    rows = [int(index) for index in indices]
+    rows = np.asarray(indices, dtype=int).tolist()
     return vector[rows, :] if rows else ca.SX(0, vector.size2())
 
 

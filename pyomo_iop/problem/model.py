@@ -178,6 +178,10 @@ class Model:
             varying = involves(program.hessian, column(program.symbols))
             if self.convexity.strict or (everywhere and varying) or not involves(cells, program.x):
                 return True
+            read = np.flatnonzero(ca.which_depends(cells, program.x, 1, False))
+            diagonal = ca.triu(program.hessian, False).nnz() == 0
+            if diagonal and select(ca.diag(program.hessian), read).is_dense():
+                return True
             rows = ca.vertcat(program.hessian, ca.jacobian(program.h, program.x))
             return bool(program.hessian.nnz()) and determines(
                 program, rows, ca.jacobian(cells, program.x), self.space.centre

@@ -10,7 +10,12 @@ import casadi as ca
 import numpy as np
 
 from pyomo_iop.algebra import Array
+from pyomo_iop.algebra.magnitude import magnitude
 from pyomo_iop.algebra.tape import column, depends, involves, select
+
+_ROUNDING = 1e-12  # of a row's terms: what arithmetic can leave of a row that holds exactly
+# A bound from the domain stays this far inside, relatively and absolutely, for finite derivatives.
+_INSET, _LEAST_INSET = 1e-15, 1e-40
 
 
 @dataclass(eq=False)
@@ -105,38 +110,56 @@ class Limits:
         ``g``, then the domain as inequalities.
     general : array
         The positions in ``rows`` that are not bounds.
-    single : dict
-        For every other position: the variable, its coefficient and the limit that results.
+    bounds, variables, slopes, limits
+        The other positions in ``rows``; for each, its variable, that variable's coefficient and
+        the limit that results.
     """
 
     def __init__(self, program: Program) -> None:
         size, first_domain = program.x.numel(), program.g.numel()
         self.rows = column([program.g, -program.domain])
-        jacobian = ca.jacobian(self.rows, program.x).T
-        starts, variables = jacobian.colind(), jacobian.row()
-        is_bound = (np.diff(starts) <= 1) & ~depends(self.rows, program.x, 2)
+        jacobian = ca.jacobian(self.rows, program.x)
+        row_of, variable_of = (np.array(i, dtype=int) for i in jacobian.sparsity().get_triplet())
+        is_bound = np.bincount(row_of, minlength=self.rows.numel()) <= 1
+        is_bound &= ~depends(self.rows, program.x, 2)
         is_bound[[row for row in program.priced if row < first_domain]] = False
-        self.general = np.flatnonzero(~is_bound)
-        self.single: dict[int, tuple[int, ca.SX, ca.SX]] = {}
-        lower, upper = [ca.SX(-np.inf)] * size, [ca.SX(np.inf)] * size
-        positions = np.flatnonzero(is_bound).tolist()
-        offsets = ca.vertsplit(program.at_zero(select(self.rows, positions))) if positions else []
-        for row, offset in zip(positions, offsets, strict=True):
-            empty = starts[row] == starts[row + 1]
-            k = 0 if empty else variables[starts[row]]
-            slope = ca.SX(0) if empty else jacobian.nz[starts[row]]
-            limit = -offset / slope
-            if row >= first_domain:  # stay just inside, where derivatives are finite
-                limit -= ca.sign(slope) * (1e-14 * ca.fabs(limit) + 1e-30)
-            self.single[row] = k, slope, limit
-            vacuous = ca.if_else(ca.logic_and(ca.eq(slope, 0), offset > 1e-12), np.inf, -np.inf)
-            lower[k] = _tighter(ca.fmax, lower[k], ca.if_else(slope < 0, limit, vacuous), -np.inf)
-            upper[k] = _tighter(ca.fmin, upper[k], ca.if_else(slope > 0, limit, np.inf), np.inf)
-        self.lower, self.upper = column(lower), column(upper)
+        self.general, self.bounds = np.flatnonzero(~is_bound), np.flatnonzero(is_bound)
 
+        variables = np.zeros(len(is_bound), dtype=int)  # a row with none is put on the first
+        variables[row_of] = variable_of
+        self.variables = variables[self.bounds]
+        self.slopes = column([select(jacobian, self.bounds) @ ca.DM.ones(size)])
+        offsets = program.at_zero(select(self.rows, self.bounds))
+        self.limits = -offsets / self.slopes
+        if edges := np.flatnonzero(self.bounds >= first_domain).tolist():
+            inset = _INSET * ca.fabs(self.limits[edges]) + _LEAST_INSET
+            self.limits[edges] -= ca.sign(self.slopes[edges]) * inset
 
-def _tighter(pick: Any, old: ca.SX, new: ca.SX, absent: float) -> ca.SX:
-    for one, other in ((old, new), (new, old)):
-        if one.is_constant() and float(one) == absent:
-            return other
-    return pick(old, new)
+        # A row whose coefficient is zero either says nothing, or leaves no room at all.
+        vacuous = ca.SX(ca.DM.ones(len(self.bounds)) * -np.inf)
+        vanishes = ca.eq(self.slopes, 0)
+        if doubtful := [k for k, flag in enumerate(vanishes.elements()) if not flag.is_zero()]:
+            rounding = _ROUNDING * magnitude(offsets[doubtful], program.x, 0, [program.parameters])
+            violated = ca.logic_and(vanishes[doubtful], offsets[doubtful] > rounding)
+            vacuous[doubtful] = ca.if_else(violated, np.inf, -np.inf)
+        lower = ca.if_else(self.slopes < 0, self.limits, vacuous)
+        upper = ca.if_else(self.slopes > 0, self.limits, np.inf)
+        self.lower = self.gather(ca.OP_FMAX, lower, size, absent=-np.inf)
+        self.upper = self.gather(ca.OP_FMIN, upper, size, absent=np.inf)
+
+    def gather(self, operation: int, values: ca.SX, size: int, absent: float) -> ca.SX:
+        """Combine a value for each bound into one for each variable."""
+        nothing = ca.SX(absent)
+        combined = [nothing] * size
+        for k, value in zip(self.variables.tolist(), values.elements(), strict=True):
+            if value.is_constant() and float(value) == absent:
+                continue
+            first = combined[k] is nothing
+            combined[k] = value if first else ca.SX.binary(operation, combined[k], value)
+        return column(combined)
+
+    @cached_property
+    def single(self) -> dict[int, tuple[int, ca.SX, ca.SX]]:
+        """The variable, slope and limit of each bound, by its position in ``rows``."""
+        parts = self.variables.tolist(), self.slopes.elements(), self.limits.elements()
+        return dict(zip(self.bounds.tolist(), zip(*parts, strict=True), strict=True))

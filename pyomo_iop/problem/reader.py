@@ -11,6 +11,7 @@ import pyomo.environ as pyo
 from pyomo_iop.algebra.tape import column, depends, involves, select
 from pyomo_iop.algebra.translate import Translator
 from pyomo_iop.errors import ModelError, listing
+from pyomo_iop.problem.affine import Affine, stack
 from pyomo_iop.problem.components import current_values
 from pyomo_iop.problem.program import Program
 
@@ -50,7 +51,8 @@ class Reader:
             for member, symbol in zip(group, symbols.elements(), strict=True)
         }
         self._translate = Translator(self._symbols)
-        self._rows: list[tuple[Row, ca.SX]] = []
+        self._positions = {key: k for k, key in enumerate(self._symbols)}
+        self._rows: list[tuple[Row, Affine | ca.SX]] = []
 
     def expression(self, expression: Any, owner: str) -> ca.SX:
         """Translate one expression, which must be smooth in the decisions."""
@@ -77,9 +79,17 @@ class Reader:
                 )
         return result
 
+    def _terms(self, parts: tuple[Any, Any, Any], source: str) -> list[Any]:
+        """Read a row's limits and body: as coefficients if all are affine, which is quicker."""
+        affine = [None if part is None else Affine.of(part, self._positions) for part in parts]
+        if all(
+            (part is None) == (terms is None) for part, terms in zip(parts, affine, strict=True)
+        ):
+            return affine
+        return [None if part is None else self.expression(part, source) for part in parts]
+
     def _add(self, source: str, parts: tuple[Any, Any, Any], equality: bool, bound: bool) -> None:
-        terms: list[Any] = [None if p is None else self.expression(p, source) for p in parts]
-        lower, body, upper = terms
+        lower, body, upper = self._terms(parts, source)
         if equality:
             self._rows.append((Row(source, source, "eq"), body - upper))
             return
@@ -91,6 +101,13 @@ class Reader:
         for side, row in sides.items():
             name = f"{source}.{side}" if bound or len(sides) == 2 else source
             self._rows.append((Row(name, source, side, bound), row))
+
+    def _values(self) -> ca.SX:
+        """Return the rows' expressions, in the order in which they were added."""
+        values = [value for _, value in self._rows]
+        affine = [value for value in values if isinstance(value, Affine)]
+        made = iter(stack(affine, self.x, column([self.u, self.theta])).elements())
+        return column([next(made) if isinstance(value, Affine) else value for value in values])
 
     def add_constraint(self, constraint: Any) -> None:
         expression = constraint.expr
@@ -115,7 +132,7 @@ class Reader:
     def finish(self, f: ca.SX) -> tuple[Program, list[Row], list[Row], ca.SX]:
         """Return the program and its rows, then the rows on the unknowns and their expressions."""
         rows = [row for row, _ in self._rows]
-        values = column([value for _, value in self._rows])
+        values = self._values()
         forward = depends(values, self.x) | depends(values, self.u)
         restricting = depends(values, self.theta) & ~forward
         equality = np.array([row.side == "eq" for row in rows], dtype=bool)
