@@ -27,6 +27,12 @@ def check_time() -> None:
         raise OutOfTime
 
 
+def time_left() -> float:
+    """Return the seconds that an enforced clock has left, for a solver that cannot be asked."""
+    clock = _ENFORCED.get()
+    return math.inf if clock is None else clock.remaining
+
+
 class Clock:
     """Tells a long computation when to hand back the best that it has."""
 

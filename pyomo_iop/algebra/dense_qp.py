@@ -44,5 +44,12 @@ def solve_qps(
     cases, size = gradient.shape
     solver = _solver(size, matrix.shape[-2], proximal, hessian.ndim == 2)
     limits = [np.clip(limit, -_INFINITY, _INFINITY) for limit in (*box, *sides)]
+    # CasADi raises at one case whose limits cross or are NaN, and would lose the others with it.
+    posed = np.ones(cases, dtype=bool)
+    for lower, upper in (limits[:2], limits[2:]):
+        if not (ordered := lower <= upper).all():
+            posed &= ordered.all(axis=1)
+            lower[~ordered] = upper[~ordered] = 0.0
     x, multipliers = solver([hessian, np.swapaxes(matrix, -1, -2), gradient, *limits], cases)
+    x[~posed] = np.nan
     return x, multipliers

@@ -7,6 +7,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from pyomo_iop.algebra import Array
+from pyomo_iop.algebra.least_squares import ridge_solver
 
 _RIDGE = 1e-9  # settles the one free factor that a row's and a column's scales can trade
 _NULL = 1e-13  # a squared singular value of the equilibrated matrix below this counts as zero
@@ -21,9 +22,8 @@ def equilibrate(matrix: sp.csr_matrix) -> tuple[Array, Array]:
     rows, columns, values = sp.find(matrix)
     height, total, each = matrix.shape[0], sum(matrix.shape), np.arange(len(values))
     places = np.tile(each, 2), np.concatenate([rows, height + columns])
-    design = sp.csc_matrix((np.ones(2 * len(values)), places), (len(values), total))
-    normal = sp.csc_matrix(design.T @ design + _RIDGE * sp.eye(total))
-    logs = splu(normal, "MMD_AT_PLUS_A").solve(design.T @ -np.log(np.abs(values)))
+    solve = ridge_solver((*places, np.ones(2 * len(values))), (len(values), total), _RIDGE)
+    logs = solve(-np.log(np.abs(values)))
     return np.exp(logs[:height]), np.exp(logs[height:])
 
 

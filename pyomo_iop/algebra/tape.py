@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import operator
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -111,6 +112,10 @@ class Tape:
         """Record ``outputs`` as a function of ``inputs``."""
         return cls(ca.Function("tape", list(inputs), [ca.densify(out) for out in outputs]))
 
+    @property
+    def constants(self) -> list[float]:
+        return [first for code, _, first, _ in self._steps if code == ca.OP_CONST]
+
     def run(self, operations: Operations, inputs: Sequence[Any], outputs: Any = None) -> Any:
         """Apply the instructions to indexable ``inputs``; fill and return ``outputs``."""
         if outputs is None:
@@ -129,3 +134,32 @@ class Tape:
             else:
                 work[slot] = operations[code](work[first], work[second])
         return outputs
+
+
+def affine_arguments(expression: ca.SX, x: ca.SX, parameters: ca.SX) -> tuple[ca.SX, Any]:
+    """Return the affine functions of ``x`` to which a column applies nonlinear operations.
+
+    Also flag those that must be pure numbers, as an exponent must, unlike the base of a power.
+    """
+    scale_free = {*ARITHMETIC, ca.OP_LOG, ca.OP_SQRT}
+    found: dict[int, tuple[ca.SX, bool]] = {}
+
+    def apply(code: int, *operands: tuple[ca.SX, int]) -> tuple[ca.SX, int]:
+        """Each value comes with its degree in ``x``: 0, 1, or 2 for anything more."""
+        degrees = [degree for _, degree in operands]
+        linear = code in (ca.OP_ADD, ca.OP_SUB, ca.OP_NEG, ca.OP_TWICE, ca.OP_ASSIGN)
+        linear |= code == ca.OP_MUL and 0 in degrees or code == ca.OP_DIV and degrees[1] == 0
+        linear |= code == ca.OP_IF_ELSE_ZERO
+        for value, degree in operands:
+            if degree == 1 and not linear:
+                found[value.element_hash()] = value, code not in scale_free
+        degree = max(degrees) if linear or not any(degrees) else 2
+        make = ca.SX.unary if len(operands) == 1 else ca.SX.binary
+        return make(code, *(value for value, _ in operands)), degree
+
+    operations: Any = {code: functools.partial(apply, code) for code in NUMPY}
+    operations[ca.OP_CONST] = lambda value: (ca.SX(value), 0)
+    inputs = [[(item, 1) for item in x.elements()], [(item, 0) for item in parameters.elements()]]
+    Tape.of([x, parameters], [expression]).run(operations, inputs)
+    pure = np.array([flag for _, flag in found.values()], dtype=bool)
+    return column([value for value, _ in found.values()]), pure

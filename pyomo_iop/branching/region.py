@@ -45,26 +45,22 @@ def _violation(program: Program) -> Engine:
     return Engine(Program(x, program.u, program.theta, excess, g, ca.SX(0, 1)))
 
 
-def _descent(program: Program) -> Engine:
-    x, (g, h) = program.x, (rows - program.at_zero(rows) for rows in (program.g, program.h))
-    flat = column([program.hessian @ x])
-    cost = ca.dot(program.at_zero(program.gradient), x)
-    rows = column([g, x - 1, -1 - x, flat, -flat])
-    return Engine(Program(x, program.u, program.theta, cost, rows, h))
-
-
 def _wall(model: Model, data: Observations, theta: Array) -> Array | None:
     """Return a wall that keeps ``theta`` out, or None if every row can be solved there."""
-    parameters = parameter_columns(data.u, theta)
-    status = engine_of(model).solve(parameters, groups=np.zeros(data.n, dtype=int)).status
+    parameters, engine = parameter_columns(data.u, theta), engine_of(model)
+    status = engine.solve(parameters, groups=np.zeros(data.n, dtype=int)).status
     if (status == SOLVED).all():
         return None
-    build, sign = (_violation, 1.0) if (status == INFEASIBLE).any() else (_descent, -1.0)
-    engine = model.derived(build, lambda: build(model.program))
     parameters = parameters[:, status != SOLVED]
-    found = engine.solve(parameters)
-    values = sign * np.nan_to_num(found.value)
-    slopes = sign * engine.sensitivity.of_value(found, parameters)
+    if (status == INFEASIBLE).any():
+        violation = model.derived(_violation, lambda: _violation(model.program))
+        found = violation.solve(parameters)
+        values, slopes = found.value, violation.sensitivity.of_value(found, parameters)
+    else:
+        scaled, cases = engine.equilibrated(parameters), engine.compiled.cases(parameters)
+        rays = engine.certificates.rays(scaled, cases, engine.inner_points(cases, scaled))
+        values, slopes = -rays.rate, -rays.rate_slopes()
+    values = np.nan_to_num(values)
     depths = values / (np.linalg.norm(slopes.T * model.space.width, axis=1) + 1e-100)
     k = int(np.argmax(depths))
     if not depths[k] > 1e-13:

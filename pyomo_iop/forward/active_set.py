@@ -1,7 +1,7 @@
 """Newton's method on the KKT conditions of a guessed active set.
 
 It takes a nearly optimal point to full precision, and follows a solution to nearby parameters.
-The same linear system gives sensitivities and reveals ties.
+The same linear system gives sensitivities.
 """
 
 from __future__ import annotations
@@ -11,9 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_iop.algebra import Array
-from pyomo_iop.forward.compiled import REGULARISATION, Cases, Compiled, Local
+from pyomo_iop.forward.compiled import Cases, Compiled
+from pyomo_iop.forward.equilibrated import Equilibrated, Local
 
-_PINNED = 1e24  # a diagonal entry this much larger than its row fixes that unknown's step
+REGULARISATION = 1e-8  # relative; keeps elimination without pivoting stable
+PINNED = 1e24  # a diagonal entry this much larger than its row fixes that unknown's step
 _LEAN = 1e-3  # a constraint is active if its slack is below this share of what its pull would close
 
 
@@ -40,21 +42,31 @@ class ActiveSet(NamedTuple):
 
     @staticmethod
     def of(
-        compiled: Compiled, local: Local, at_lower: Array, at_upper: Array, rows: Array
+        compiled: Compiled,
+        local: Local,
+        at_lower: Array,
+        at_upper: Array,
+        rows: Array,
+        strict: bool = False,
     ) -> ActiveSet:
+        """With ``strict``, each variable is regularised by its own curvature, however slight."""
         pinned = np.vstack([at_lower | at_upper, ~rows])
-        weights = np.where(pinned, _PINNED, REGULARISATION)
+        weights = np.where(pinned, PINNED, REGULARISATION)
         weights *= np.vstack([local.curvature, -local.compliance])
+        if strict:
+            own = local.matrix[compiled.pattern.diagonal[: compiled.size]]
+            free = ~pinned[: compiled.size] & (own > 0)
+            np.copyto(weights[: compiled.size], REGULARISATION * own, where=free)
         matrix = local.matrix.copy()
         matrix[compiled.pattern.diagonal] += weights
         return ActiveSet(at_lower, at_upper, rows, pinned, weights, matrix)
 
 
 def newton_step(
-    compiled: Compiled, x: Array, multipliers: Array, cases: Cases, pivoting: bool = False
+    scaled: Equilibrated, x: Array, multipliers: Array, cases: Cases, pivoting: bool = False
 ) -> tuple[Array, Array]:
     """Guess the active set, and step to the solution of its linearised KKT conditions."""
-    local = compiled.local(x, multipliers, cases)
+    compiled, local = scaled.compiled, scaled.local(x, multipliers, cases)
     active = ActiveSet.guess(compiled, local, x, multipliers, cases)
     size = compiled.size
     bound = np.where(active.at_lower, cases.lower, cases.upper)

@@ -5,16 +5,20 @@ They are scaled, given slacks, and solved a few cases at a time, so as to stay i
 
 from __future__ import annotations
 
+from functools import lru_cache
+
 import casadi as ca
 import numpy as np
 import scipy.sparse as sp
 
+from pyomo_iop._clock import check_time
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.band import narrow_order
 from pyomo_iop.algebra.kernel import Kernel
 from pyomo_iop.algebra.sparse_qp import Block, Point, SparseQP
 from pyomo_iop.algebra.tape import involves
 from pyomo_iop.forward.compiled import Cases, Compiled
+from pyomo_iop.forward.equilibrated import Equilibrated
 
 _BLOCK_FLOATS = 32_000
 
@@ -24,14 +28,20 @@ class Banded:
 
     def __init__(self, compiled: Compiled, matrix: sp.csr_matrix, order: Array) -> None:
         self._compiled, self._order = compiled, order
-        at_zero = compiled.program.at_zero
-        data = [ca.diag(compiled.hessian), at_zero(compiled.program.gradient), -at_zero(compiled.c)]
-        self._data = Kernel([compiled.p], data)
+        self._matrix, self._curvature = matrix, Kernel([compiled.p], [ca.diag(compiled.hessian)])
+        self._solver = lru_cache(maxsize=4)(self._build)
+
+    def _build(self, unit: bytes, kinds: bytes) -> tuple[SparseQP, Array, Array]:
+        """Return a solver, its order of the variables and slacks, and the norms of its rows."""
+        matrix = self._matrix @ sp.diags(np.frombuffer(unit))
         norms = abs(matrix).max(axis=1).toarray()
-        self._norms = np.where(norms > 0, norms, 1)
-        slacks = sp.eye(compiled.count, compiled.inequalities)
-        self._matrix = sp.hstack([matrix.multiply(1 / self._norms), slacks], format="csr")[order]
-        self._solvers: dict[bytes, SparseQP] = {}
+        norms[norms == 0] = 1
+        slacks = sp.eye(self._compiled.count, self._compiled.inequalities)
+        matrix = sp.hstack([matrix.multiply(1 / norms), slacks], format="csr")[self._order]
+        codes = np.frombuffer(kinds, dtype=int)
+        places, ends = np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes, minlength=4))
+        solver = SparseQP(matrix[:, places], low=slice(0, ends[1]), high=slice(ends[0], ends[2]))
+        return solver, places, norms
 
     @staticmethod
     def of(compiled: Compiled) -> Banded | None:
@@ -44,23 +54,23 @@ class Banded:
         narrow = compiled.count * width**2 <= 60 * compiled.pattern.operations
         return Banded(compiled, matrix, order) if narrow else None
 
-    def __call__(self, cases: Cases, tolerance: float, share: bool) -> tuple[Array, Array]:
+    def __call__(
+        self, scaled: Equilibrated, cases: Cases, tolerance: float, share: bool
+    ) -> tuple[Array, Array]:
         """With ``share``, the mean solution of the first cases is the start of the others."""
         size, split = self._compiled.size, self._compiled.inequalities
-        curvature, cost, sides = self._data(cases.parameters)
-        sides, zeros = sides / self._norms, np.zeros((split, cost.shape[1]))
-        limits = np.abs(np.vstack([sides, cases.lower, cases.upper]))
+        cost, sides, *box = scaled.linear(cases)
+        curvature = self._curvature(cases.parameters)[0] * scaled.unit**2
+        zeros = np.zeros((split, cost.shape[1]))
+        lower, upper = np.vstack([box[0], zeros]), np.vstack([box[1], zeros + np.inf])
+        below, above = (np.isfinite(side).all(axis=1) for side in (lower, upper))
+        kinds = np.where(below, above, 3 - above).astype(int)  # lower, both, upper, free
+        solver, places, norms = self._solver(scaled.unit.tobytes(), kinds.tobytes())
+        sides = sides / norms
+        limits = np.abs(np.vstack([sides, *box]))
         usable = (limits > 0) & (limits < np.inf)
         unit = np.exp(np.log(np.where(usable, limits, 1)).sum(axis=0) / (usable.sum(axis=0) + 1e-9))
         price = np.abs(cost).mean(axis=0) + unit * curvature.mean(axis=0) + 1e-300
-        lower, upper = np.vstack([cases.lower, zeros]), np.vstack([cases.upper, zeros + np.inf])
-        below, above = (np.isfinite(side).all(axis=1) for side in (lower, upper))
-        kinds = np.where(below, above, 3 - above)  # lower, both, upper, free
-        places, ends = np.argsort(kinds, kind="stable"), np.cumsum(np.bincount(kinds, minlength=4))
-        if kinds.tobytes() not in self._solvers:
-            bounded = slice(0, ends[1]), slice(ends[0], ends[2])
-            self._solvers = {kinds.tobytes(): SparseQP(self._matrix[:, places], *bounded)}
-        solver = self._solvers[kinds.tobytes()]
         whole = Block(
             np.vstack([curvature * (unit / price), zeros])[places if curvature.any() else [0]],
             np.vstack([cost / price, zeros])[places],
@@ -71,6 +81,7 @@ class Banded:
         v, y, step = np.empty(lower.shape), np.empty(sides.shape), _BLOCK_FLOATS // len(lower) + 1
         typical: Point | None = None
         for first in range(0, len(unit), step):
+            check_time()
             part = slice(first, first + step)
             block = whole.take(np.arange(len(unit))[part])
             near = solver.interior(block, tolerance, typical)
@@ -80,7 +91,7 @@ class Banded:
                 typical = (means[0], means[1]) if means else None
             v[places, part], y[self._order, part] = solver.finish(block, *near)
         y[:split] *= v[size:] <= 0
-        x = v[:size] * unit
-        for side, scaled in ((cases.lower, lower), (cases.upper, upper)):
-            x = np.where(v[:size] == scaled[:size] / unit, side, x)
-        return x, y * price / self._norms
+        z = v[:size] * unit
+        for side in box:
+            z = np.where(v[:size] == side / unit, side, z)
+        return scaled.restore(z, cases), y * price / norms

@@ -1,8 +1,7 @@
-"""A program's derivatives, KKT matrix and optimality check, as kernels over many cases."""
+"""A program's derivatives and KKT matrix, as kernels over many cases."""
 
 from __future__ import annotations
 
-import functools
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -14,15 +13,15 @@ from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.factor import SymmetricPattern
 from pyomo_iop.algebra.kernel import Kernel
 from pyomo_iop.algebra.magnitude import magnitude
-from pyomo_iop.algebra.tape import column, entries, select
+from pyomo_iop.algebra.tape import Tape, column, depends, select
 from pyomo_iop.problem.program import Program
 
-SOLVED, INFEASIBLE, UNBOUNDED, FAILED, UNDEFINED = range(5)
-STATUS_NAMES = np.array(["solved", "infeasible", "unbounded", "failed", "undefined"])
+#: Of several cases' statuses, the lowest but SOLVED says the most.
+SOLVED, INFEASIBLE, UNBOUNDED, UNDEFINED, FAILED = range(5)
+STATUS_NAMES = np.array(["solved", "infeasible", "unbounded", "undefined", "failed"])
 
-REGULARISATION = 1e-8  # relative; keeps elimination without pivoting stable
-_FLOOR = 1e-4  # an entry counts as at least this share of the largest, when judging its error
-_TINY = 1e-300
+
+_CROSSING = 1e-13  # of their terms: how far rounding can make two equal bounds cross
 
 
 def columns(array: Array, index: Any) -> Array:
@@ -61,27 +60,6 @@ class Solution:
         return Solution(*(np.concatenate(arrays, axis=-1) for arrays in fields))
 
 
-class Local(NamedTuple):
-    """The program near a point."""
-
-    value: Array
-    residual: Array  # gradient of the Lagrangian, without the bounds' multipliers
-    rows: Array
-    matrix: Array  # upper triangle of [[Hessian of the Lagrangian, J'], [J, 0]]
-    curvature: Array  # for each variable: its own, or a typical one if that is more
-    compliance: Array  # for each row: how far a unit of its multiplier moves it
-    slope: Array  # a typical entry of the gradient
-    size: Array  # a typical entry of x
-
-
-def _fold(pick: Any, vector: ca.SX, start: float) -> ca.SX:
-    return functools.reduce(pick, ca.vertsplit(vector) if vector.numel() else [], ca.SX(start))
-
-
-def _largest(vector: ca.SX, least: float = 0.0) -> ca.SX:
-    return _fold(ca.fmax, vector, least)
-
-
 class Compiled:
     """A program as ``min f`` over ``lower <= x <= upper``, with general rows ``c``.
 
@@ -104,13 +82,44 @@ class Compiled:
         self.diagonal = ca.triu(self.hessian, False).nnz() == 0
         self.separable = self.count == 0 and self.diagonal
         self.quadratic = program.kind != "smooth convex"
-        self._limits = Kernel([self.p], [limits.lower, limits.upper])
+
+    @cached_property
+    def _limits(self) -> Kernel:
+        limits = self.program.limits
+        # The tighter of two bounds would hide one that is undefined, so that is carried apart.
+        parts = column([limits.slopes, limits.offsets])
+        parts = select(parts, np.flatnonzero(depends(parts, self.p, 2)))
+        if np.isinf(Tape.of([self.p], [parts]).constants).any():  # the user means 'no bound'
+            undefined = ca.logic_not(parts <= np.inf)
+        else:
+            undefined = ca.logic_not(ca.fabs(parts) < np.inf)
+        lower = column([limits.lower])
+        lower[0] = ca.if_else(ca.sum1(column([0, undefined])) > 0, np.nan, lower[0])
+        return Kernel([self.p], [lower, limits.upper])
 
     def cases(self, parameters: Array) -> Cases:
+        """A case with an undefined bound has NaN for its first lower bound."""
         return Cases(parameters, *self._limits(parameters))
 
     @cached_property
-    def _upper_triangle(self) -> ca.SX:
+    def _limit_terms(self) -> Kernel:
+        limits = self.program.limits
+        terms = magnitude(limits.offsets, self.x, 0, [self.p]) / ca.fabs(limits.slopes)
+        binds = (
+            ca.eq(limits.limits, select(side, limits.variables))
+            for side in (limits.lower, limits.upper)
+        )
+        terms = ca.if_else(ca.logic_and(ca.logic_or(*binds), terms < np.inf), terms, 0)
+        return Kernel([self.p], [limits.gather(ca.OP_FMAX, terms, self.size, absent=0.0)])
+
+    def crossed(self, cases: Cases) -> Array:
+        """Flag the variables whose bounds leave no room, by more than rounding."""
+        margin = _CROSSING * self._limit_terms(cases.parameters)[0]
+        return (cases.lower - cases.upper > margin) | (cases.lower == np.inf)
+
+    @cached_property
+    def kkt_matrix(self) -> ca.SX:
+        """The upper triangle of [[Hessian of the Lagrangian, J'], [J, 0]], with its diagonal."""
         matrix = ca.blockcat(
             ca.triu(self.hessian),
             self.jacobian.T,
@@ -122,7 +131,7 @@ class Compiled:
 
     @cached_property
     def pattern(self) -> SymmetricPattern:
-        return SymmetricPattern(self._upper_triangle.sparsity())
+        return SymmetricPattern(self.kkt_matrix.sparsity())
 
     @cached_property
     def values(self) -> Kernel:
@@ -130,88 +139,20 @@ class Compiled:
         return Kernel([self.x, self.p], [self.program.f, self.c])
 
     @cached_property
-    def _local(self) -> Kernel:
-        size = _largest(ca.fabs(self.x), 1e-3)
-        diagonal = ca.diag(self.hessian)
-        positive = ca.if_else(entries(diagonal) > 0, entries(diagonal), np.inf)
-        least = _fold(ca.fmin, positive, np.inf)
-        typical = ca.fmax(
-            _largest(ca.fabs(self.program.gradient)) / size, ca.if_else(least < np.inf, least, 0)
-        )
-        typical = ca.if_else(typical > 0, typical, 1)
-        curvature = ca.fmax(ca.densify(diagonal), typical)
-        compliance = ca.densify((self.jacobian * self.jacobian) @ (1 / curvature))
-        compliance = ca.if_else(compliance > 0, compliance, 1 / typical)
-        outputs = [self.program.f, self.residual, self.c, entries(self._upper_triangle)]
-        return Kernel(self.symbols, [*outputs, curvature, compliance, typical * size, size])
-
-    def local(self, x: Array, multipliers: Array, cases: Cases) -> Local:
-        return Local(*self._local(x, multipliers, cases.parameters))
-
-    @cached_property
-    def _scales(self) -> tuple[ca.SX, ca.SX, ca.SX, ca.SX]:
-        """The floor on x, the cost's size, and the sizes of the residual's and rows' terms."""
-        floor = _FLOOR * _largest(ca.fabs(self.x), 1e-3)
-        sizes = magnitude(column([self.program.gradient, self.c]), self.x, floor, [self.p])
-        cost = _largest(sizes[: self.size])
-        # Multipliers that cancel each other must not excuse a large residual.
-        pull = ca.fmin(ca.densify(ca.fabs(self.jacobian).T @ ca.fabs(self.multipliers)), 1e4 * cost)
-        terms = sizes[: self.size] + pull + (_FLOOR * cost + _TINY)
-        return floor, cost, terms, select(sizes, range(self.size, sizes.numel())) + _TINY
-
-    @cached_property
-    def _check(self) -> Kernel:
-        floor, cost, terms, row_terms = self._scales
-        lower, upper = (ca.SX.sym(name, self.size) for name in ("lower", "upper"))
-        room = ca.if_else(self.residual > 0, self.x - lower, upper - self.x)
-        errors = [ca.fmin(ca.fabs(self.residual) / terms, room / (ca.fabs(self.x) + floor))]
-        if self.count:
-            excess = self.c / row_terms
-            pull = self.multipliers * ca.sum2(ca.fabs(self.jacobian)) / (1e-2 * cost + _TINY)
-            split = self.inequalities
-            slack = ca.fmax(excess, ca.fmin(ca.densify(pull), -excess))
-            errors += [
-                select(slack, range(split)),
-                ca.fabs(select(excess, range(split, self.count))),
-            ]
-        # fmin and fmax skip NaN, so this sum is what reveals it.
-        total = self.program.f + ca.sum1(self.residual) + ca.sum1(self.c) + ca.sum1(self.x) + cost
-        outputs = [self.program.f, _largest(column(errors)), total]
-        return Kernel([*self.symbols, lower, upper], outputs)
-
-    def check(
-        self, x: Array, multipliers: Array, cases: Cases
-    ) -> tuple[Array, Array, Array, Array]:
-        """Clip a candidate to its bounds and signs; return it, its value and its KKT error.
-
-        The error is the largest of the stationarity, feasibility and complementarity residuals,
-        each relative to the size of the terms that make it up.
-        """
-        x = np.minimum(np.maximum(x, cases.lower), cases.upper)
-        if self.inequalities:
-            multipliers = multipliers.copy()
-            signed = multipliers[: self.inequalities]
-            np.maximum(signed, 0, out=signed)
-        value, error, total = self._check(x, multipliers, *cases)
-        error[~np.isfinite(total)] = np.inf
-        return x, multipliers, value[0], error[0]
+    def tangent(self) -> Kernel:
+        """``(x, parameters) ->`` the gradient of f, and c."""
+        return Kernel([self.x, self.p], [self.program.gradient, self.c])
 
     @cached_property
     def curvatures(self) -> Kernel:
         """``(x, multipliers, parameters) ->`` the diagonal of the Lagrangian's Hessian."""
         return Kernel(self.symbols, [ca.diag(self.hessian)])
 
-    def reach(self, x: Array, multipliers: Array, cases: Cases) -> Array:
-        """Return how far out a point lies where it may be flat, in units of the case's data."""
-        rows = self.values(np.clip(0.0, cases.lower, cases.upper), cases.parameters)[1]
-        data = np.nan_to_num(np.abs(np.vstack([*cases, rows])), posinf=0).max(axis=0, initial=1)
-        if self.diagonal:
-            x = x * ~(self.curvatures(x, multipliers, cases.parameters)[0] > 0)
-        return np.abs(x).max(axis=0) / data
-
     @cached_property
-    def strengths(self) -> Kernel:
-        """``(x, multipliers, parameters) ->`` the multipliers of bounds and rows, made relative."""
-        terms = self._scales[2]
-        reach = ca.densify(ca.fabs(self.jacobian) @ (1 / terms))
-        return Kernel(self.symbols, [self.residual / terms, self.multipliers * reach])
+    def planes(self) -> Kernel:
+        """``(x, unit, parameters) ->`` c and the gradient of f, and how far a unit moves each."""
+        unit = ca.SX.sym("unit", self.size)
+        slopes = ca.fabs(ca.vertcat(self.jacobian, self.program.hessian))
+        return Kernel(
+            [self.x, unit, self.p], [column([self.c, self.program.gradient]), slopes @ unit]
+        )

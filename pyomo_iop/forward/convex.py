@@ -7,10 +7,12 @@ import numpy as np
 
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.kernel import Kernel
-from pyomo_iop.algebra.tape import column
-from pyomo_iop.forward.compiled import SOLVED, Solution
+from pyomo_iop.algebra.tape import select
+from pyomo_iop.forward.compiled import SOLVED, Compiled, Solution
 from pyomo_iop.forward.engine import Engine
+from pyomo_iop.forward.explanation import explain
 from pyomo_iop.forward.projection import Projector
+from pyomo_iop.forward.readout import Readout
 from pyomo_iop.forward.route import Route
 from pyomo_iop.problem.model import Model
 
@@ -19,28 +21,67 @@ def engine_of(model: Model) -> Engine:
     return model.derived(Engine, lambda: Engine(model.program, model.convexity.strict))
 
 
+def readout_of(model: Model) -> Readout:
+    """Return what is observed, as a function of the engine's solutions."""
+
+    def build() -> Readout:
+        compiled = engine_of(model).compiled
+        if model.observed is not None:
+            return Readout.of_variables(compiled, model.observed)
+        multipliers = ca.SX.zeros(len(model.rows))  # no observed row is read as a bound
+        rows, places = _general_rows(compiled)
+        if rows.size:
+            multipliers[rows.tolist()] = select(compiled.multipliers, places)
+        return Readout(compiled, model.observation(multipliers))
+
+    return model.derived(Readout, build)
+
+
 def projector_of(model: Model) -> Projector:
-    return model.derived(Projector, lambda: Projector(engine_of(model), model.observed))
+    return model.derived(
+        Projector, lambda: Projector(engine_of(model), readout_of(model), model.observed_names)
+    )
+
+
+def _general_rows(compiled: Compiled) -> tuple[Array, Array]:
+    """Return the constraints that are general rows, and the place of each among those."""
+    program, split = compiled.program, compiled.program.g.numel()
+    inequalities = np.flatnonzero(program.limits.general < split)  # the rest are the domain's
+    equalities = np.arange(program.h.numel())
+    return (
+        np.concatenate([program.limits.general[inequalities], split + equalities]),
+        np.concatenate([inequalities, compiled.inequalities + equalities]),
+    )
 
 
 def row_multipliers(model: Model, solution: Solution, parameters: Array) -> Array:
-    """Return the multiplier of each of ``model.rows``: inequalities, then equalities."""
-    compiled, limits = engine_of(model).compiled, model.program.limits
+    """Return the multiplier of each of ``model.rows``: inequalities, then equalities.
 
-    def build() -> Kernel:
-        rows = dict(zip(limits.general.tolist(), ca.vertsplit(compiled.multipliers), strict=False))
-        unclaimed = ca.vertsplit(compiled.residual)
-        for row, (k, slope, limit) in limits.single.items():
-            binding = ca.eq(limit, ca.if_else(slope < 0, limits.lower[k], limits.upper[k]))
-            near = ca.fabs(compiled.x[k] - limit) <= 1e-7 * (ca.fabs(limit) + 1)
-            takes = ca.logic_and(ca.logic_and(binding, near), unclaimed[k] * slope < 0)
-            rows[row] = ca.if_else(takes, -unclaimed[k] / slope, 0)
-            unclaimed[k] = ca.if_else(takes, 0, unclaimed[k])
-        equalities = [compiled.multipliers[k] for k in range(compiled.inequalities, compiled.count)]
-        ordered = [rows[k] for k in range(model.program.g.numel())]
-        return Kernel(compiled.symbols, [column(ordered + equalities)])
-
-    (values,) = model.derived("multipliers", build)(solution.x, solution.multipliers, parameters)
+    Of several rows that state one bound, the first takes its multiplier.
+    """
+    engine, limits = engine_of(model), model.program.limits
+    compiled, point = engine.compiled, (solution.x, solution.multipliers)
+    kernel = model.derived(
+        row_multipliers,
+        lambda: Kernel(compiled.symbols, [compiled.residual, limits.slopes, limits.limits]),
+    )
+    values = np.zeros((len(model.rows), len(solution.status)))
+    rows, places = _general_rows(compiled)
+    values[rows] = solution.multipliers[places]
+    with np.errstate(all="ignore"):
+        unclaimed, slopes, ends = kernel(*point, parameters)
+        cases = compiled.cases(parameters)
+        tight = engine.equilibrated(parameters).binding(*point, cases).tight
+        waiting = np.flatnonzero(limits.bounds < model.program.g.numel())
+        while waiting.size:  # each round takes one row of each variable
+            variables, first = np.unique(limits.variables[waiting], return_index=True)
+            now, waiting = waiting[first], np.delete(waiting, first)
+            at_lower = tight.lower[variables] & (ends[now] == cases.lower[variables])
+            at_upper = tight.upper[variables] & (ends[now] == cases.upper[variables])
+            takes = np.where(slopes[now] < 0, at_lower, at_upper)
+            takes &= np.sign(unclaimed[variables]) * slopes[now] < 0
+            values[limits.bounds[now]] = np.where(takes, -unclaimed[variables] / slopes[now], 0.0)
+            unclaimed[variables] *= ~takes
     return np.where(solution.status == SOLVED, values, np.nan)
 
 
@@ -50,7 +91,10 @@ class ConvexRoute(Route):
         self._engine = engine = engine_of(model)
         self.name, self.effort, self.warm_starts = engine.route, engine.effort, engine.warm_starts
         self.chunk, self.slope_chunk = engine.chunk, engine.slope_chunk
-        self._sees_all = np.array_equal(model.observed, np.arange(len(model.decisions)))
+        self._readout = readout = readout_of(model)
+        kinds = np.flatnonzero(~readout.dual), np.flatnonzero(readout.dual)
+        #: The primal and the dual cells, if there are both: their slopes are found apart.
+        self._parts = [(k, readout.part(k)) for k in kinds] if all(map(len, kinds)) else []
 
     @staticmethod
     def accepts(model: Model) -> bool:
@@ -62,17 +106,29 @@ class ConvexRoute(Route):
         return self._engine.solve(parameters, warm, groups)
 
     def observe(self, solution: Solution, parameters: Array) -> Array:
-        return solution.x if self._sees_all else solution.x[self.model.observed]
+        return self._readout.values(solution, parameters)
 
     def sensitivity(self, solution: Solution, parameters: Array) -> Array:
-        slopes = self._engine.sensitivity(solution, parameters)
-        return slopes if self._sees_all else slopes[self.model.observed]
+        if not self._parts:
+            return self._engine.sensitivity(solution, parameters, self._readout)
+        slopes = np.empty((self._readout.count, len(self.model.unknowns), parameters.shape[1]))
+        for cells, part in self._parts:
+            slopes[cells] = self._engine.sensitivity(solution, parameters, part)
+        return slopes
 
     def tied(self, solution: Solution, parameters: Array) -> Array:
-        if self._engine.strict:
-            return np.zeros(len(solution.status), dtype=bool)
-        with np.errstate(all="ignore"):
-            return (solution.status == SOLVED) & projector_of(self.model).tied(solution, parameters)
+        return projector_of(self.model).tied(solution, parameters)
+
+    def primal_tied(self, solution: Solution, parameters: Array) -> Array:
+        """Flag the solved cases whose observed decisions or Expressions may not be unique."""
+        return projector_of(self.model).primal_tied(solution, parameters)
+
+    def dual_tied(self, solution: Solution, parameters: Array) -> Array:
+        """Flag the solved cases whose observed multipliers may not be unique."""
+        return projector_of(self.model).dual_tied(solution, parameters)
+
+    def explain(self, parameters: Array) -> str | None:
+        return explain(self.model, self._engine, parameters)
 
     def project(
         self,
@@ -84,4 +140,4 @@ class ConvexRoute(Route):
         weights: Array | None = None,
         power: int = 2,
     ) -> Solution:
-        return projector_of(self.model).nearest(y, parameters, solution, epsilon)
+        return projector_of(self.model).nearest(y, parameters, solution, epsilon, weights, power)

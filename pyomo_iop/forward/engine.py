@@ -7,133 +7,67 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
+from pyomo_iop._clock import check_time
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.tape import column, select
-from pyomo_iop.forward.active_set import newton_step
 from pyomo_iop.forward.banded import Banded
+from pyomo_iop.forward.certificates import Certificates
 from pyomo_iop.forward.compiled import (
-    FAILED,
     INFEASIBLE,
     SOLVED,
     UNBOUNDED,
+    UNDEFINED,
     Cases,
     Compiled,
     Solution,
     columns,
 )
+from pyomo_iop.forward.equilibrated import Equilibrated, Kernels
 from pyomo_iop.forward.fallback import Highs, Ipopt
 from pyomo_iop.forward.interior import interior_point
 from pyomo_iop.forward.quadratic import DenseQuadratic
 from pyomo_iop.forward.sensitivity import Sensitivity
 from pyomo_iop.forward.separable import Separable
+from pyomo_iop.forward.work import ACCEPTABLE, EXACT, Work
 from pyomo_iop.problem.program import Program
+from pyomo_iop.reductions.equilibration import Equilibration, Units
 
-EXACT = 1e-10  # a relative KKT error at which work on a case stops
-ACCEPTABLE = 1e-7  # ... and at which a case that no method takes further still counts as solved
-_FAR = 100.0
-_CHUNK_FLOATS = 1_000_000
-_SLOPE_FLOATS = 4_000_000
-
-
-class _Work:
-    """The best answer so far to each case of a chunk."""
-
-    def __init__(self, compiled: Compiled, cases: Cases, wary: bool) -> None:
-        self.compiled, self.cases = compiled, cases
-        #: Far along a ray on which the objective falls or is flat, any residual looks small. So a
-        #: far point is held to a tighter tolerance, unless HiGHS or Ipopt vouches for it.
-        self.wary = wary
-        count = cases.lower.shape[1]
-        self.x = np.full((compiled.size, count), np.nan)
-        self.multipliers = np.zeros((compiled.count, count))
-        self.value, self.error = np.full(count, np.nan), np.full(count, np.inf)
-        self.status = np.full(count, FAILED, dtype=np.int8)
-        crossed = cases.lower > cases.upper
-        if crossed.any():  # by more than rounding?
-            margin = 1e-11 * (np.minimum(np.abs(cases.lower), np.abs(cases.upper)) + 1e-3)
-            empty = crossed & ~(cases.lower - cases.upper < margin)
-            self.status[empty.any(axis=0)] = INFEASIBLE
-            np.minimum(cases.lower, cases.upper, out=cases.lower)
-        self.status[(cases.lower == np.inf).any(axis=0)] = INFEASIBLE
-
-    def open(self, tolerance: float = EXACT) -> tuple[Array, Cases]:
-        """Return the cases that are neither solved to ``tolerance`` nor known to have no answer."""
-        index = np.flatnonzero((self.error > tolerance) & (self.status == FAILED))
-        return index, self.cases if len(index) == len(self.error) else self.cases.take(index)
-
-    def offer(self, index: Array, cases: Cases, x: Array, multipliers: Array) -> Array:
-        """Check candidates, keep those that improve, and return their errors."""
-        x, multipliers, value, error = self.compiled.check(x, multipliers, cases)
-        if self.wary and (far := np.flatnonzero(np.abs(x).max(axis=0) > _FAR)).size:
-            point = columns(x, far), columns(multipliers, far)
-            reach = self.compiled.reach(*point, cases.take(far))
-            error[far] = np.where(reach > _FAR**2, np.inf, error[far] * np.maximum(reach, 1))
-        better = error < self.error[index]
-        if len(index) == len(self.error) and better.all():
-            self.x, self.multipliers, self.value, self.error = x, multipliers, value, error.copy()
-        else:
-            source, target = np.flatnonzero(better), index[better]
-            self.x[:, target] = columns(x, source)
-            self.multipliers[:, target] = columns(multipliers, source)
-            self.value[target], self.error[target] = value[source], error[source]
-        return error
-
-    def polish(
-        self,
-        index: Array,
-        cases: Cases,
-        point: tuple[Array, Array],
-        steps: int,
-        checked: bool = True,
-        pivoting: bool = False,
-    ) -> None:
-        """Take active-set Newton steps from ``point``; offer the point itself if ``checked``."""
-        x, multipliers = point
-        error = self.offer(index, cases, x, multipliers) if checked else np.ones(len(index))
-        for _ in range(steps):
-            keep = np.flatnonzero((error > EXACT) & np.isfinite(x).all(axis=0))
-            if not keep.size:
-                break
-            if keep.size < len(index):
-                index, cases = index[keep], cases.take(keep)
-                x, multipliers = columns(x, keep), columns(multipliers, keep)
-            x, multipliers = newton_step(self.compiled, x, multipliers, cases, pivoting)
-            error = self.offer(index, cases, x, multipliers)
-
-    def solution(self) -> Solution:
-        self.status[self.error <= ACCEPTABLE] = SOLVED
-        lost = np.flatnonzero(self.status)
-        self.x[:, lost] = self.multipliers[:, lost] = self.value[lost] = np.nan
-        return Solution(self.x, self.multipliers, self.value, self.status)
+_ASTRAY = 1e-4  # a KKT error that suggests that there is no solution
+_FIRST_PROOFS = 8  # cases whose proofs of infeasibility are tried on all the others
+_CHUNK_FLOATS = 1_000_000  # in a chunk that stays in the cache ...
+_MOST_FLOATS = 4_000_000  # ... and in one whose single steps are still short
 
 
 class Engine:
     """Solves one program for many parameter columns.
 
-    ``strict`` promises a strictly convex objective; a false promise makes no solution wrong.
+    ``strict`` promises a strictly convex objective, and ``solvable`` that every case has a
+    solution. A false promise makes no solution wrong.
     """
 
-    def __init__(self, program: Program, strict: bool = False) -> None:
-        self.program, self.strict = program, strict
+    def __init__(self, program: Program, strict: bool = False, solvable: bool = False) -> None:
+        self.program, self.strict, self._solvable = program, strict, solvable
         self.compiled = compiled = Compiled(program)
-        self.sensitivity = Sensitivity(compiled, strict)
-        guess = np.zeros(compiled.size) if program.guess is None else program.guess
-        self._guess = guess[:, None]
+        self.sensitivity = Sensitivity(compiled, strict, self.equilibrated)
+        self.certificates = Certificates(compiled, lambda other: Engine(other, solvable=True))
+        self._kernels = {plain: Kernels(compiled, plain) for plain in (False, True)}
+        self._as_written = Equilibrated(
+            compiled, self._kernels[True], Units.as_written(compiled.size)
+        )
         size, total = compiled.size, compiled.size + compiled.count
         footprint = 4 * size + program.parameters.numel()
-        self._wary = not (strict or compiled.separable)
-        self._dense = False
+        self._wary = not strict
+        self._dense = self._banded = None
         if not compiled.separable:
             footprint += compiled.pattern.footprint + 4 * compiled.count
-            crowded = size * total <= 8 * len(compiled.pattern.rows)
-            self._dense = compiled.quadratic and (size * total <= 1000 or crowded)
-        self._banded = None if compiled.separable or self._dense else Banded.of(compiled)
-        #: The number of cases that are worked on together.
+            self._dense = DenseQuadratic.of(compiled, strict)
+            self._banded = None if self._dense else Banded.of(compiled)
+        #: The number of cases that are worked on together, without and with their slopes.
         self.chunk = int(
-            np.clip(_CHUNK_FLOATS // footprint, min(1024, 2e7 // footprint + 1), 16384)
+            np.clip(_CHUNK_FLOATS // footprint, min(1024, _MOST_FLOATS // footprint + 1), 16384)
         )
         unknowns = max(program.theta.numel(), 1)
-        self.slope_chunk = min(self.chunk, _SLOPE_FLOATS // (max(total, unknowns) * unknowns) + 1)
+        self.slope_chunk = min(self.chunk, _MOST_FLOATS // (max(total, unknowns) * unknowns) + 1)
 
     @property
     def route(self) -> str:
@@ -159,16 +93,21 @@ class Engine:
         return self.route in ("coordinate search", "batched interior point")
 
     @cached_property
+    def _equilibration(self) -> Equilibration:
+        return Equilibration(self.program, self.compiled.c, self.compiled.jacobian)
+
+    def equilibrated(self, parameters: Array) -> Equilibrated:
+        """Return the program in the units that suit these cases."""
+        units = self._equilibration(parameters)
+        return Equilibrated(self.compiled, self._kernels[units.plain], units)
+
+    @cached_property
     def _separable(self) -> Separable:
         return Separable(self.compiled)
 
     @cached_property
-    def _quadratic(self) -> DenseQuadratic:
-        return DenseQuadratic(self.compiled, self.strict)
-
-    @cached_property
     def _highs(self) -> Highs:
-        return Highs(self.compiled, self._wary and self.compiled.hessian.nnz() > 0)
+        return Highs(self.compiled)
 
     @cached_property
     def _ipopt(self) -> Ipopt:
@@ -176,15 +115,15 @@ class Engine:
 
     @cached_property
     def _domain_search(self) -> Engine:
-        """Projects a point to where the domain's rows hold with a margin."""
+        """Projects a point to where the domain's rows hold with a margin, which is in units."""
         program, size = self.program, self.compiled.size
-        point, margin = ca.SX.sym("point", size), ca.SX.sym("margin")
-        limits = program.limits
-        bounds = select(limits.rows, list(limits.single))
-        rows = column([margin - program.domain, bounds + margin])
-        data = column([point, margin, program.parameters])
-        distance = ca.sumsqr(program.x - point)
-        return Engine(Program(program.x, data, ca.SX(0, 1), distance, rows, ca.SX(0, 1)), True)
+        point, unit, margin = ca.SX.sym("point", size), ca.SX.sym("unit", size), ca.SX.sym("margin")
+        rows = column([-program.domain, select(program.limits.rows, program.limits.bounds)])
+        rows += margin * ca.fabs(ca.jacobian(rows, program.x)) @ unit
+        data = column([point, unit, margin, program.parameters])
+        distance = ca.sumsqr((program.x - point) / unit)
+        inner = Program(program.x, data, ca.SX(0, 1), distance, rows, ca.SX(0, 1))
+        return Engine(inner, strict=True)
 
     def solve(
         self,
@@ -206,88 +145,184 @@ class Engine:
             Strictly feasible points, if known.
         """
         parts = []
+        # A coordinate on its own is solved exactly in any units.
+        scaled = self._as_written if self.compiled.separable else self.equilibrated(parameters)
         with np.errstate(all="ignore"):
             for first in range(0, max(parameters.shape[1], 1), self.chunk):
+                check_time()
                 at = slice(first, first + self.chunk)
-                work = _Work(self.compiled, self.compiled.cases(parameters[:, at]), self._wary)
-                self._batch(work, warm and warm.take(at), None if inside is None else inside[:, at])
-                self._one_by_one(work, None if groups is None else groups[at])
+                cases = self.compiled.cases(parameters[:, at])
+                labels = None if groups is None else groups[at]
+                work = Work(scaled, cases, labels, self._wary and not self.compiled.separable)
+                if self.compiled.separable:
+                    self._by_coordinate(work, warm and warm.take(at))
+                else:
+                    self._first_method(work, warm and warm.take(at))
+                    self._interior(work, None if inside is None else inside[:, at])
+                self._one_by_one(work)
                 parts.append(work.solution())
         return Solution.join(parts)
 
-    def _batch(self, work: _Work, warm: Solution | None, inside: Array | None) -> None:
-        compiled = self.compiled
+    def _by_coordinate(self, work: Work, warm: Solution | None) -> None:
         index, cases = work.open()
         if not index.size:
             return
-        if compiled.separable:
-            start = self._guess if warm is None else np.nan_to_num(columns(warm.x, index))
-            x = self._separable(cases, start)
-            error = work.offer(index, cases, x, np.zeros((0, len(index))))
-            if np.isinf(error).any():
-                work.status[index[np.isinf(x).any(axis=0)]] = UNBOUNDED
+        start = self._guess(work.scaled) if warm is None else np.nan_to_num(columns(warm.x, index))
+        x = self._separable(cases, start)
+        if work.offer(index, cases, x, np.zeros((0, len(index)))).max() > ACCEPTABLE:
+            work.scaled, work.wary = self.equilibrated(cases.parameters), self._wary
+            self._try_rays(work, index, np.sign(x) * np.isinf(x) * work.scaled.unit)
+            self._certify(work, ACCEPTABLE)
+
+    def _first_method(self, work: Work, warm: Solution | None) -> None:
+        index, cases = work.open()
+        if not index.size:
             return
-        if self._dense:
-            work.polish(index, cases, self._quadratic(cases), 2)
+        if self._dense is not None:
+            point = self._dense(work.scaled, cases)
+            work.offer(index, cases, *point)
+            self._certify(work, _ASTRAY)
+            if (left := np.flatnonzero(work.is_open(EXACT)[index])).size:
+                point = columns(point[0], left), columns(point[1], left)
+                work.polish(index[left], cases.take(left), point, steps=2, checked=False)
         elif self._banded is not None:
-            work.offer(index, cases, *self._banded(cases, 1e-3 if self.strict else 1e-6, True))
+            rough = 1e-3 if self.strict else 1e-6
+            work.offer(index, cases, *self._banded(work.scaled, cases, rough, share=True))
             index, cases = work.open()
             if index.size:
-                work.polish(index, cases, self._banded(cases, 1e-10, False), 2)
+                point = self._banded(work.scaled, cases, EXACT, share=False)
+                work.polish(index, cases, point, steps=2)
+                self._certify(work, _ASTRAY)
         elif warm is not None:
             point = columns(warm.x, index), columns(warm.multipliers, index)
-            steps = 3 if compiled.quadratic and not self.strict else 7
-            work.polish(index, cases, point, steps, checked=False)
+            steps = 3 if self.compiled.quadratic and not self.strict else 7
+            work.polish(index, cases, point, steps=steps, checked=False)
+
+    def _interior(self, work: Work, inside: Array | None) -> None:
+        """Get near enough to tell the active set; where that fails, go as near as possible."""
         for tolerance, wanted in ((1e-6, EXACT), (1e-13, 1e-9)):
             index, cases = work.open(wanted)
             if not index.size:
                 return
-            start = self.inner_points(cases) if inside is None else columns(inside, index)
+            start = (
+                self.inner_points(cases, work.scaled) if inside is None else columns(inside, index)
+            )
             kept = inside is not None or bool(self.program.domain.numel())
-            point = interior_point(compiled, cases, start, tolerance, kept)
-            work.polish(index, cases, point, 4, checked=tolerance < EXACT)
+            point = interior_point(work.scaled, cases, start, tolerance, kept)
+            work.polish(index, cases, point, steps=4, checked=tolerance < EXACT)
+            self._certify(work, _ASTRAY if tolerance > EXACT else ACCEPTABLE)
 
-    def inner_points(self, cases: Cases) -> Array:
-        """Return points at which the program is defined, where they can be found."""
-        _, lower, upper = cases
-        if not self.program.domain.numel():
-            return np.clip(self._guess, lower, upper)
-        push = np.minimum(
-            (upper - lower) / 2, np.maximum(1, 0.1 * np.abs(np.nan_to_num(lower, neginf=0)))
+    def _guess(self, scaled: Equilibrated) -> Array:
+        """The decisions' initial values, where the user gave any."""
+        guess = self.program.guess
+        return (
+            scaled.origin
+            if guess is None
+            else np.where(guess[:, None], guess[:, None], scaled.origin)
         )
-        x = np.clip(self._guess, lower + push, upper - push)
+
+    def inner_points(self, cases: Cases, scaled: Equilibrated | None = None) -> Array:
+        """Return points at which the program is defined, where they can be found."""
+        scaled = scaled or self.equilibrated(cases.parameters)
+        parameters, lower, upper = cases
+        if not self.program.domain.numel():
+            return np.clip(self._guess(scaled), lower, upper)
+        distance = np.abs(np.nan_to_num(lower - scaled.origin, neginf=0))
+        push = np.minimum((upper - lower) / 2, np.maximum(scaled.unit, 0.1 * distance))
+        x = np.clip(self._guess(scaled), lower + push, upper - push)
         for margin in (1.0, 0.1, 1e-2, 1e-4, 1e-7):
-            value, rows = self.compiled.values(x, cases.parameters)
+            value, rows = self.compiled.values(x, parameters)
             lost = np.flatnonzero(~np.isfinite(value[0] + rows.sum(axis=0)))
             if not lost.size:
                 break
-            data = [columns(x, lost), np.full((1, len(lost)), margin), columns(cases[0], lost)]
-            found = self._domain_search.solve(np.vstack(data))
+            common = np.vstack([scaled.unit, [[margin]]]).repeat(len(lost), axis=1)
+            data = np.vstack([columns(x, lost), common, columns(parameters, lost)])
+            found = self._domain_search.solve(data)
             x[:, lost] = np.where(found.status == SOLVED, found.x, x[:, lost])
         return x
 
-    def _one_by_one(self, work: _Work, groups: Array | None) -> None:
-        index, _ = work.open(ACCEPTABLE)
-        if not index.size:
+    def _certify(self, work: Work, tolerance: float) -> None:
+        """Look for proofs that the cases with a larger error have no solution."""
+        waiting = np.flatnonzero(work.is_open(tolerance) & ~work.examined)
+        if self._solvable or not waiting.size:
             return
-        lost = set() if groups is None else set(groups[work.status != FAILED].tolist())
-        for k in index[:, None]:
-            if groups is not None and groups[k[0]] in lost:
+        work.examined[waiting] = True
+        scaled, certificates = work.scaled, self.certificates
+        starts = np.zeros(work.x.shape)
+        starts[:, waiting] = self.inner_points(work.cases.take(waiting), scaled)
+        undefined = certificates.undefined(work.cases.take(waiting), columns(starts, waiting))
+        work.status[waiting[undefined]] = UNDEFINED
+        count = _FIRST_PROOFS
+        while True:
+            work.give_up()
+            waiting = waiting[work.is_open(tolerance)[waiting]]
+            if not waiting.size:
+                return
+            picked = np.arange(0, len(waiting), max(len(waiting) // count, 1))
+            index, waiting, count = waiting[picked], np.delete(waiting, picked), 3 * count
+            cases = work.cases.take(index)
+            found = certificates.feasibility(scaled, cases, columns(starts, index))
+            work.status[index[found.infeasible]] = INFEASIBLE
+            free = np.isinf(cases.lower - cases.upper).any(axis=0) & found.feasible
+            if free.any() and not (self.strict and self.compiled.quadratic):
+                cases, x = cases.take(np.flatnonzero(free)), found.x[:, free]
+                rays = certificates.rays(scaled, cases, x)
+                falls = certificates.falls_along(scaled, cases, x, rays.direction)
+                work.status[index[free][falls]] = UNBOUNDED
+            # Cases tend to be infeasible for the same few reasons.
+            for proof in found.multipliers.T[found.infeasible][:_FIRST_PROOFS]:
+                check_time()
+                if waiting.size:
+                    cases, x = work.cases.take(waiting), columns(starts, waiting)
+                    refuted = certificates.refutes(scaled, cases, x, proof[:, None])
+                    work.status[waiting[refuted]], waiting = INFEASIBLE, waiting[~refuted]
+
+    def _try_rays(self, work: Work, index: Array, directions: Array) -> None:
+        """Mark the cases that are unbounded along the directions in which a method ran away."""
+        some = np.flatnonzero(np.abs(directions).max(axis=0) > 0)
+        if some.size:
+            scaled, certificates, cases = (
+                work.scaled,
+                self.certificates,
+                work.cases.take(index[some]),
+            )
+            x = self.inner_points(cases, scaled)
+            found = certificates.feasibility(scaled, cases, x)
+            falls = certificates.falls_along(scaled, cases, found.x, columns(directions, some))
+            falls &= found.feasible & ~certificates.undefined(cases, x)
+            work.status[index[some[falls]]] = UNBOUNDED
+
+    def _one_by_one(self, work: Work) -> None:
+        """Hand what is left to HiGHS and Ipopt, each case in units of its own."""
+        if not work.is_open(ACCEPTABLE).any():
+            return
+        work.give_up()
+        for k in np.flatnonzero(work.is_open(ACCEPTABLE))[:, None]:
+            if not work.is_open(ACCEPTABLE)[k]:
                 continue
+            check_time()
             case = work.cases.take(k)
-            verdict = FAILED
+            scaled = work.scaled = self.equilibrated(case.parameters)
+            start = self.inner_points(case, scaled)
             if self.compiled.quadratic:
-                x, multipliers, (verdict,) = self._highs(case)
-                work.wary = self._wary and verdict != SOLVED
-                work.polish(k, case, (x, multipliers), 4, pivoting=True)
-            if verdict in (SOLVED, FAILED) and not np.isnan(np.vstack(case)).any():
-                start = self.inner_points(case)
-                for _ in range(2):  # the second run is scaled at the first one's answer
-                    if work.error[k] > ACCEPTABLE and verdict in (SOLVED, FAILED):
-                        start, multipliers, (verdict,) = self._ipopt(case, start)
-                        work.wary = self._wary and verdict != SOLVED
-                        work.polish(k, case, (start, multipliers), 6, pivoting=True)
+                x, multipliers, vouched = self._highs(scaled, case)
+                work.wary = self._wary and not (vouched and self._has_no_ray(scaled, case, x))
+                work.polish(k, case, (x, multipliers), steps=4, pivoting=True)
+            x = start
+            for _ in range(2):  # the second run is scaled at the first one's answer
+                if work.is_open(ACCEPTABLE)[k] and np.isfinite(x).all():
+                    x, multipliers, vouched = self._ipopt(scaled, case, x)
+                    if not self._solvable:
+                        self._try_rays(work, k, x - start)
+                    work.wary = self._wary and not (vouched and self._has_no_ray(scaled, case, x))
+                    work.polish(k, case, (x, multipliers), steps=6, pivoting=True)
             if work.error[k] > ACCEPTABLE:
-                work.status[k] = verdict or FAILED
-                if groups is not None:
-                    lost.add(groups[k[0]])
+                work.give_up(k)
+
+    def _has_no_ray(self, scaled: Equilibrated, case: Cases, x: Array) -> bool:
+        """Both outside solvers can call an unbounded program solved."""
+        if self._solvable:
+            return True
+        rays = self.certificates.rays(scaled, case, x)
+        falls = self.certificates.falls_along(scaled, case, x, rays.direction)
+        return bool(np.isfinite(rays.rate[0]) and not falls[0])

@@ -1,31 +1,35 @@
-"""One case at a time, by HiGHS or Ipopt: for what the batch methods leave unsolved."""
+"""One case at a time, by HiGHS or Ipopt: for what the batch methods leave unsolved.
+
+Each gets the program in its equilibrated units, and returns a point, multipliers, and whether it
+calls them optimal. Its word that there is no solution counts for nothing.
+"""
 
 from __future__ import annotations
 
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
+from typing import Any
 
 import casadi as ca
 import highspy
 import numpy as np
-import scipy.sparse as sp
-from scipy.optimize import linprog
 
+from pyomo_iop._clock import check_time, time_left
 from pyomo_iop.algebra import Array
-from pyomo_iop.algebra.kernel import Kernel
-from pyomo_iop.algebra.tape import entries
-from pyomo_iop.forward.compiled import FAILED, INFEASIBLE, SOLVED, UNBOUNDED, Cases, Compiled
+from pyomo_iop.algebra.kernel import SparseKernel
+from pyomo_iop.forward.compiled import Cases, Compiled
+from pyomo_iop.forward.equilibrated import Equilibrated
 
 _HIGHS_OPTIONS = {
     "output_flag": False,
-    "presolve": "off",  # so that it tells infeasible from unbounded, and keeps its basis
+    "presolve": "off",  # its reductions have tolerances of their own
     "primal_feasibility_tolerance": 1e-10,
     "dual_feasibility_tolerance": 1e-10,
+    "small_matrix_value": 1e-12,  # the least that it allows; it drops smaller coefficients
     "qp_iteration_limit": 20_000,
-}
-_HIGHS_VERDICTS = {
-    highspy.HighsModelStatus.kOptimal: SOLVED,
-    highspy.HighsModelStatus.kInfeasible: INFEASIBLE,
-    highspy.HighsModelStatus.kUnbounded: UNBOUNDED,
 }
 _IPOPT_OPTIONS = {
     "print_time": False,
@@ -40,120 +44,133 @@ _IPOPT_OPTIONS = {
         "diverging_iterates_tol": 1e14,
     },
 }
-_IPOPT_VERDICTS = {
-    **dict.fromkeys(["Solve_Succeeded", "Solved_To_Acceptable_Level"], SOLVED),
-    "Search_Direction_Becomes_Too_Small": SOLVED,  # as accurate as the arithmetic allows
-    "Infeasible_Problem_Detected": INFEASIBLE,
-    "Diverging_Iterates": UNBOUNDED,
+_IPOPT_SUCCESSES = {
+    "Solve_Succeeded",
+    "Solved_To_Acceptable_Level",
+    "Search_Direction_Becomes_Too_Small",  # as accurate as the arithmetic allows
 }
 
 
+def _row_norms(scaled: Equilibrated, case: Cases, x: Array) -> Array:
+    norms = scaled.compiled.planes(x, scaled.unit, case.parameters)[1][: scaled.compiled.count]
+    return np.where((norms > 0) & (norms < np.inf), norms, 1.0)
+
+
 class Highs:
-    """LPs and QPs. Consecutive LPs with one matrix start from the previous basis.
-
-    HiGHS can call an unbounded QP solved, so for a ``singular`` Hessian an LP looks for a ray.
-    """
-
-    def __init__(self, compiled: Compiled, singular: bool) -> None:
-        self._compiled, self._singular = compiled, singular
-        at_zero = compiled.program.at_zero
-        self._hessian = ca.tril(compiled.hessian)
-        vectors = [at_zero(compiled.program.gradient), -at_zero(compiled.c)]
-        matrices = [entries(compiled.jacobian), entries(self._hessian)]
-        self._data = Kernel([compiled.p], vectors + matrices)
-
-    def __call__(self, cases: Cases) -> tuple[Array, Array, Array]:
-        size, count = self._compiled.size, self._compiled.count
-        cost, upper, matrix, hessian = (a.T.copy() for a in self._data(cases.parameters))
-        scale = np.abs(np.hstack([cost, hessian])).max(axis=1, keepdims=True)
-        scale[scale == 0] = 1
-        cost, hessian, lower = cost / scale, hessian / scale, upper.copy()
-        lower[:, : self._compiled.inequalities] = -np.inf
-        low, high = cases.lower.T.copy(), cases.upper.T.copy()
-        x, multipliers = np.full(cost.shape, np.nan), np.zeros(upper.shape)
-        verdicts = np.full(len(cost), FAILED)
-        solver = highspy.Highs()
-        for option, setting in _HIGHS_OPTIONS.items():
-            solver.setOptionValue(option, setting)
-        variables, last = np.arange(size, dtype=np.int32), None
-        for k in np.flatnonzero(np.isfinite(np.hstack([cost, upper, matrix, hessian])).all(axis=1)):
-            if last is not None and not hessian.size and np.array_equal(matrix[k], matrix[last]):
-                solver.changeColsCost(size, variables, cost[k])
-                solver.changeColsBounds(size, variables, low[k], high[k])
-                for row in np.flatnonzero(upper[k] != upper[last]).tolist():
-                    solver.changeRowBounds(row, lower[k, row], upper[k, row])
-            else:
-                lp = highspy.HighsLp()
-                lp.num_col_, lp.num_row_ = size, count
-                lp.col_cost_, lp.col_lower_, lp.col_upper_ = cost[k], low[k], high[k]
-                lp.row_lower_, lp.row_upper_ = lower[k], upper[k]
-                self._load(solver, lp, matrix[k], hessian[k])
-            last = k
-            solver.run()
-            verdicts[k] = _HIGHS_VERDICTS.get(solver.getModelStatus(), FAILED)
-            data = cost[k], matrix[k], hessian[k], low[k], high[k]
-            if self._singular and verdicts[k] != INFEASIBLE and self._has_ray(*data):
-                verdicts[k] = UNBOUNDED
-            if verdicts[k] == SOLVED:
-                solution = solver.getSolution()
-                x[k], multipliers[k] = solution.col_value, solution.row_dual
-        return x.T.copy(), (-scale * multipliers).T.copy(), verdicts
-
-    def _has_ray(self, cost: Array, matrix: Array, square: Array, low: Array, high: Array) -> bool:
-        rows, lower = (
-            sp.csc_matrix((values, pattern.row(), pattern.colind()), pattern.shape)
-            for values, pattern in ((matrix, self._compiled.jacobian), (square, self._hessian))
-        )
-        rows, split = sp.vstack([rows, lower + sp.tril(lower, -1).T]), self._compiled.inequalities
-        rows = sp.csr_matrix(rows.multiply(1 / (abs(rows).max(axis=1).toarray() + 1e-300)))
-        zeros, box = np.zeros(rows.shape[0]), np.c_[-1.0 * np.isinf(low), np.isinf(high)]
-        cost = cost / (np.abs(cost).max() + 1e-300)
-        found = linprog(cost, rows[:split], zeros[:split], rows[split:], zeros[split:], box)
-        return found.status == 0 and found.fun < -1e-9
-
-    def _load(
-        self, solver: highspy.Highs, lp: highspy.HighsLp, matrix: Array, square: Array
-    ) -> None:
-        jacobian = self._compiled.jacobian
-        lp.a_matrix_.start_, lp.a_matrix_.index_ = jacobian.colind(), jacobian.row()
-        lp.a_matrix_.value_ = matrix
-        solver.passModel(lp)
-        if square.any():
-            hessian = highspy.HighsHessian()
-            hessian.dim_, hessian.value_ = self._compiled.size, square
-            hessian.start_, hessian.index_ = self._hessian.colind(), self._hessian.row()
-            solver.passHessian(hessian)
-
-
-class Ipopt:
-    """Any smooth program, with the objective scaled by its gradient."""
+    """LPs and QPs."""
 
     def __init__(self, compiled: Compiled) -> None:
         self._compiled = compiled
+        self._matrices = [
+            SparseKernel([compiled.p], matrix)
+            for matrix in (compiled.jacobian, ca.tril(compiled.hessian))
+        ]
+
+    def __call__(self, scaled: Equilibrated, case: Cases) -> tuple[Array, Array, bool]:
+        compiled, unit = self._compiled, scaled.unit[:, 0]
+        cost, sides, lower, upper = (vector[:, 0] for vector in scaled.linear(case))
+        jacobian, hessian = (matrix.entries(case.parameters) for matrix in self._matrices)
+        norms = _row_norms(scaled, case, scaled.origin)[:, 0]
+        slopes = jacobian.values[:, 0] * unit[jacobian.columns] / norms[jacobian.rows]
+        bends = hessian.values[:, 0] * unit[hessian.columns] * unit[hessian.rows]
+        price = np.abs(np.append(cost, bends)).max() or 1.0
+        nothing = np.full((compiled.size, 1), np.nan), np.zeros((compiled.count, 1)), False
+        if not np.isfinite(price + sides.sum() + slopes.sum()):
+            return nothing
+
+        solver, lp = highspy.Highs(), highspy.HighsLp()
+        for option, setting in {**_HIGHS_OPTIONS, "time_limit": time_left()}.items():
+            solver.setOptionValue(option, setting)
+        lp.num_col_, lp.num_row_ = compiled.size, compiled.count
+        lp.col_cost_, lp.col_lower_, lp.col_upper_ = cost / price, lower, upper
+        is_equality = np.arange(compiled.count) >= compiled.inequalities
+        lp.row_lower_, lp.row_upper_ = np.where(is_equality, sides / norms, -np.inf), sides / norms
+        each = np.arange(compiled.size + 1)
+        lp.a_matrix_.start_ = np.searchsorted(jacobian.columns, each).tolist()
+        lp.a_matrix_.index_, lp.a_matrix_.value_ = jacobian.rows.tolist(), slopes
+        solver.passModel(lp)
+        if bends.any():
+            square = highspy.HighsHessian()
+            square.dim_, square.value_ = compiled.size, bends / price
+            square.start_ = np.searchsorted(hessian.columns, each).tolist()
+            square.index_ = hessian.rows.tolist()
+            solver.passHessian(square)
+        solver.run()
+        check_time()
+        if solver.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+            return nothing
+        found = solver.getSolution()
+        multipliers = -price * np.array(found.row_dual) / norms
+        return scaled.restore(np.array(found.col_value)[:, None], case), multipliers[:, None], True
+
+
+class _Watch(ca.Callback):  # type: ignore[misc]
+    """Stops Ipopt after the iteration in which time runs out or Ctrl-C is pressed."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._pressed: set[int] = set()
+        self.construct("watch", {})
+
+    def get_n_in(self) -> int:
+        return int(ca.nlpsol_n_out())
+
+    def get_sparsity_in(self, _: int) -> ca.Sparsity:
+        return ca.Sparsity(0, 0)
+
+    def eval(self, _: Any) -> list[int]:
+        return [int(threading.get_ident() in self._pressed or time_left() <= 0)]
+
+    @contextmanager
+    def holding_interrupts(self) -> Iterator[None]:
+        """CasADi would catch a KeyboardInterrupt, so keep the signal until it has returned."""
+        handler, thread = signal.getsignal(signal.SIGINT), threading.get_ident()
+        if threading.current_thread() is not threading.main_thread() or not callable(handler):
+            yield
+            return
+        signal.signal(signal.SIGINT, lambda *_: self._pressed.add(thread))
+        try:
+            yield
+        finally:
+            signal.signal(signal.SIGINT, handler)
+            if thread in self._pressed:
+                self._pressed.remove(thread)
+                handler(signal.SIGINT, None)
+
+
+class Ipopt:
+    """Any smooth program, with the objective and the rows scaled by their gradients."""
+
+    def __init__(self, compiled: Compiled) -> None:
+        self._compiled, self._watch = compiled, _Watch()
 
     @cached_property
     def _solver(self) -> ca.Function:
-        compiled, weight = self._compiled, ca.SX.sym("weight")
-        problem = {
-            "x": compiled.x,
-            "p": ca.vertcat(weight, compiled.p),
-            "f": weight * compiled.program.f,
-            "g": compiled.c,
-        }
-        return ca.nlpsol("forward", "ipopt", problem, _IPOPT_OPTIONS)
+        compiled, price = self._compiled, ca.SX.sym("price")
+        z, origin, unit = (ca.SX.sym(name, compiled.size) for name in ("z", "origin", "unit"))
+        norms = ca.SX.sym("norm", compiled.count)
+        f, c = ca.substitute([compiled.program.f, compiled.c], [compiled.x], [origin + unit * z])
+        data = ca.vertcat(price, norms, origin, unit, compiled.p)
+        problem = {"x": z, "p": data, "f": f / price, "g": c / norms}
+        options = {**_IPOPT_OPTIONS, "iteration_callback": self._watch}
+        return ca.nlpsol("forward", "ipopt", problem, options)
 
-    def __call__(self, case: Cases, start: Array) -> tuple[Array, Array, Array]:
+    def __call__(
+        self, scaled: Equilibrated, case: Cases, start: Array
+    ) -> tuple[Array, Array, bool]:
         compiled = self._compiled
-        slope = float(compiled.local(start, np.zeros((compiled.count, 1)), case).slope[0, 0])
-        weight = 1 / slope if 0 < slope < np.inf else 1.0
-        result = self._solver(
-            x0=start,
-            p=np.append(weight, case.parameters),
-            lbx=case.lower,
-            ubx=case.upper,
-            lbg=np.where(np.arange(compiled.count) < compiled.inequalities, -np.inf, 0),
-            ubg=0,
-        )
-        verdict = _IPOPT_VERDICTS.get(self._solver.stats()["return_status"], FAILED)
-        multipliers = result["lam_g"].full().reshape(-1, 1) / weight
-        return result["x"].full(), multipliers, np.array([verdict])
+        slope = float(scaled.local(start, np.zeros((compiled.count, 1)), case).slope[0, 0])
+        price, norms = slope if 0 < slope < np.inf else 1.0, _row_norms(scaled, case, start)
+        with self._watch.holding_interrupts():
+            result = self._solver(
+                x0=scaled.scaled(start),
+                p=np.vstack([[[price]], norms, scaled.origin, scaled.unit, case.parameters]),
+                lbx=scaled.scaled(case.lower),
+                ubx=scaled.scaled(case.upper),
+                lbg=np.where(np.arange(compiled.count) < compiled.inequalities, -np.inf, 0),
+                ubg=0,
+            )
+            z, multipliers = result["x"].full(), result["lam_g"].full().reshape(-1, 1)
+            succeeded = self._solver.stats()["return_status"] in _IPOPT_SUCCESSES
+        check_time()
+        return scaled.restore(z, case), multipliers * price / norms, succeeded

@@ -8,8 +8,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from pyomo_iop._clock import check_time
 from pyomo_iop.algebra import Array
-from pyomo_iop.forward.compiled import REGULARISATION, Cases, Compiled, Local, columns
+from pyomo_iop.forward.active_set import REGULARISATION
+from pyomo_iop.forward.compiled import Cases, columns
+from pyomo_iop.forward.equilibrated import Equilibrated, Local
 
 _ITERATIONS = 90
 
@@ -21,8 +24,9 @@ class _Iterate:
     ``duals`` holds their multipliers, and ``on`` is zero for those that a case does not have.
     """
 
-    def __init__(self, compiled: Compiled, cases: Cases, x: Array, inside: bool) -> None:
-        self.compiled, self.cases = compiled, cases
+    def __init__(self, scaled: Equilibrated, cases: Cases, x: Array, inside: bool) -> None:
+        self.compiled = compiled = scaled.compiled
+        self.cases, self.unit = cases, scaled.unit
         _, lower, upper = cases
         split = compiled.inequalities
         self.fixed = upper - lower <= 1e-13 * np.minimum(np.abs(lower), np.abs(upper))
@@ -36,14 +40,14 @@ class _Iterate:
 
         x, reach = np.clip(x, lower, upper), np.ones(x.shape[1])
         if compiled.quadratic:  # start about as far from the bounds as from the rows
-            local = compiled.local(x, self.multipliers, cases)
+            local = scaled.local(x, self.multipliers, cases)
             distance = np.abs(local.rows) / np.sqrt(local.compliance * local.slope / local.size)
             distance[:split] *= local.rows[:split] > 0
             reach = np.maximum(distance.max(axis=0, initial=1.0), 0.1 * local.size[0])
-        push = np.minimum((upper - lower) / 2, reach)
+        push = np.minimum((upper - lower) / 2, reach * self.unit)
         pushed = np.clip(x, lower + push, upper - push)
         self.x = np.where(inside & (x > lower) & (x < upper), x, pushed)
-        local = compiled.local(self.x, self.multipliers, cases)
+        local = scaled.local(self.x, self.multipliers, cases)
         norms = np.sqrt(local.compliance * local.slope / local.size)[:split]
         slacks = -local.rows[:split]
         if inside or not compiled.quadratic:
@@ -52,7 +56,7 @@ class _Iterate:
             slacks = np.maximum(slacks, reach * norms)
         gaps = np.vstack([(self.x - lower)[self.below], (upper - self.x)[self.above], slacks])
         self.gaps = np.where(self.on > 0, gaps, 1.0)
-        steepness = np.abs(local.residual).mean(axis=0) + 1e-3 * local.slope[0]
+        steepness = np.abs(local.residual * self.unit).mean(axis=0) + 1e-3 * local.slope[0]
         self.duals = self.on * steepness * reach / self.gaps
         self.multipliers[:split] = self.duals[self.ends[1] :]
         self.pairs = np.maximum(self.on.sum(axis=0), 1)
@@ -79,7 +83,8 @@ class _Iterate:
         primal[: self.compiled.inequalities] += self.gaps[self.ends[1] :]
         primal /= np.sqrt(local.compliance * (local.slope * local.size))
         residual = np.maximum(
-            np.abs(dual).max(axis=0) / local.slope[0], np.abs(primal).max(axis=0, initial=0.0)
+            np.abs(dual * self.unit).max(axis=0) / local.slope[0],
+            np.abs(primal).max(axis=0, initial=0.0),
         )
         return residual, _dot(self.gaps, self.duals) / self.pairs / (local.slope * local.size)[0]
 
@@ -171,15 +176,16 @@ def _dot(a: Array, b: Array) -> Array:
 
 
 def interior_point(
-    compiled: Compiled, cases: Cases, start: Array, tolerance: float, inside: bool = False
+    scaled: Equilibrated, cases: Cases, start: Array, tolerance: float, inside: bool = False
 ) -> tuple[Array, Array]:
     """Return the best iterate of each case; ``inside`` keeps a start that is within the bounds."""
-    state = _Iterate(compiled, cases, start, inside)
+    state = _Iterate(scaled, cases, start, inside)
     x, multipliers = state.x.copy(), state.multipliers.copy()
     best = np.full(x.shape[1], np.inf)
     length = np.ones(x.shape[1])
     for iteration in range(_ITERATIONS):
-        local = compiled.local(state.x, state.multipliers, state.cases)
+        check_time()
+        local = scaled.local(state.x, state.multipliers, state.cases)
         residual, gap = state.errors(local)
         error = np.maximum(residual, gap)
         better = np.flatnonzero(

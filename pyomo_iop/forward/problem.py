@@ -31,7 +31,8 @@ class ForwardSolution:
     ok : ndarray of bool
         Whether the row passed the package's own check of the KKT conditions.
     status : ndarray of str
-        ``"solved"``, ``"infeasible"``, ``"unbounded"`` or ``"failed"``.
+        ``"solved"``, ``"infeasible"``, ``"unbounded"``, ``"undefined"`` (as after a division by
+        zero) or ``"failed"``. The second and third rest on a checked certificate.
     """
 
     def __init__(self, model: Model, solution: Solution, parameters: Array) -> None:

@@ -1,143 +1,212 @@
-"""The point nearest to an observation in the optimal, epsilon-optimal or feasible set."""
+"""The solution that looks most like an observation: optimal, epsilon-optimal or just feasible."""
 
 from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
 
 import casadi as ca
 import numpy as np
 
+from pyomo_iop._clock import check_time
 from pyomo_iop.algebra import Array
-from pyomo_iop.algebra.tape import column, depends, select
-from pyomo_iop.forward.active_set import ActiveSet
-from pyomo_iop.forward.compiled import FAILED, SOLVED, Cases, Solution, columns
-from pyomo_iop.forward.engine import ACCEPTABLE, Engine
-from pyomo_iop.problem.program import Program
+from pyomo_iop.algebra.tape import column
+from pyomo_iop.errors import NotApplicableError, listing
+from pyomo_iop.forward.compiled import FAILED, SOLVED, Solution, columns
+from pyomo_iop.forward.engine import Engine
+from pyomo_iop.forward.faces import DualFace, PrimalFace
+from pyomo_iop.forward.nearest import ConvexSet, Nearest, Target
+from pyomo_iop.forward.readout import Readout
+from pyomo_iop.forward.ties import dual_ties, primal_ties
 
-TIE = 1e-9  # a multiplier or reduced cost below this share of its terms counts as zero
+_CONSTANT = 1e-6  # a nonlinear cell that varies less over the optimal set, relatively, is unique
 
 
 class Projector:
-    """Projects in the observed coordinates; a NaN in ``y`` leaves that coordinate free."""
+    """Projects in the cells of a readout. A NaN in ``y`` leaves that cell free.
 
-    def __init__(self, engine: Engine, observed: Array) -> None:
-        self._engine, self._observed = engine, observed
-        self._compiled, self._program = engine.compiled, engine.program
-        self._engines: dict[tuple[str, bool], Engine] = {}
+    The distance to a nonlinear cell is not convex, so such a cell must be unique.
+    """
 
-    def _solve(
-        self, kind: str, y: Array, data: list[Array], inside: Array | None = None
-    ) -> Solution:
-        """Minimise the distance to ``y`` over the set that the method ``kind`` describes."""
-        seen = ~np.isnan(y)
-        complete = len(y) == self._compiled.size and bool(seen.all())
-        if (kind, complete) not in self._engines:
-            symbols, g, h, domain = getattr(self, kind)()
-            target, mask = ca.SX.sym("y", len(y)), ca.SX.sym("seen", 0 if complete else len(y))
-            squares = (select(self._program.x, self._observed) - target) ** 2
-            distance = ca.sum1(squares) if complete else ca.dot(mask, squares)
-            inputs = column([target, mask, *symbols])
-            program = Program(self._program.x, inputs, ca.SX(0, 1), distance, g, h, domain)
-            self._engines[kind, complete] = Engine(program, strict=complete)
-        target = [y] if complete else [np.where(seen, y, 0.0), seen]
-        return self._engines[kind, complete].solve(np.vstack([*target, *data]), inside=inside)
+    def __init__(self, engine: Engine, readout: Readout, names: list[str]) -> None:
+        self._engine, self._compiled, self._readout = engine, engine.compiled, readout
+        self._names = names
+        kinds = ~readout.dual & ~readout.nonlinear, readout.nonlinear, readout.dual
+        self._affine_cells, self._curved_cells, self._dual_cells = map(np.flatnonzero, kinds)
 
-    def _feasible_set(self) -> tuple[list[ca.SX], ca.SX, ca.SX, ca.SX]:
-        program = self._program
-        return [program.parameters], program.g, program.h, program.domain
+    @cached_property
+    def _affine(self) -> Readout:
+        return self._readout.part(self._affine_cells)
 
-    def feasible(self, y: Array, parameters: Array) -> Solution:
-        """Project onto the feasible set."""
-        return self._solve("_feasible_set", y, [parameters])
+    @cached_property
+    def _curved(self) -> Readout:
+        return self._readout.part(self._curved_cells)
 
-    def _relaxed_set(self) -> tuple[list[ca.SX], ca.SX, ca.SX, ca.SX]:
-        program = self._program
+    @cached_property
+    def _under_curved(self) -> Readout:
+        """The variables that the nonlinear cells read."""
+        return Readout.of_variables(self._compiled, self._curved.variables)
+
+    @cached_property
+    def _dual(self) -> Readout:
+        return self._readout.part(self._dual_cells)
+
+    def _flags(
+        self, test: Callable[..., Array], readout: Readout, solution: Solution, parameters: Array
+    ) -> Array:
+        scaled, step = self._engine.equilibrated(parameters), self._engine.chunk
+        flags = solution.status == SOLVED
+        for first in range(0, len(flags), step):
+            check_time()
+            at = slice(first, first + step)
+            with np.errstate(all="ignore"):
+                flags[at] &= test(scaled, readout, solution.take(at), parameters[:, at])
+        return flags
+
+    def _primal_flags(self, cells: str, solution: Solution, parameters: Array) -> Array:
+        present = self._affine_cells if cells == "affine" else self._curved_cells
+        if self._engine.strict or not present.size:
+            return np.zeros(len(solution.status), dtype=bool)
+        readout = self._affine if cells == "affine" else self._under_curved
+        return self._flags(primal_ties, readout, solution, parameters)
+
+    def primal_tied(self, solution: Solution, parameters: Array) -> Array:
+        """Flag the solved cases whose decisions or Expressions may not be unique."""
+        flags = self._primal_flags("affine", solution, parameters)
+        return flags | self._primal_flags("curved", solution, parameters)
+
+    def dual_tied(self, solution: Solution, parameters: Array) -> Array:
+        """Flag the solved cases whose observed multipliers may not be unique."""
+        if not self._dual_cells.size:
+            return np.zeros(len(solution.status), dtype=bool)
+        return self._flags(dual_ties, self._dual, solution, parameters)
+
+    def tied(self, solution: Solution, parameters: Array) -> Array:
+        """Flag the solved cases in which any cell may not be unique; errs towards True."""
+        return self.primal_tied(solution, parameters) | self.dual_tied(solution, parameters)
+
+    @cached_property
+    def _primal_face(self) -> PrimalFace:
+        return PrimalFace(self._compiled, self._affine)
+
+    @cached_property
+    def _curved_face(self) -> PrimalFace:
+        return PrimalFace(self._compiled, self._under_curved)
+
+    @cached_property
+    def _dual_face(self) -> DualFace:
+        return DualFace(self._compiled, self._dual)
+
+    @cached_property
+    def _feasible_set(self) -> Nearest:
+        program, cells = self._compiled.program, self._affine.cells
+        region = ConvexSet(
+            program.x, program.parameters, cells, program.g, program.h, program.domain
+        )
+        return Nearest(region)
+
+    @cached_property
+    def _relaxed_set(self) -> Nearest:
+        program, cells = self._compiled.program, self._affine.cells
         value, epsilon = ca.SX.sym("value"), ca.SX.sym("epsilon")
         g = column([program.f - value - epsilon, program.g - epsilon])
-        return [value, epsilon, program.parameters], g, program.h, program.domain
+        data = column([value, epsilon, program.parameters])
+        return Nearest(ConvexSet(program.x, data, cells, g, program.h, program.domain))
 
-    def nearest(self, y: Array, parameters: Array, forward: Solution, epsilon: float) -> Solution:
-        """Move solved cases to their epsilon-optimal points nearest to ``y``."""
-        if epsilon == 0 and self._engine.strict:
+    def feasible(
+        self, y: Array, parameters: Array, weights: Array | None = None, power: int = 2
+    ) -> Solution:
+        """Project onto the feasible set, ignoring dual cells; only ``x`` and the status are set."""
+        target = Target.of(y, weights, power)
+        self._refuse(target.weights[self._curved_cells] > 0, "the feasible set")
+        if not self._affine_cells.size:
+            raise NotApplicableError("no decision is observed, so none can be made feasible")
+        x, status = self._feasible_set(target.cells(self._affine_cells), [parameters])
+        nothing = np.full((self._compiled.count + 1, len(status)), np.nan)
+        return Solution(x, nothing[1:], nothing[0], status)
+
+    def nearest(
+        self,
+        y: Array,
+        parameters: Array,
+        forward: Solution,
+        epsilon: float = 0.0,
+        weights: Array | None = None,
+        power: int = 2,
+    ) -> Solution:
+        """Move solved cases to the epsilon-optimal points and optimal multipliers nearest y."""
+        if epsilon == 0 and self._engine.strict and not self._dual_cells.size:
             return forward
+        found = forward
         with np.errstate(all="ignore"):
-            solved = forward.status == SOLVED
-            index = np.flatnonzero(solved if epsilon else solved & self.tied(forward, parameters))
-            if not index.size:
-                return forward
-            y, parameters, part = columns(y, index), columns(parameters, index), forward.take(index)
-            if epsilon:
-                data = [part.value[None], np.full((1, len(index)), epsilon), parameters]
-                found = self._solve("_relaxed_set", y, data, inside=part.x)
-                points, good = found.x, found.status == SOLVED
+            if self._curved_cells.size:
+                target = Target.of(y, weights, power).cells(self._curved_cells)
+                self._require_unique(target, forward, parameters, epsilon)
+            if epsilon and self._affine_cells.size:
+                moving = forward.status == SOLVED
             else:
-                points, good = self._on_face(y, self._compiled.cases(parameters), part)
-        x, status = forward.x.copy(), forward.status.copy()
-        x[:, index], status[index[~good]] = points, FAILED
-        return Solution(x, forward.multipliers, forward.value, status)
+                moving = self._primal_flags("affine", forward, parameters)
+            for field, cells, flags in (
+                ("x", self._affine_cells, moving),
+                ("multipliers", self._dual_cells, self.dual_tied(forward, parameters)),
+            ):
+                if not flags.any():
+                    continue
+                target = Target.of(y, weights, power).cells(cells)
+                values, status = getattr(forward, field).copy(), found.status.copy()
+                index, step = np.flatnonzero(flags & target.weights.any(axis=0)), self._engine.chunk
+                for at in (index[first : first + step] for first in range(0, len(index), step)):
+                    values[:, at], good = self._move(
+                        field, target.take(at), forward.take(at), columns(parameters, at), epsilon
+                    )
+                    status[at[~good]] = FAILED
+                found = replace(found, **{field: values, "status": status})
+        return found
 
-    def tied(self, forward: Solution, parameters: Array) -> Array:
-        """Flag the cases whose observed decisions may not be unique; errs towards True."""
-        compiled = self._compiled
-        point = forward.x, forward.multipliers, parameters
-        if compiled.diagonal:
-            flat = compiled.curvatures(*point)[0][self._observed] <= 0
-            if not flat.any():
-                return np.zeros(flat.shape[1], dtype=bool)
-        bounds, rows = compiled.strengths(*point)
-        if compiled.separable:
-            return np.asarray((flat & (np.abs(bounds[self._observed]) <= TIE)).any(axis=0))
-        # Push at random against only the constraints that have a price. Where nothing but the
-        # regularisation resists, the point gives way.
-        cases = compiled.cases(parameters)
-        local = compiled.local(forward.x, forward.multipliers, cases)
-        held = rows > TIE
-        held[compiled.inequalities :] = True
-        at_lower, at_upper = self._held_bounds(bounds, forward.x, cases)
-        at_lower |= cases.lower >= cases.upper
-        active = ActiveSet.of(compiled, local, at_lower, at_upper, held)
-        push = np.zeros((len(active.weights), 2, 1))
-        push[: compiled.size] = np.random.default_rng(0).normal(size=(compiled.size, 2, 1))
-        push = push * np.where(active.pinned, 0.0, active.weights)[:, None]
-        move = compiled.pattern.factor(active.matrix)(push)[self._observed]
-        return ~(np.abs(move).max(axis=(0, 1)) < 1e-5)
+    def _move(
+        self, field: str, target: Target, solution: Solution, parameters: Array, epsilon: float
+    ) -> tuple[Array, Array]:
+        """Return the nearest values of a field of the solution, and flags for where they hold."""
+        if field == "x" and epsilon:
+            data = [solution.value[None], np.full((1, len(solution.value)), epsilon), parameters]
+            x, status = self._relaxed_set(target, data, inside=solution.x)
+            return x, status == SOLVED
+        face = self._primal_face if field == "x" else self._dual_face
+        scaled = self._engine.equilibrated(parameters)
+        return face.nearest(scaled, target, solution, self._compiled.cases(parameters))
 
-    @staticmethod
-    def _held_bounds(strength: Array, x: Array, cases: Cases) -> tuple[Array, Array]:
-        near = 1e-7 * (np.abs(x).max(axis=0) + 1e-3)
-        return (
-            (strength > TIE) & (x - cases.lower <= near),
-            (strength < -TIE) & (cases.upper - x <= near),
-        )
+    def _require_unique(
+        self, target: Target, forward: Solution, parameters: Array, epsilon: float
+    ) -> None:
+        """Refuse nonlinear cells that vary between far-apart points of the optimal set."""
+        if epsilon:
+            self._refuse(target.weights > 0, "an epsilon-optimal set")
+        doubtful = self._primal_flags("curved", forward, parameters) & target.weights.any(axis=0)
+        index = np.flatnonzero(doubtful)
+        if not index.size:
+            return
+        solution, parameters = forward.take(index), columns(parameters, index)
+        scaled, cases = self._engine.equilibrated(parameters), self._compiled.cases(parameters)
+        span = scaled.unit * np.abs(scaled.scaled(solution.x)).max(axis=0, initial=1)
+        read, values = self._curved.variables, self._curved.values(solution, parameters)
+        push = np.random.default_rng(0).normal(size=(len(read), 1)) * span[read]
+        for sign in (1, -1):
+            far = Target.of(solution.x[read] + sign * push, span[read] ** -2.0)
+            x, good = self._curved_face.nearest(scaled, far, solution, cases)
+            other = replace(solution, x=x)
+            slopes = self._curved.gradients(other, parameters)
+            terms = slopes._replace(values=np.abs(slopes.values)).times(span[:, None])[:, 0]
+            same = np.abs(self._curved.values(other, parameters) - values) <= _CONSTANT * terms
+            varies = ~(same & good) & (columns(target.weights, index) > 0)
+            self._refuse(varies, "a set of tied solutions")
 
-    def _face(self) -> tuple[list[ca.SX], ca.SX, ca.SX, ca.SX]:
-        """The feasible points that keep the priced rows tight and the Lagrangian flat."""
-        compiled, x = self._compiled, self._program.x
-        split = compiled.inequalities
-        anchor, probe, lower, upper = (ca.SX.sym(n, compiled.size) for n in ("a", "q", "lo", "hi"))
-        held = ca.SX.sym("held", split)
-        rows = select(compiled.c, range(split))
-        jacobian = ca.substitute(select(compiled.jacobian, range(split)), x, anchor)
-        change = column([jacobian @ (x - anchor)])
-        bend = column([ca.substitute(compiled.hessian, x, probe) @ (x - anchor)])
-        bend = select(bend, np.flatnonzero(depends(bend, x)))
-        g = [lower - x, x - upper, held * change + (1 - held) * rows, held - 1 - held * change]
-        symbols = [anchor, probe, lower, upper, held, compiled.multipliers, compiled.p]
-        return symbols, column([*g, bend, -bend]), self._program.h, ca.SX(0, 1)
-
-    def _on_face(self, y: Array, cases: Cases, forward: Solution) -> tuple[Array, Array]:
-        compiled, x = self._compiled, forward.x
-        bounds, rows = compiled.strengths(x, forward.multipliers, cases.parameters)
-        held = rows[: compiled.inequalities] > TIE
-        multipliers = forward.multipliers.copy()
-        multipliers[: compiled.inequalities] *= held
-        at_lower, at_upper = self._held_bounds(bounds, x, cases)
-        limits = [np.where(at_lower | at_upper, x, side) for side in cases[1:]]
-        probe = x
-        for _ in range(2):
-            data = [x, probe, *limits, held, multipliers, cases.parameters]
-            found = self._solve("_face", y, data).x
-            good = compiled.check(found, multipliers, cases)[3] <= 2 * ACCEPTABLE
-            if good.all():
-                break
-            # The Hessian can vanish at one point without a tie, as that of x**4 does.
-            probe = np.where(good, probe, (x + np.where(np.isnan(found), x, found)) / 2)
-        return found, good
+    def _refuse(self, flags: Array, where: str) -> None:
+        """Raise if any nonlinear cell is flagged, in any case."""
+        if flags.any():
+            names = listing([self._names[k] for k in self._curved_cells[flags.any(axis=1)]])
+            raise NotApplicableError(
+                f"the observed {names} is nonlinear in the decisions, and varies over {where}: "
+                "finding its nearest value there is not a convex problem. Observe something "
+                "linear in the decisions, or make the solution unique."
+            )

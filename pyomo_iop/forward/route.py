@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from pyomo_iop.algebra import Array
-from pyomo_iop.forward.compiled import Solution
+from pyomo_iop.forward.compiled import SOLVED, STATUS_NAMES, Solution
 from pyomo_iop.problem.model import Model
 
 
@@ -71,8 +71,14 @@ class Route(ABC):
         """Move solved cases to the epsilon-optimal points that look most like ``y``.
 
         The distance is the sum of ``weights * |observed - y| ** power``, for a power of 1 or 2.
-        A NaN in ``y`` leaves that cell free.
+        ``weights`` has the shape of ``y``, or one entry for each observed cell. A NaN in ``y``
+        leaves that cell free. Multipliers move within their optimal set, whatever ``epsilon``.
         """
+
+    def explain(self, parameters: Array) -> str | None:
+        """Say why the case in one column has no solution, as "it is ..."; None if it has one."""
+        status = self.solve(np.reshape(parameters, (-1, 1))).status[0]
+        return None if status == SOLVED else f"it is {STATUS_NAMES[status]}"
 
 
 def parameter_columns(u: Array, theta: Array) -> Array:

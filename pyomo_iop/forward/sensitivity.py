@@ -2,38 +2,43 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 
 import casadi as ca
 import numpy as np
 
+from pyomo_iop._clock import check_time
 from pyomo_iop.algebra import Array
-from pyomo_iop.algebra.kernel import Kernel
-from pyomo_iop.algebra.tape import column, entries, select
+from pyomo_iop.algebra.kernel import Kernel, SparseKernel
+from pyomo_iop.algebra.sparse_batch import SparseBatch
+from pyomo_iop.algebra.tape import column, entries, involves, select
 from pyomo_iop.forward.active_set import ActiveSet
-from pyomo_iop.forward.compiled import Cases, Compiled, Local, Solution
+from pyomo_iop.forward.compiled import Compiled, Solution, columns
+from pyomo_iop.forward.equilibrated import Equilibrated
+from pyomo_iop.forward.readout import Readout
 
-
-class SparseKernel:
-    """Evaluates a sparse matrix of expressions into a dense ``(rows, columns, cases)`` array."""
-
-    def __init__(self, inputs: list[ca.SX], matrix: ca.SX) -> None:
-        self._shape = matrix.shape
-        self._where = tuple(np.array(i, dtype=int) for i in matrix.sparsity().get_triplet())
-        self._kernel = Kernel(inputs, [entries(matrix)])
-
-    def __call__(self, *arguments: Array) -> Array:
-        dense = np.zeros((*self._shape, arguments[0].shape[1]))
-        dense[self._where] = self._kernel(*arguments)[0]
-        return dense
+_FLOATS = 2_000_000  # in the right-hand sides that are solved together
+# A slope that the regularisation alone produced changes wholesale when that is taken out. A true
+# one changes by less than this share.
+_GENUINE = 0.3
 
 
 class Sensitivity:
-    """Differentiates with the active set held fixed; at a kink, that gives one side's slope."""
+    """Differentiates with the active set held fixed; at a kink, that gives one side's slope.
 
-    def __init__(self, compiled: Compiled, strict: bool) -> None:
-        self._compiled, self._firm = compiled, strict and compiled.quadratic
+    A case costs one factorisation, and a solve for each unknown or each cell, whichever are fewer.
+    """
+
+    def __init__(
+        self, compiled: Compiled, strict: bool, equilibrate: Callable[[Array], Equilibrated]
+    ) -> None:
+        self._compiled, self._equilibrate, self._strict = compiled, equilibrate, strict
         self._flags = [ca.SX.sym(name, compiled.size) for name in ("at_lower", "at_upper")]
+        program = compiled.program
+        self._unknowns = program.theta.numel()
+        #: Whether ``x`` stays put until it jumps, as it does when only an LP's costs change.
+        self.stepwise = program.kind == "LP" and not involves(program.constraints, program.theta)
 
     @cached_property
     def _bound_motion(self) -> ca.SX:
@@ -64,43 +69,68 @@ class Sensitivity:
         matrix += _scale_rows(motion, weights, pinned)
         return SparseKernel([*compiled.symbols, *self._flags, pinned, weights], matrix)
 
-    def active_set(self, solution: Solution, cases: Cases) -> tuple[Local, ActiveSet]:
-        """Return the constraints that hold with equality, whatever their multipliers."""
-        compiled, x = self._compiled, solution.x
-        local = compiled.local(x, solution.multipliers, cases)
-        margin = 1e-11 * local.size
-        near_lower, near_upper = x - cases.lower <= margin, cases.upper - x <= margin
-        at_lower = near_lower & (~near_upper | (local.residual >= 0))
-        rows = -local.rows <= 1e-9 * np.sqrt(local.compliance * local.slope * local.size)
-        rows[compiled.inequalities :] = True
-        return local, ActiveSet.of(compiled, local, at_lower, near_upper & ~at_lower, rows)
+    @cached_property
+    def _all_variables(self) -> Readout:
+        return Readout.of_variables(self._compiled, np.arange(self._compiled.size))
 
-    def __call__(self, solution: Solution, parameters: Array) -> Array:
-        """Return dx/dtheta, of shape ``(decisions, unknowns, cases)``.
+    def __call__(
+        self, solution: Solution, parameters: Array, readout: Readout | None = None
+    ) -> Array:
+        """Return the slopes of ``x``, or of a readout's cells: ``(cells, unknowns, cases)``.
 
-        It is zero where the solution jumps, as it does at a tie of an LP.
+        They are zero where a cell jumps, as a decision does at a tie of an LP. The cells must be
+        all primal or all dual.
         """
-        compiled = self._compiled
+        compiled, readout = self._compiled, readout or self._all_variables
+        cases = parameters.shape[1]
         with np.errstate(all="ignore"):
-            if compiled.separable:
-                return _finite(self._separable(solution.x, parameters))
-            _, active = self.active_set(solution, compiled.cases(parameters))
-            flags = [a.astype(float) for a in (active.at_lower, active.at_upper, active.pinned)]
-            right = self._right_side(
-                solution.x, solution.multipliers, parameters, *flags, active.weights
-            )
-            solve = compiled.pattern.factor(active.matrix, sides=right.shape[1])
-            first = solve(right)
-            if self._firm:  # the regularisation is negligible beside the curvature
-                return _finite(first[: compiled.size])
-            np.multiply(first, np.where(active.pinned, 0.0, active.weights)[:, None], out=right)
-            first, correction = first[: compiled.size], solve(right)[: compiled.size]
-            # What the regularisation alone produced changes wholesale when that is taken out.
-            sizes = (np.einsum("ijk,ijk->jk", a, a) for a in (correction, first))
-            genuine = next(sizes) < 0.1 * next(sizes)
-            first += correction
-            first *= genuine
-            return _finite(first)
+            if self.stepwise and not readout.dual.any():
+                slopes = np.zeros((readout.count, self._unknowns, cases))
+            elif compiled.separable and readout.positions is not None:
+                slopes = readout.pick(self._separable(solution.x, parameters))
+            else:
+                sides = min(readout.count, self._unknowns)
+                widest = max(compiled.size + compiled.count, len(self._right_side.rows))
+                step = _FLOATS // (widest * sides + compiled.pattern.footprint) + 1
+                scaled = self._equilibrate(parameters)
+                parts = [
+                    self._slopes(scaled, readout, solution.take(at), columns(parameters, at))
+                    for at in (slice(first, first + step) for first in range(0, cases or 1, step))
+                ]
+                slopes = parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
+            return _finite(readout.add_direct_slopes(slopes, solution, parameters))
+
+    def _slopes(
+        self, scaled: Equilibrated, readout: Readout, solution: Solution, parameters: Array
+    ) -> Array:
+        check_time()
+        compiled, point = self._compiled, (solution.x, solution.multipliers)
+        cases = compiled.cases(parameters)
+        binding, local = scaled.binding(*point, cases), scaled.local(*point, cases)
+        # A point stays on each constraint that it touches, and a multiplier at zero stays there.
+        lower, upper, rows = binding.held if readout.dual.any() else binding.tight
+        lower = lower & (~upper | (local.residual >= 0))
+        active = ActiveSet.of(compiled, local, lower, upper & ~lower, rows, self._strict)
+        flags = [a.astype(float) for a in (active.at_lower, active.at_upper, active.pinned)]
+        cross = self._right_side.entries(*point, parameters, *flags, active.weights)
+
+        # The slopes are G K^-1 R, for the cells' gradients G. K is symmetric, so the solves can
+        # take the columns of either R or G'.
+        read: Callable[[Array], Array]
+        adjoint = readout.count < self._unknowns
+        if adjoint:
+            right, read = readout.gradients(solution, parameters).transposed(), _transposing(cross)
+        elif readout.positions is not None:
+            right, read = cross, lambda moves: readout.pick(moves[: compiled.size])
+        else:
+            right, read = cross, readout.gradients(solution, parameters).times
+        solve = compiled.pattern.factor(active.matrix, sides=right.shape[1])
+        moves = solve(right.dense())
+        if self._strict and compiled.quadratic and not readout.dual.any():
+            return read(moves)  # the regularisation is negligible beside the curvature
+        correction = read(solve(moves * np.where(active.pinned, 0.0, active.weights)[:, None]))
+        first = read(moves)
+        return (first + correction) * (np.abs(correction) < _GENUINE * np.abs(first))
 
     @cached_property
     def _value_slope(self) -> Kernel:
@@ -114,6 +144,11 @@ class Sensitivity:
     def of_value(self, solution: Solution, parameters: Array) -> Array:
         """Return the gradient of the optimal value, by the envelope theorem."""
         return _finite(self._value_slope(solution.x, solution.multipliers, parameters)[0])
+
+
+def _transposing(cross: SparseBatch) -> Callable[[Array], Array]:
+    """Return the function from ``(rows, cells, cases)`` adjoints to their slopes."""
+    return lambda adjoints: cross.transposed().times(adjoints).swapaxes(0, 1)
 
 
 def _scale_rows(matrix: ca.SX, factors: ca.SX, where: ca.SX) -> ca.SX:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import casadi as ca
 import numpy as np
 
+from pyomo_iop._clock import check_time
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.kernel import Kernel
 from pyomo_iop.forward.compiled import Cases, Compiled, columns
@@ -46,6 +47,7 @@ class Separable:
         result, live = x.copy(), np.arange(x.shape[1])
         last = before = np.full(x.shape, np.inf)
         for _ in range(300):
+            check_time()
             slope, curvature = self._kernel(x, parameters)
             low, high = np.where(slope < 0, x, low), np.where(slope > 0, x, high)
             move = np.where(slope == 0, 0.0, -slope / curvature)

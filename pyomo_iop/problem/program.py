@@ -15,7 +15,7 @@ from pyomo_iop.algebra.tape import column, depends, involves, select
 
 _ROUNDING = 1e-12  # of a row's terms: what arithmetic can leave of a row that holds exactly
 # A bound from the domain stays this far inside, relatively and absolutely, for finite derivatives.
-_INSET, _LEAST_INSET = 1e-15, 1e-40
+_INSET, LEAST_INSET = 1e-15, 1e-40
 
 
 @dataclass(eq=False)
@@ -110,9 +110,9 @@ class Limits:
         ``g``, then the domain as inequalities.
     general : array
         The positions in ``rows`` that are not bounds.
-    bounds, variables, slopes, limits
-        The other positions in ``rows``; for each, its variable, that variable's coefficient and
-        the limit that results.
+    bounds, variables, slopes, offsets, limits
+        The other positions in ``rows``; for each, its variable, that variable's coefficient, its
+        constant term, and the limit that results.
     """
 
     def __init__(self, program: Program) -> None:
@@ -129,10 +129,10 @@ class Limits:
         variables[row_of] = variable_of
         self.variables = variables[self.bounds]
         self.slopes = column([select(jacobian, self.bounds) @ ca.DM.ones(size)])
-        offsets = program.at_zero(select(self.rows, self.bounds))
+        self.offsets = offsets = program.at_zero(select(self.rows, self.bounds))
         self.limits = -offsets / self.slopes
         if edges := np.flatnonzero(self.bounds >= first_domain).tolist():
-            inset = _INSET * ca.fabs(self.limits[edges]) + _LEAST_INSET
+            inset = _INSET * ca.fabs(self.limits[edges]) + LEAST_INSET
             self.limits[edges] -= ca.sign(self.slopes[edges]) * inset
 
         # A row whose coefficient is zero either says nothing, or leaves no room at all.

@@ -1,0 +1,1 @@
+"""Rewrite a problem into an easier one, and map the answer back."""
