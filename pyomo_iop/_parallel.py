@@ -18,6 +18,7 @@ from pyomo_iop.errors import OptionError
 T = TypeVar("T")
 
 _WORTH_WORKERS = 6.0  # seconds of work left at which starting processes pays
+_TASKS_A_WORKER = 4
 _ONE_AT_A_TIME = threading.RLock()  # CasADi's symbols are not safe across threads
 _state = threading.local()
 
@@ -52,9 +53,19 @@ def _results(
             yield result
             if not alone and done > 1 and ahead > _WORTH_WORKERS:  # the first task compiles
                 break
-    if done < len(tasks):
-        workers = joblib.Parallel(n_jobs or configured or -1, return_as="generator")
-        yield from workers(joblib.delayed(_guarded)(function, task) for task in tasks[done:])
+    if done == len(tasks):
+        return
+    count, left = n_jobs or configured or -1, tasks[done:]
+    if backend.supports_return_generator:
+        workers = joblib.Parallel(count, return_as="generator")
+        yield from workers(joblib.delayed(_guarded)(function, task) for task in left)
+        return
+    # Such a backend hands back a whole list at once, so it gets a few tasks at a time.
+    size = _TASKS_A_WORKER * joblib.effective_n_jobs(count)
+    with joblib.Parallel(count) as workers:
+        for first in range(0, len(left), size):
+            some = left[first : first + size]
+            yield from workers(joblib.delayed(_guarded)(function, task) for task in some)
 
 
 def run_tasks(

@@ -12,7 +12,7 @@ from contextlib import redirect_stdout
 from typing import Any, NoReturn
 
 from pyomo_iop import __version__
-from pyomo_iop._files import redirected
+from pyomo_iop._streams import redirected
 from pyomo_iop.cli import actions
 from pyomo_iop.cli.loading import OPTIONS
 from pyomo_iop.errors import IOPError, IOPWarning
@@ -32,7 +32,7 @@ class _Parser(argparse.ArgumentParser):
 def _command(commands: Any, name: str, purpose: str, **table: Any) -> Any:
     parser = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
     parser.add_argument("model", metavar="MODEL.py", help="a Python file that defines `problem`")
-    parser.add_argument("data", metavar="DATA", help="a CSV, TSV or xlsx file", **table)
+    parser.add_argument("data", metavar="DATA", help="a CSV, TSV, xlsx or Parquet file", **table)
     parser.add_argument("--json", action="store_true", help="print JSON, and nothing else")
     group = parser.add_argument_group("reading the table")
     for role in ("input", "decision")[: 1 if name == "predict" else 2]:
@@ -41,11 +41,14 @@ def _command(commands: Any, name: str, purpose: str, **table: Any) -> Any:
         group.add_argument(f"--{role}", action="append", metavar="NAME=COLUMN", help=text)
     if name != "predict":
         group.add_argument("--weights", metavar="COLUMN", help="the column of weights")
+    text = "for a long table, a column that identifies an observation; map with NAME=COLUMN[INDEX]"
+    group.add_argument("--row", action="append", metavar="COLUMN", help=text)
     group.add_argument("--sheet", help="a workbook's sheet, by name")
     group.add_argument("--delimiter", help="one character, 'tab' or 'whitespace'")
     group.add_argument("--decimal", metavar="MARK", help="'.' or ','")
     group.add_argument("--encoding", help="the text encoding")
     group.add_argument("--totals", metavar="drop|keep", help="what to do with rows of totals")
+    group.add_argument("--max-bytes", type=int, help="the limit on the table's unpacked size")
     if name in ("fit", "compare", "export"):
         group = parser.add_argument_group("options of the method")
         for option, (kind, text) in OPTIONS.items():

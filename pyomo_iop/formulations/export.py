@@ -15,7 +15,7 @@ from pyomo.core.base.block import BlockData
 from pyomo.opt import ProblemFormat
 from pyomo.repn.plugins.nl_writer import NLWriter
 
-from pyomo_iop._files import atomic_path
+from pyomo_iop._files import as_path, atomic_path
 from pyomo_iop.errors import NotApplicableError, OptionError
 
 SUFFIXES = (".nl", ".lp", ".mps")
@@ -80,7 +80,7 @@ def _portable(text: bytes) -> bytes:
 
 
 def check_suffix(path: str | os.PathLike[str]) -> str:
-    suffix = Path(path).suffix.lower()
+    suffix = as_path(path).suffix.lower()
     if suffix not in SUFFIXES:
         raise OptionError(f"path must end in .nl, .lp or .mps, got {os.fspath(path)!r}")
     return suffix
@@ -103,7 +103,7 @@ def export(model: Any, path: str | os.PathLike[str]) -> dict[str, str]:
     unknowns = model.theta.items() if hasattr(model, "_iop_formulation") else []
     columns = {name: labels(var) for name, var in unknowns if not var.fixed}
     if suffix == ".nl":
-        _write_nl(model, Path(path), labels)
+        _write_nl(model, as_path(path), labels)
         return columns
     _require_quadratic(model, suffix)
     options: dict[str, Any] = {"labeler": labels}

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pyomo_iop._files import atomic_path
+from pyomo_iop._files import as_path, atomic_path, parse_json, read_stored
 from pyomo_iop.inference.asymptotics import KINDS, Covariance
 from pyomo_iop.inference.diagnostics import Diagnostics
 from pyomo_iop.methods.record import Record
@@ -132,11 +132,9 @@ def _parse(document: dict[str, Any], model: Model) -> Stored:
 
 
 def read(path: str | os.PathLike[str], model: Model) -> Stored:
-    name = os.fspath(path)
+    name, content = as_path(path), read_stored(path)
     try:
-        document = json.loads(Path(path).read_bytes())
-    except OSError as error:
-        raise DataError(f"cannot read {name}: {error.strerror}") from error
+        document = parse_json(content)
     except ValueError as error:
         raise DataError(f"{name} is not a saved fit: it is not complete JSON ({error})") from error
     if not isinstance(document, dict) or document.get("format") != FORMAT:

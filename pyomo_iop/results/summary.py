@@ -64,7 +64,7 @@ def unknowns(record: Record, found: Diagnostics, errors: pd.Series | None) -> pd
 
 
 def _residuals(found: Diagnostics) -> str:
-    table = found.residuals.rename(columns={"mean": "mean residual", "r_squared": "R²"})
+    table = found.residuals.rename(columns={"mean": "mean residual", "r_squared": "R^2"})
     return table.to_string(float_format="{:.4g}".format, na_rep="", max_rows=12)
 
 

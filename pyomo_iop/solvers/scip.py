@@ -9,8 +9,8 @@ from __future__ import annotations
 import functools
 import math
 import operator
-import os
-from contextlib import ExitStack
+import re
+from contextlib import nullcontext
 from typing import Any
 
 import pyomo.environ as pyo
@@ -18,7 +18,7 @@ from pyomo.core import expr as ex
 from pyomo.core.expr.numvalue import is_fixed
 from pyomo.repn import generate_standard_repn
 
-from pyomo_iop._files import redirected
+from pyomo_iop._streams import silenced
 from pyomo_iop.errors import NotApplicableError
 from pyomo_iop.solvers.base import Parts, Report, Settings, bad_option
 
@@ -30,6 +30,11 @@ _ENDINGS = {
     "inforunbd": "unbounded",
     "userinterrupt": "limit",
 }
+# What SCIP's LP solver, and SCIP itself in trouble, print past hideOutput.
+_NOISE = re.compile(
+    rb"(Cannot set \w+ tolerance|[EW][A-Z]{4,5}\d\d "
+    rb"|\[[\w./]+\.c(pp)?:\d+\] ERROR|pressed CTRL-C).*\n"
+)
 _TERMS = 1000
 _OPERATORS: dict[type, Any] = {
     ex.ProductExpression: operator.mul,
@@ -130,11 +135,7 @@ def solve_scip(m: Any, settings: Settings) -> Report:
         except (KeyError, TypeError, ValueError) as error:
             raise bad_option("SCIP", name, setting) from error
     try:
-        with ExitStack() as stack:
-            if not settings.verbose:  # SCIP's LP solver prints past hideOutput
-                nowhere = stack.enter_context(open(os.devnull, "w")).fileno()
-                stack.enter_context(redirected(1, nowhere))
-                stack.enter_context(redirected(2, nowhere))
+        with nullcontext() if settings.verbose else silenced(_NOISE):
             scip.optimize()
         status = scip.getStatus()
     except Exception as error:  # PySCIPOpt raises plain Exceptions, for numerical trouble too

@@ -6,12 +6,11 @@ import hashlib
 import json
 import os
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyomo_iop._files import atomic_path
+from pyomo_iop._files import as_path, atomic_path, check_target, parse_json, read_stored
 from pyomo_iop.algebra import Array
 from pyomo_iop.data import Observations
 from pyomo_iop.errors import DataError, OptionError
@@ -48,7 +47,7 @@ class Checkpoint:
         codes: Array,
         settings: Mapping[str, Any],
     ) -> None:
-        self._path, self._model = Path(path), model
+        self._path, self._model = as_path(path), model
         try:
             stored = plain(settings)
         except TypeError as error:
@@ -60,7 +59,7 @@ class Checkpoint:
 
     def _check(self, line: bytes) -> None:
         try:
-            header = json.loads(line)
+            header = parse_json(line)
             ours, version = header["format"] == FORMAT, header["version"]
             if ours and version == VERSION:
                 problem = difference(header["problem"], self._model)
@@ -83,10 +82,7 @@ class Checkpoint:
 
     def open(self) -> dict[int, Result]:
         """Return the groups that are done, after starting the file if there is none."""
-        try:
-            lines = self._path.read_bytes().splitlines() if self._path.exists() else []
-        except OSError as error:
-            raise DataError(f"cannot read {self._path}: {error.strerror}") from error
+        lines = read_stored(self._path).splitlines() if check_target(self._path) else []
         if not lines:
             with atomic_path(self._path) as temporary:
                 temporary.write_text(json.dumps(self._header), "utf-8")
@@ -95,7 +91,7 @@ class Checkpoint:
         done = {}
         for line in lines[1:]:
             try:
-                row = Result(**json.loads(line))
+                row = Result(**parse_json(line))
                 theta = np.array(row.theta, dtype=float).reshape(self._model.space.size)
                 done[row.group] = row._replace(theta=theta.tolist(), risk=float(row.risk))
             except (TypeError, ValueError):  # cut short by an interruption; it is fitted again

@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from models import ROOT, problem
-from pyomo_iop.analysis import groups as module
 
 import pyomo_iop as iop
 from pyomo_iop import synthetic
+from pyomo_iop.workflows import groups as module
 
 
 def line():
