@@ -9,7 +9,9 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ComponentBase
+from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.core.expr.visitor import identify_variables
+from pyomo.dae import DerivativeVar, Integral
 
 from pyomo_iop.algebra import Array
 from pyomo_iop.errors import ModelError, listing, near_matches
@@ -23,6 +25,7 @@ def check_model(model: Any) -> None:
         raise ModelError(f"model must be a Pyomo ConcreteModel, got {type(model).__name__}")
     if not model.is_constructed():
         raise ModelError("the model is abstract: pass the result of model.create_instance(...)")
+    _check_discretised(model)
     for component in model.component_objects(active=True, descend_into=True):
         if hasattr(component, "deactivate") and component.ctype not in _HARMLESS:
             raise ModelError(
@@ -31,14 +34,41 @@ def check_model(model: Any) -> None:
             )
 
 
+def _check_discretised(model: Any) -> None:
+    """Until ``pyomo.dae`` has done so, a derivative is a free Var, tied to nothing."""
+    # Each becomes a plain Var or Expression once it is discretised.
+    for component in model.component_objects((DerivativeVar, Integral), active=True):
+        raise ModelError(
+            f"the model is not discretised: {component.name} is still a pyomo.dae "
+            f"{component.ctype.__name__}. Apply TransformationFactory('dae.finite_difference') or "
+            "'dae.collocation' to every ContinuousSet first."
+        )
+
+
+def _expand(entry: Any, role: str) -> list[Any]:
+    """Replace slices and References by the components that they name."""
+    if isinstance(entry, IndexedComponent_slice):
+        try:
+            parts = list(entry)
+        except (AttributeError, KeyError) as error:
+            raise ModelError(f"a slice in {role} does not fit every block: {error}") from error
+    elif isinstance(entry, ComponentBase) and entry.is_indexed() and entry.is_reference():
+        parts = list(entry.values())
+    else:
+        return [entry]
+    if not parts:
+        raise ModelError(f"a slice or Reference in {role} matches no component")
+    return [component for part in parts for component in _expand(part, role)]
+
+
 def flatten(model: Any, components: Any, role: str) -> list[Any]:
     """List the scalar Vars and Params in ``components``, in index order."""
     if components is None:
         return []
-    if isinstance(components, ComponentBase | str) or not hasattr(components, "__iter__"):
-        components = [components]
+    single = isinstance(components, ComponentBase | IndexedComponent_slice | str)
+    entries = [components] if single or not hasattr(components, "__iter__") else components
     members = []
-    for component in components:
+    for component in (part for entry in entries for part in _expand(entry, role)):
         if getattr(component, "ctype", None) not in (pyo.Var, pyo.Param):
             shown = getattr(component, "name", None) or repr(component)
             raise ModelError(
@@ -59,6 +89,18 @@ def flatten(model: Any, components: Any, role: str) -> list[Any]:
         else:
             members += list(component.values())
     return members
+
+
+def idle_inputs(inputs: list[Any], used: list[bool]) -> list[str]:
+    """Warn of inputs that reach nothing, so that their data changes no decision."""
+    names = [member.name for member, reaches in zip(inputs, used, strict=True) if not reaches]
+    if not names:
+        return []
+    return [
+        f"The input {listing(names)} appears nowhere in the active objective or constraints, so "
+        "its data is ignored. A Param or a bound that was computed from it with value() is frozen "
+        "at one number: make that a pyo.Expression, or drop the input."
+    ]
 
 
 def check_distinct(members: list[Any], roles: str) -> None:

@@ -18,6 +18,7 @@ from pyomo_iop.algebra.tape import column, depends, involves, select
 from pyomo_iop.errors import IOPWarning, ModelError, listing
 from pyomo_iop.problem import components
 from pyomo_iop.problem.convexity import Convexity, determines
+from pyomo_iop.problem.domains import input_domains
 from pyomo_iop.problem.observables import Decisions, Source, read_observed
 from pyomo_iop.problem.reader import Reader, the_objective
 from pyomo_iop.problem.space import ParameterSpace
@@ -57,6 +58,7 @@ class Model:
         decisions = components.find_decisions(model, expressions, inputs + unknowns)
         self.decisions = [var.name for var in decisions]
         self.inputs = [member.name for member in inputs]
+        self.input_domains = input_domains(inputs)
         self.unknowns = [member.name for member in unknowns]
         self.objective_name: str = objective.name
         #: The user's objective is ``sign * f``.
@@ -98,7 +100,8 @@ class Model:
         )
         self._token = uuid.uuid4().hex
         self.convexity.description  # noqa: B018  (refuses a nonconvex model)
-        self.warnings = _vanishing_cost(self)
+        reached = ca.which_depends(everything, self.program.u, 1, False) if inputs else []
+        self.warnings = [*components.idle_inputs(inputs, reached), *_vanishing_cost(self)]
         self.warn()
 
     def __reduce__(self) -> tuple[Any, ...]:
