@@ -11,7 +11,7 @@ import os
 import platform
 from pathlib import Path
 
-PARTS = ("forward", "peers", "proofs", "forms", "methods", "lp", "groups")
+PARTS = ("forward", "peers", "proofs", "forms", "methods", "lp", "groups", "reading")
 
 
 def main() -> None:
@@ -23,7 +23,7 @@ def main() -> None:
         parser.error(f"no such part: {', '.join(unknown)}")
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ[name] = "1"  # before NumPy loads
-    from bench import forward, groups, lp, peers, proofs, scale
+    from bench import forward, groups, lp, peers, proofs, reading, scale
 
     tables = {
         "forward": forward.rows,
@@ -33,6 +33,7 @@ def main() -> None:
         "methods": scale.methods,
         "lp": lp.rows,
         "groups": lambda: groups.rows(arguments.portfolio),
+        "reading": reading.rows,
     }
     print(f"Python {platform.python_version()}, {platform.machine()}, {os.cpu_count()} cores")
     for part in arguments.parts or PARTS:

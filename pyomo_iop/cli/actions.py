@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
+import os
 from argparse import Namespace
 from collections.abc import Callable, Sequence
 from functools import partial
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from pyomo_iop._files import as_path, check_target
 from pyomo_iop.cli import loading
-from pyomo_iop.data import Observations, read_columns, write_csv
+from pyomo_iop.data import Observations, write_csv
 from pyomo_iop.data.writing import csv_lines
 from pyomo_iop.errors import OptionError
 from pyomo_iop.formulations import export as files
@@ -37,18 +38,25 @@ class Result(NamedTuple):
     files: Sequence[Callable[[], Any]] = ()
 
 
+def _real(path: str) -> str:
+    return os.path.realpath(as_path(path))
+
+
 def _check_targets(arguments: Namespace) -> None:
     """Find out before the work, not after it, that a file cannot or must not be written."""
     given = {name: value for name, value in vars(arguments).items() if isinstance(value, str)}
-    taken = {Path(given[n]).resolve() for n in ("model", "data", "test", "fit") if n in given}
+    taken = {_real(given[n]) for n in ("model", "data", "test", "fit") if n in given}
     for flag in ("save", "output", "plot", "checkpoint"):
         if flag in given:
-            path = Path(given[flag])
-            if path.resolve() in taken:
+            try:
+                check_target(path := given[flag])
+            except OptionError as error:
+                raise OptionError(
+                    f"--{flag} must name a file in a folder that exists; {error}"
+                ) from error
+            if _real(path) in taken:
                 raise OptionError(f"--{flag} would overwrite {path}, which this command also uses")
-            if path.is_dir() or not path.parent.is_dir():
-                raise OptionError(f"--{flag} must name a file in a folder that exists, got {path}")
-            taken.add(path.resolve())
+            taken.add(_real(path))
     if "plot" in given:
         plots.check_picture(given["plot"])
 
@@ -159,22 +167,20 @@ def predict(arguments: Namespace) -> Result:
     _check_targets(arguments)
     problem = loading.load_problem(arguments.model)
     found = load_fit(arguments.fit, problem)
-    columns, u = (
-        loading.column_names(problem.input_names, arguments.input, "input"),
-        np.ones((1, 0)),
-    )
-    if columns:
-        with loading.naming_flags():
-            u = read_columns(arguments.data, columns, **loading.file_options(arguments)).to_numpy()
+    inputs = loading.load_inputs(problem, arguments.data, arguments)
+    u = inputs.to_numpy(float)
     complete, x = ~np.isnan(u).any(axis=1), np.full((len(u), len(problem.observed_names)), np.nan)
     if complete.any():
         x[complete] = found.predict(u[complete])
-    table = pd.DataFrame(np.hstack([u, x]), columns=[*problem.input_names, *problem.observed_names])
+    names = [*problem.input_names, *problem.observed_names]
+    table = pd.DataFrame(np.hstack([u, x]), inputs.index, names)
     text = (
         f"Wrote {len(table):,} rows to {arguments.output}; {np.isnan(x[:, 0]).sum():,} are empty."
     )
     if arguments.output is None:
         text = "\n".join(csv_lines(table))
     return Result(
-        text, table.to_dict("list"), _writers(arguments, output=partial(write_csv, table))
+        text,
+        table.reset_index(drop=not arguments.row).to_dict("list"),
+        _writers(arguments, output=partial(write_csv, table)),
     )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import os
 import runpy
 import sys
 import traceback
@@ -12,9 +13,14 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from pyomo_iop.data import Observations, read_observations
+import pandas as pd
+
+from pyomo_iop.data import Observations, read_columns, read_observations
+from pyomo_iop.data._names import LongName
+from pyomo_iop.data.column_labels import match_columns
 from pyomo_iop.errors import DataError, IOPError, ModelError, OptionError, listing, near_matches
-from pyomo_iop.forward.problem import ForwardProblem
+from pyomo_iop.forward.arguments import ColumnNames, bind_data
+from pyomo_iop.forward.problem import ForwardProblem, model_of
 
 #: The options that have a flag of their own.
 OPTIONS = {
@@ -31,13 +37,13 @@ OPTIONS = {
     "seed": (int, "of the random choices"),
     "n_jobs": (int, "the number of workers"),
 }
-_FILE_OPTIONS = ("sheet", "delimiter", "decimal", "encoding", "totals")
+_FILE_OPTIONS = ("sheet", "delimiter", "decimal", "encoding", "totals", "row", "max_bytes")
 
 
 def load_problem(name: str) -> ForwardProblem:
     """Run a model file, which may import its neighbours, and return its ``problem``."""
     path = Path(name)
-    if not path.is_file():
+    if not os.path.isfile(name):
         raise ModelError(f"the model file {name} does not exist")
     if path.suffix != ".py":
         raise ModelError(f"the first argument must be a model file that ends in .py, got {name}")
@@ -59,8 +65,13 @@ def load_problem(name: str) -> ForwardProblem:
     return names["problem"]
 
 
-def column_names(names: list[str], pairs: list[str] | None, flag: str) -> list[str]:
-    """Return the column of each Pyomo name, after the ``NAME=COLUMN`` pairs."""
+def column_names(
+    names: list[str], pairs: list[str] | None, flag: str, long: bool = False
+) -> list[str]:
+    """Return the column of each Pyomo name, after the ``NAME=COLUMN`` pairs.
+
+    In a ``long`` table one column, such as ``mw[plant]``, holds a whole indexed component.
+    """
     columns = {name: name for name in names}
     families: dict[str, list[str]] = {}
     for name in names:
@@ -76,17 +87,20 @@ def column_names(names: list[str], pairs: list[str] | None, flag: str) -> list[s
             raise OptionError(f"--{flag} {pair}: {cause}.{near_matches(name, known)}")
         text, members = pair[len(key) + 1 :], known[key]
         given = text.split(",") if len(members) > 1 else [text]
+        if long and LongName.of(text).index:
+            given = [text] * len(members)
         if len(given) != len(members):
             raise OptionError(
                 f"--{flag} {key} needs {len(members)} columns, for {listing(members)}, "
                 f"got {len(given)}"
             )
         columns.update(zip(members, given, strict=True))
-    return list(columns.values())
+    return list(dict.fromkeys(columns.values()) if long else columns.values())
 
 
 def file_options(arguments: Namespace) -> dict[str, Any]:
-    return {name: getattr(arguments, name) for name in _FILE_OPTIONS}
+    given = vars(arguments)
+    return {name: given[name] for name in _FILE_OPTIONS if given[name] is not None}
 
 
 @contextmanager
@@ -97,7 +111,8 @@ def naming_flags() -> Iterator[None]:
     except DataError as error:
         text = str(error)
         for name in _FILE_OPTIONS:
-            text = text.replace(f" {name}='", f" --{name} '").replace(f" {name}=", f" --{name}")
+            flag = " --" + name.replace("_", "-")
+            text = text.replace(f" {name}='", f"{flag} '").replace(f" {name}=", flag)
         if "has no column" in text:
             text += (
                 " Map Pyomo names to columns with --input NAME=COLUMN and --decision NAME=COLUMN."
@@ -106,13 +121,29 @@ def naming_flags() -> Iterator[None]:
 
 
 def load_data(problem: ForwardProblem, path: str, arguments: Namespace) -> Observations:
-    inputs = column_names(problem.input_names, arguments.input, "input")
-    decisions = column_names(problem.observed_names, arguments.decision, "decision")
-    by = getattr(arguments, "by", None)
+    long, by = bool(arguments.row), getattr(arguments, "by", None)
+    inputs = column_names(problem.input_names, arguments.input, "input", long)
+    decisions = column_names(problem.observed_names, arguments.decision, "decision", long)
     with naming_flags():
-        return read_observations(
+        data = read_observations(
             path, inputs, decisions, weights=arguments.weights, by=by, **file_options(arguments)
         )
+    # What the flags say wins over a column that happens to carry another Pyomo name.
+    return bind_data(model_of(problem), data, convexity=False, like=ColumnNames(inputs, decisions))
+
+
+def load_inputs(problem: ForwardProblem, path: str, arguments: Namespace) -> pd.DataFrame:
+    """Return every row of the table, under the problem's names."""
+    names, long = problem.input_names, bool(arguments.row)
+    if not names:
+        return pd.DataFrame(index=range(1))
+    columns = column_names(names, arguments.input, "input", long)
+    with naming_flags():
+        table = read_columns(path, columns, **file_options(arguments))
+    if long:
+        places = match_columns(list(table.columns), names, path, fitted=columns, long=True)
+        table = table.iloc[:, places]
+    return table.set_axis(names, axis=1)
 
 
 def _pairs(texts: list[str] | None, flag: str) -> dict[str, Any]:
@@ -123,7 +154,7 @@ def _pairs(texts: list[str] | None, flag: str) -> dict[str, Any]:
             raise OptionError(f"--{flag} must read NAME=VALUE, got {text!r}")
         try:
             values[name] = json.loads(value.lower() if value in ("True", "False") else value)
-        except ValueError:
+        except (ValueError, RecursionError):
             values[name] = value
     return values
 

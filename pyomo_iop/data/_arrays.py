@@ -6,8 +6,9 @@ import datetime
 import decimal
 import math
 import numbers
-from collections.abc import Callable, Sized
+from collections.abc import Callable, Mapping, Sized
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -43,6 +44,30 @@ class Block:
             raise DataError(
                 f"{self.role} must {must}, got {self.values[i, j]:g} in {self.cell(i, j)}{advice}"
             )
+
+
+def as_pandas(role: str, data: Any) -> Any:
+    """Return any table that has labelled columns as a DataFrame, and other things as they are."""
+    if isinstance(data, (pd.Series, pd.DataFrame)):
+        return data
+    try:
+        if isinstance(data, Mapping):
+            return pd.DataFrame(dict(data)) if any(map(np.ndim, data.values())) else pd.Series(data)
+        if isinstance(data, np.ndarray) and data.dtype.names:
+            return pd.DataFrame(np.atleast_1d(data))
+        if isinstance(data, (list, tuple)) and len(data) and all(map(_is_named_row, data)):
+            return pd.DataFrame([dict(row) for row in data])
+        # Arrow's tables, and the frames of Polars and Dask.
+        names = getattr(data, "column_names", getattr(data, "columns", None))
+        if names is not None:
+            return pd.DataFrame({name: np.asarray(data[name]) for name in names})
+    except (TypeError, ValueError) as error:
+        raise DataError(f"{role} must be a table with columns of one length: {error}") from error
+    return data
+
+
+def _is_named_row(row: Any) -> bool:
+    return isinstance(row, (Mapping, pd.Series)) and all(isinstance(k, str) for k in dict(row))
 
 
 def as_block(role: str, data: Any) -> Block:
@@ -91,14 +116,16 @@ def _as_array(role: str, data: Any) -> np.ndarray:
     return array
 
 
+def frame_row(index: pd.Index, i: int) -> str:
+    """Say where a row of a frame is."""
+    label = str(index[i])
+    return f"row {i}" if label == str(i) else f"row {i} (index {label})"
+
+
 def _from_pandas(role: str, data: Any) -> Block:
     unnamed = isinstance(data, pd.Series) and data.name is None
     frame = data.to_frame() if isinstance(data, pd.Series) else data
-
-    def row(i: int) -> str:
-        label = str(frame.index[i])
-        return f"row {i}" if label == str(i) else f"row {i} (index {label})"
-
+    row = partial(frame_row, frame.index)
     names = None if unnamed else list(frame.columns)
     block = Block(role, np.empty(frame.shape), names, row, may_have_gaps=True)
     for j in range(frame.shape[1]):
@@ -130,15 +157,3 @@ def _number(cell: Any) -> float:
     if isinstance(cell, (numbers.Real, decimal.Decimal, np.bool_)) and not isinstance(cell, _TIMES):
         return float(cell)
     raise ValueError(cell)
-
-
-def check_same_order(**parts: Any) -> None:
-    """Refuse pandas objects that hold the same rows in different orders."""
-    indexed = [(k, v.index) for k, v in parts.items() if isinstance(v, (pd.Series, pd.DataFrame))]
-    for role, index in indexed[1:]:
-        first_role, first = indexed[0]
-        if len(index) == len(first) and not index.equals(first) and set(index) == set(first):
-            raise DataError(
-                f"{first_role} and {role} have the same index in different orders; sort them "
-                "alike, or pass .to_numpy() to pair their rows by position"
-            )

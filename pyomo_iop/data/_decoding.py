@@ -1,24 +1,19 @@
-"""Get from a file's bytes to its text."""
+"""Get from a file's bytes to its text, in UTF-8 and with one kind of line break."""
 
 from __future__ import annotations
 
-import bz2
 import codecs
-import gzip
-import lzma
-import re
-import zlib
-from collections.abc import Callable, Sequence
-from pathlib import Path
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
 
 from pyomo_iop.data._names import fold
-from pyomo_iop.errors import DataError, OptionError, near_matches
+from pyomo_iop.errors import DataError, OptionError
 
-_COMPRESSED: dict[bytes, Callable[[bytes], bytes]] = {
-    rb"\x1f\x8b": gzip.decompress,
-    rb"BZh\d1AY&SY": bz2.decompress,
-    rb"\xfd7zXZ": lzma.decompress,
-}
+#: The limit on a line: over half a million numbers at full precision.
+MAX_LINE = 2**24
+_CHUNK = 2**18
 # UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -34,31 +29,63 @@ _CODE_PAGES = (
 )
 
 
-def read_bytes(path: Path) -> bytes:
-    """Return the contents of a file, decompressed."""
-    try:
-        raw = path.read_bytes()
-    except FileNotFoundError:
-        others = [other.name for other in path.parent.glob("*")]
-        hint = near_matches(path.name, others)
-        raise DataError(f"{path} does not exist.{hint if hint.endswith('?') else ''}") from None
-    except OSError as error:
-        raise DataError(f"cannot read {path}: {error.strerror or error}") from error
-    for magic, decompress in _COMPRESSED.items():
-        if re.match(magic, raw):
-            try:
-                return decompress(raw)
-            except (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError) as error:
-                raise DataError(f"{path} is damaged or cut short: {error}") from error
-    return raw
-
-
 def decode(
     raw: bytes, source: str, names: Sequence[str], encoding: str | None
+) -> tuple[bytes, str | None]:
+    """Return the text, which may keep one byte-order mark, and the code page if one was assumed."""
+    check_lines(raw, source)
+    encoding, assumed = encoding or _marked_encoding(raw), None
+    if encoding not in (None, "utf-8") or not _is_clean_utf8(raw):
+        text, assumed = _transcode(raw, source, names, encoding)
+        raw = text.encode("utf-8", "replace")
+    if b"\r" in raw:
+        if _has_lone_return(raw):
+            raw = raw.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        else:
+            raw = raw.replace(b"\r", b"")  # which is four times as fast
+    return raw, assumed
+
+
+def _has_lone_return(raw: bytes) -> bool:
+    data = np.frombuffer(raw, dtype=np.uint8)
+    parts = (data[start : start + _CHUNK + 1] for start in range(0, len(raw), _CHUNK))
+    lone = (((part[:-1] == ord("\r")) & (part[1:] != ord("\n"))).any() for part in parts)
+    return raw.endswith(b"\r") or any(lone)
+
+
+def check_lines(raw: Any, source: str) -> None:
+    """Refuse bytes, or a mapped file, with a line that is longer than the limit."""
+    start = 0
+    while len(raw) - start > MAX_LINE:
+        window = start, start + MAX_LINE + 1
+        if (end := raw.rfind(b"\n", *window)) < 0 and (end := raw.rfind(b"\r", *window)) < 0:
+            number = raw[:start].count(b"\n") + 1
+            raise DataError(
+                f"line {number} of {source} is too long: the limit on the length of a line is "
+                f"{MAX_LINE:,} bytes"
+            )
+        start = end + 1
+
+
+def _is_clean_utf8(raw: bytes) -> bool:
+    """Whether the bytes can be used as they are, which saves two copies of a large file."""
+    if b"\x00" in raw or raw.endswith(b"\x1a") or raw.startswith(2 * codecs.BOM_UTF8):
+        return False
+    if raw.isascii():
+        return True
+    decoder = codecs.getincrementaldecoder("utf-8")()
+    try:
+        for start in range(0, len(raw), _CHUNK):
+            decoder.decode(raw[start : start + _CHUNK], final=start + _CHUNK >= len(raw))
+    except UnicodeDecodeError:
+        return False
+    return True
+
+
+def _transcode(
+    raw: bytes, source: str, names: Sequence[str], encoding: str | None
 ) -> tuple[str, str | None]:
-    """Return the text, and the code page if that had to be assumed."""
     assumed = None
-    encoding = encoding or _marked_encoding(raw)
     try:
         text = raw.decode(encoding or "utf-8")
     except (LookupError, TypeError):
@@ -75,12 +102,11 @@ def decode(
         text, assumed = _decode_legacy(raw, names)
     # DOS ends a file with Ctrl-Z, and a logger that loses power leaves NULs.
     text = text.lstrip("\ufeff").rstrip("\x1a\x00")
-    if text.count("\x00") > max(2, len(text) / 1000):
+    if "\x00" in text and text.count("\x00") > max(2, len(text) / 1000):
         raise DataError(
             f"{source} is not a text table or an xlsx workbook; save it as CSV, or give encoding="
         )
-    text = text.replace("\x00", "\ufffd")  # A stray one spoils its own cell only.
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n"), assumed
+    return text.replace("\x00", "\ufffd"), assumed  # A stray one spoils its own cell only.
 
 
 def _marked_encoding(raw: bytes) -> str | None:

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import codecs
 import csv
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from itertools import islice
 
 import numpy as np
 
 from pyomo_iop.data._layout import HEADER_SEARCH, Header, find_header
-from pyomo_iop.data._numbers import is_number
-from pyomo_iop.data._table import Table, quote
+from pyomo_iop.data._row_names import R_REMEDY, has_row_names
+from pyomo_iop.data._scanned import ScannedRows, csv_reader
+from pyomo_iop.data._scanning import scan
+from pyomo_iop.data._table import Rows, Table, lines_of, quote
 from pyomo_iop.errors import DataError, OptionError
 
 _DELIMITERS = ",;\t| "
@@ -32,38 +35,79 @@ def check_delimiter(delimiter: object) -> str | None:
     return character
 
 
-def split_text(
-    text: str, source: str, wanted: Sequence[str], delimiter: str | None
-) -> tuple[Table, list[str]]:
-    """Return the table under the header that has the wanted names, and the file's lines."""
-    lines = text.split("\n")
+def split_text(text: bytes, source: str, wanted: Sequence[str], delimiter: str | None) -> Table:
+    """Return the table under the header that has the wanted names."""
+    lines = list(islice(lines_of(text), HEADER_SEARCH)) or [""]
     if declared := re.fullmatch(r'"?sep=([^"])"?[,;\t ]*', lines[0], re.IGNORECASE):
         delimiter = delimiter or declared[1]
         lines[0] = ""
-    options = []
-    for candidate in delimiter or _DELIMITERS:
-        rows, starts = _split(lines[:HEADER_SEARCH], 0, candidate, source, whole=False)
-        if header := _header(rows, candidate, wanted):
-            options.append((header, candidate, starts))
+    # A row with none of the names serves only to word the error.
+    options = _headers(lines, wanted, delimiter, 1) or _headers(lines, wanted, delimiter, 0)
     if not options:
         raise DataError(f"{source} is empty")
     if delimiter is None and len(options) > 1:
         # Under a header of one name a comma belongs to the number, and titles hold spaces.
         options = [o for o in options if o[1] != "," or len(o[0].names) > 1]
+    if delimiter is None and _has_quoted_tabs(lines, options):
+        options = [o for o in options if o[1] != " "]
     header, delimiter, starts = max(
         options, key=lambda o: (o[0].found, o[0].fits, o[1] != " ", -o[0].position)
     )
     line = int(starts[header.position])
-    rows, starts = _split(lines[line - 1 :], line - 1, delimiter, source, whole=True)
-    return Table(source, header.names, line, rows[1:], starts[1:], delimiter), lines
+    start = len(codecs.BOM_UTF8) * text.startswith(codecs.BOM_UTF8)
+    for _ in range(line - 1):
+        start = text.index(b"\n", start) + 1
+    if found := scan(text, start, delimiter):
+        below: Rows = ScannedRows(found, line, delimiter)
+    else:
+        below = _split_all(text[start:].decode(), line, delimiter, source)
+    table = Table(source, header.names, line, below, delimiter, text)
+    table.remove([0])
+    return table
 
 
-def _header(rows: list[list[str]], delimiter: str, wanted: Sequence[str]) -> Header | None:
+def _has_quoted_tabs(lines: list[str], options: list[tuple[Header, str, np.ndarray]]) -> bool:
+    """Whether tabs part quoted names. Two in a row then hold an empty cell, and do not align."""
+    found = {delimiter: (header, starts) for header, delimiter, starts in options}
+    if "\t" not in found or " " not in found or found["\t"][0].names != found[" "][0].names:
+        return False
+    header, starts = found["\t"]
+    top = [lines[start - 1] for start in starts[header.position :][:2]]
+    counts = [line.count("\t") for line in top]
+    return all(line.startswith('"') for line in top) and counts == [counts[0], counts[0] + 1]
+
+
+def _headers(
+    lines: list[str], wanted: Sequence[str], delimiter: str | None, least: int
+) -> list[tuple[Header, str, np.ndarray]]:
+    """Return each delimiter's best header of at least so many names, with the rows' lines."""
+    options: list[tuple[Header, str, np.ndarray]] = []
+    head = "".join(lines)
+    for candidate in delimiter or _DELIMITERS:
+        occurs = candidate in head or (candidate == " " and "\t" in head)
+        if not occurs and any(header.found > 1 for header, _, _ in options):
+            continue
+        rows, starts = _split(lines, 0, candidate, "", whole=False)
+        if header := _header(rows, candidate, wanted, least):
+            options.append((header, candidate, starts))
+    return options
+
+
+def _split_all(text: str, first_line: int, delimiter: str, source: str) -> Rows:
+    lines = text.split("\n")
+    cells, starts = _split(lines, first_line - 1, delimiter, source, whole=True)
+    quoted = [lines[start].lstrip().startswith('"') for start in (starts - first_line).tolist()]
+    return Rows(cells, starts, quoted)
+
+
+def _header(
+    rows: list[list[str]], delimiter: str, wanted: Sequence[str], least: int
+) -> Header | None:
     if delimiter == " ":
         rows = [row[1:] if row[:1] == ["#"] and "#" not in wanted else row for row in rows]
     if any("[" in cell for row in rows for cell in row):
         rows = [_join_brackets(row, delimiter) for row in rows]
-    header = find_header(rows, wanted)
+    header = find_header(rows, wanted, least)
     if header and delimiter == " " and not header.found:
         # Any title splits at its spaces into what looks like a header.
         return replace(header, fits=(header.fits[0], header.fits[1], False))
@@ -81,17 +125,11 @@ def _join_brackets(row: list[str], delimiter: str) -> list[str]:
     return row if cells and cells[-1].count("[") > cells[-1].count("]") else cells
 
 
-def _reader(lines: Iterable[str], delimiter: str) -> Any:
-    if delimiter == " ":
-        lines = (line.replace("\t", " ").strip() for line in lines)
-    return csv.reader((line + "\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
-
-
 def _split(
     lines: list[str], offset: int, delimiter: str, source: str, *, whole: bool
 ) -> tuple[list[list[str]], np.ndarray]:
     """Return the rows and the line on which each starts."""
-    reader = _reader([*lines, _END], delimiter)
+    reader = csv_reader([*lines, _END], delimiter)
     rows, ends = [], [0]
     try:
         for row in reader:
@@ -109,43 +147,32 @@ def _split(
     return rows[:-1], np.array(ends[:-2], dtype=int) + offset + 1
 
 
-def align(table: Table, lines: list[str]) -> int:
+def align(table: Table, numeric: Sequence[int]) -> int:
     """Make sure that each cell is under its name; return the number of unnamed leading columns."""
-    width = len(table.header)
-    named = max((j + 1 for j, name in enumerate(table.header) if name), default=width)
-    sizes = np.fromiter(map(len, table.rows), dtype=int, count=len(table.rows))
-    if (sizes == width + 1).all() and _has_row_names(table, lines):
+    if has_row_names(table, numeric):
         table.header = ["", *table.header]
         return 1
+    rows, sizes, width = table.rows, table.rows.sizes, len(table.header)
+    named = max((j + 1 for j, name in enumerate(table.header) if name), default=width)
     bad = sizes < named
-    # An unquoted comma also adds a field, and pushes an empty last cell off the end.
-    shifted = table.delimiter == "," and any(
-        not table.rows[i][-1].strip() for i in np.flatnonzero(sizes == width)
-    )
-    for i in np.flatnonzero(sizes > width).tolist():
-        bad[i] = shifted or bool("".join(table.rows[i][width:]).strip())
-    for i in np.flatnonzero(bad).tolist()[:1]:
+    if (wide := sizes > width).any():
+        empty = rows.end_empty()
+        # An unquoted comma also adds a field, and pushes an empty last cell off the end.
+        shifted = table.delimiter == "," and empty[sizes == width].any()
+        bad |= wide if shifted else wide & ~empty
+        for i in np.flatnonzero(~bad & (sizes > width + 1)).tolist():
+            bad[i] = bool("".join(rows[i][width:]).strip())
+    for i in np.flatnonzero(bad)[:1].tolist():
         if sizes[i] > width:
             advice = "quote the cells that hold the delimiter"
         else:
             advice = "write NA for the missing cells"
+        like_r = (sizes == width + 1).all() or (table.delimiter == " " and rows.start_quoted())
         raise DataError(
             f"{table.line(i)} has {sizes[i]} field{'s' * int(sizes[i] != 1)} but the header on "
-            f"line {table.header_line} has {width}: {quote(lines[table.lines[i] - 1])}; {advice}, "
-            f"or give delimiter= if it is not {table.delimiter!r}"
+            f"line {table.header_line} has {width}: {quote(table.written(rows.lines[i]))}; "
+            f"{advice}, or give delimiter= if it is not {table.delimiter!r}"
+            + (f". {R_REMEDY}" if like_r else "")
         )
     table.header = table.header[:named]
     return 0
-
-
-def _has_row_names(table: Table, lines: list[str]) -> bool:
-    """Recognise R's ``write.table``, whose header has no field for the row names."""
-    names = table.column(0)
-    if len(set(names)) < len(names) or not any(row[-1].strip() for row in table.rows):
-        return False
-    quoted = all(lines[line - 1].lstrip().startswith('"') for line in table.lines)
-    if table.delimiter == ",":
-        # Unquoted decimal commas also add a field to every row.
-        return quoted and all(name.isdigit() for name in names)
-    counted = any(names == [str(i + k) for i in range(len(names))] for k in (0, 1))
-    return quoted or counted or not any(map(is_number, names))

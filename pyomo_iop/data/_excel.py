@@ -13,30 +13,42 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_iop._optional import require
+from pyomo_iop.data._containers import too_large
 from pyomo_iop.data._layout import HEADER_SEARCH, Header, find_header
 from pyomo_iop.data._names import fold
-from pyomo_iop.data._table import Stored, Table
+from pyomo_iop.data._table import Rows, Stored, Table
 from pyomo_iop.errors import (
     DataError,
     IOPError,
-    NotInstalledError,
     OptionError,
     listing,
     near_matches,
 )
 
 _FORMULA_WITHOUT_RESULT = re.compile(rb"(?:</f>|<f [^>]*/>)(?:<v ?/>|<v></v>|</c>)")
+_CELL_BYTES = 8  # a reference to a cell's text; a row costs at least as much as eight
 
 
-def read_workbook(raw: bytes, source: str, wanted: Sequence[str], sheet: str | int | None) -> Table:
+def read_workbook(
+    raw: bytes, source: str, wanted: Sequence[str], sheet: str | int | None, max_bytes: int
+) -> Table:
     """Return the table on the given sheet, or on the only one that has the wanted names."""
-    try:
-        import openpyxl
-    except ImportError as error:
-        raise NotInstalledError(
-            f"reading {source} needs openpyxl, the extra 'excel': run pip install openpyxl, "
-            "or save the sheet as CSV"
-        ) from error
+    openpyxl = require(
+        "openpyxl",
+        f"reading {source} needs openpyxl, the extra 'excel': run pip install openpyxl, or save "
+        "the sheet as CSV",
+    )
+
+    def within_limit(found: Iterator[list[str]]) -> list[list[str]]:
+        """A single cell far down and far right spans a vast table, in a tiny file."""
+        kept, widest = [], 0
+        for row in found:
+            kept.append(row)
+            widest = max(widest, len(row))
+            if len(kept) * max(widest, _CELL_BYTES) * _CELL_BYTES > max_bytes:
+                raise too_large(source, max_bytes)
+        return kept
 
     def load(*, results: bool) -> Any:
         return closing(openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=results))
@@ -49,9 +61,9 @@ def read_workbook(raw: bytes, source: str, wanted: Sequence[str], sheet: str | i
                 title, header = _choose(book, source, wanted, sheet)
                 if _lacks_results(raw):
                     with load(results=False) as formulas:
-                        rows = list(_rows_with_formulas(book[title], formulas[title]))
+                        rows = within_limit(_rows_with_formulas(book[title], formulas[title]))
                 else:
-                    rows = list(_rows(book[title]))
+                    rows = within_limit(_rows(book[title]))
     except (IOPError, MemoryError):
         raise
     except Exception as error:  # A damaged workbook surfaces as almost any error of zip or XML.
@@ -62,7 +74,7 @@ def read_workbook(raw: bytes, source: str, wanted: Sequence[str], sheet: str | i
     width = max(map(len, rows))
     names, *body = (row + [""] * (width - len(row)) for row in [header.names, *rows[line:]])
     lines = np.arange(len(body)) + line + 1
-    return Table(f"{source} (sheet {title!r})", names, line, body, lines, is_workbook=True)
+    return Table(f"{source} (sheet {title!r})", names, line, Rows(body, lines), is_workbook=True)
 
 
 def _choose(

@@ -16,9 +16,14 @@ from pyomo_iop.errors import DataError
 HEADER_SEARCH = 500
 """The header is looked for in this many lines."""
 
+_TOTALS = (
+    *("total", "totals", "subtotal", "subtotals", "sum", "mean", "average", "avg"),
+    *("summe", "gesamt", "gesamtsumme", "gesamtergebnis", "somme", "totale", "totaal", "suma"),
+    *("итого", "合計", "合计"),
+)
+_FIRST_WORDS = {*_TOTALS, "grand", "sub"}
 _TOTAL = re.compile(
-    r"\W*((grand |sub-? ?)?totals?|sum|mean|average|avg|summe|gesamt(summe|ergebnis)?|somme"
-    r"|total général|totale|totaal|suma|итого|合計|合计)(\s*\(.*\))?\W*",
+    rf"\W*({'|'.join(_TOTALS)}|(grand |sub-? ?)totals?|total général)(\s*\(.*\))?\W*",
     re.IGNORECASE,
 )
 
@@ -33,14 +38,19 @@ class Header:
     fits: tuple[bool, ...]
 
 
-def find_header(rows: Sequence[list[str]], wanted: Sequence[str]) -> Header | None:
-    """Return the row with the most wanted names; among equals, the first with data below it."""
+def find_header(rows: Sequence[list[str]], wanted: Sequence[str], least: int = 0) -> Header | None:
+    """Return the row with the most wanted names; among equals, the first with data below it.
+
+    Rows with fewer than ``least`` of them are passed over.
+    """
     keys = {fold(name) for name in wanted}
     filled = [(i, row) for i, row in enumerate(rows) if not _is_blank(row)]
     best: Header | None = None
     for k, (i, row) in enumerate(filled):
         names = _header_names(row, keys)
         hits = {key: j for j, key in enumerate(map(fold, names)) if key in keys}
+        if len(hits) < least:
+            continue
         if best and (len(hits) < best.found or names == best.names):
             continue
         below = filled[k + 1][1] if k + 1 < len(filled) else []
@@ -72,13 +82,30 @@ def _is_blank(row: list[str]) -> bool:
     return not "".join(row).strip(" \t\n\xa0\ufeff")
 
 
-def remove_non_data(table: Table, numeric: Sequence[int]) -> None:
+def may_be_non_data(cell: str) -> bool:
+    """Whether a row that starts with this cell could be blank, a comment, a rule or a total."""
+    return not cell[:1].isalnum() or _TOTAL.fullmatch(cell) is not None
+
+
+def may_start_a_total(letters: str) -> bool:
+    """Whether the label of a total could start with this text."""
+    start = letters.casefold()
+    return any(word[: len(start)] == start[: len(word)] for word in _FIRST_WORDS)
+
+
+def suspect_lines(table: Table) -> np.ndarray:
+    """Return the lines that the rules below need look at: in most tables, none."""
+    return table.rows.suspects(_FIRST_WORDS, next(filter(None, table.header), ""))
+
+
+def remove_non_data(table: Table, numeric: Sequence[int], suspects: np.ndarray) -> None:
     """Remove blank rows, comments, rules, repeats of the header and notes under the table."""
     width = len(table.header)
     first = table.header[0]
-    blank, other = [], []
-    for i, row in enumerate(table.rows):
-        start = row[0].strip() if row else ""
+    blank, other = np.flatnonzero(table.rows.sizes == 0).tolist(), []
+    for i in table.rows.on(suspects):
+        row = table.rows[i]
+        start = row[0].strip()
         if start[:1].isdigit() and start != first:
             continue
         if _is_blank(row):
@@ -107,10 +134,10 @@ def _footnotes(table: Table, gone: set[int], blank: set[int]) -> list[int]:
     notes: list[int] = []
     sure = 0
     for i in range(len(table.rows) - 1, -1, -1):
-        row = table.rows[i]
         if i in gone:
             sure = len(notes) if i in blank else sure
             continue
+        row = table.rows[i]
         cells = [cell for cell in row if cell.strip()]
         spaced = table.delimiter == " " or len(row) < len(table.header)
         if any(map(is_number, cells)) or not cells or (len(cells) > 1 and not spaced):
@@ -121,11 +148,13 @@ def _footnotes(table: Table, gone: set[int], blank: set[int]) -> list[int]:
     return notes[:sure]
 
 
-def handle_totals(table: Table, numeric: Sequence[int], totals: str | None) -> None:
+def handle_totals(
+    table: Table, numeric: Sequence[int], suspects: np.ndarray, totals: str | None
+) -> None:
     """Refuse or drop the rows that summarise other rows."""
     if totals == "keep":
         return
-    found = _labelled_totals(table)
+    found = _labelled_totals(table, suspects)
     last = len(table.rows) - 1
     if not found and _is_unlabelled_total(table, numeric):
         found = [last]
@@ -138,10 +167,11 @@ def handle_totals(table: Table, numeric: Sequence[int], totals: str | None) -> N
     table.remove(found, "totals")
 
 
-def _labelled_totals(table: Table) -> list[int]:
+def _labelled_totals(table: Table, suspects: np.ndarray) -> list[int]:
     found = []
     verdicts: dict[str, bool] = {}
-    for i, row in enumerate(table.rows):
+    for i in table.rows.on(suspects):
+        row = table.rows[i]
         label = row[0] or next((cell for cell in row if cell), "")
         if label[:1].isdigit():
             continue
@@ -154,12 +184,12 @@ def _labelled_totals(table: Table) -> list[int]:
 
 def _is_unlabelled_total(table: Table, numeric: Sequence[int]) -> bool:
     """Say whether the last row alone has no first cell, and holds a column's sum."""
-    *above, last = table.rows
-    if len(above) < 2 or last[0].strip() or not all(row[0].strip() for row in above):
+    rows = table.rows
+    if len(rows) < 3 or rows[-1][0].strip() or not all(map(str.strip, rows.column(0)[:-1])):
         return False
     for j in numeric:
         for mark in ".,":
-            values = np.array([parse_cell(row[j], mark) for row in table.rows], dtype=float)
+            values = np.array([parse_cell(cell, mark) for cell in rows.column(j)], dtype=float)
             total = np.nansum(values[:-1])
             if np.count_nonzero(values[:-1]) > 1 and np.isclose(values[-1], total, 1e-6, 0):
                 return True

@@ -20,6 +20,11 @@ _MISSING = (
     *("-", "--", ".", "..", "?"),
 )
 _WORDS = {**dict.fromkeys(_MISSING, math.nan), "true": 1.0, "false": 0.0}
+# The usual spellings of those, for a reader that heeds case. Any other is read a cell at a time.
+SPELT_MISSING = sorted(
+    {"NaN", *(case(word) for word in _MISSING for case in (str.lower, str.upper, str.title))}
+)
+_SAMPLE = 32  # cells of a column that are asked for its decimal mark
 _PLAIN = str.maketrans("\u2212\u2010\u2011\u2012\u2013\u2014\u2019", "------'")
 _CURRENCY = re.compile("[$€£¥₹]")
 _OTHER = {".": ",", ",": "."}
@@ -96,7 +101,7 @@ class _Column:
 
     @classmethod
     def of(cls, table: Table, j: int, marks: str) -> _Column:
-        texts = cells = table.column(j)
+        texts = cells = list(table.rows.column(j))
         stored = []
         if table.is_workbook:
             stored = [i for i, cell in enumerate(cells) if isinstance(cell, Stored)]
@@ -120,9 +125,59 @@ class _Column:
         return int(differ[0]) if len(differ) else None
 
 
-def parse_columns(table: Table, positions: Sequence[int], decimal: str | None) -> np.ndarray:
-    """Return the given columns as a matrix of finite numbers and NaN."""
-    columns = {j: _Column.of(table, j, decimal or ".,") for j in dict.fromkeys(positions)}
+def parse_columns(
+    table: Table, positions: Sequence[int], decimal: str | None, textual: Sequence[int] = ()
+) -> dict[int, np.ndarray]:
+    """Return the given columns as finite numbers and NaN, by position.
+
+    The ``textual`` columns are those that the caller will ask for next.
+    """
+    distinct = list(dict.fromkeys(positions))
+    return _at_once(table, distinct, decimal, textual) or _cell_by_cell(table, distinct, decimal)
+
+
+def _spread(positions: np.ndarray) -> list[int]:
+    return positions[:: len(positions) // _SAMPLE + 1].tolist()
+
+
+def likely_mark(sample: list[list[str]], positions: Sequence[int]) -> str:
+    """Return the decimal mark to try first on some columns."""
+    return "," if any("," in row[j] for row in sample for j in positions) else "."
+
+
+def proves(cell: str, mark: str) -> bool:
+    """Whether a cell is a number under this decimal mark alone."""
+    return parse_cell(cell, mark) is not None and parse_cell(cell, _OTHER[mark]) is None
+
+
+def _at_once(
+    table: Table, positions: list[int], decimal: str | None, textual: Sequence[int]
+) -> dict[int, np.ndarray] | None:
+    """Return the columns if they are plain numbers whose decimal mark is beyond doubt."""
+    rows = table.rows
+    sample = [rows[i] for i in _spread(np.arange(len(rows)))]
+    mark = decimal or likely_mark(sample, positions)
+    numbers = rows.plain_numbers(positions, textual, mark, SPELT_MISSING)
+    if numbers is None:
+        return None
+    reals = {j: values for j, values in numbers.items() if values.dtype.kind == "f"}
+    if any(np.isinf(values).any() for values in reals.values()):
+        return None
+    if decimal or not reals or any(proves(row[j], mark) for row in sample for j in reals):
+        return numbers
+    # Between commas or spaces 1.234 has a decimal point, unless some cell shows decimal commas.
+    usual = mark == "." and table.delimiter in (",", " ") and not rows.may_hold(",")
+    if not rows.may_hold(mark) or (usual and not rows.may_group_with_points()):
+        return numbers
+    for j, values in reals.items():
+        fractions = np.flatnonzero(np.abs(values - np.rint(values)) > 0)
+        if any(proves(rows[i][j], mark) for i in _spread(fractions)):
+            return numbers
+    return None
+
+
+def _cell_by_cell(table: Table, positions: list[int], decimal: str | None) -> dict[int, np.ndarray]:
+    columns = {j: _Column.of(table, j, decimal or ".,") for j in positions}
     for j, column in columns.items():
         _check(table, j, column, decimal)
     shown: set[str] | None = None
@@ -135,7 +190,7 @@ def parse_columns(table: Table, positions: Sequence[int], decimal: str | None) -
         numbers[j] = column.readings[mark]
         for i in np.flatnonzero(np.isinf(numbers[j])).tolist()[:1]:
             raise DataError(f"values must be finite, got {table.cell(i, j)}")
-    return np.column_stack([numbers[j] for j in positions])
+    return numbers
 
 
 def _check(table: Table, j: int, column: _Column, decimal: str | None) -> None:
@@ -192,6 +247,6 @@ def _settle(table: Table, i: int, j: int, column: _Column, shown: set[str]) -> s
             return "."
         if not any(text.strip().lstrip("+-").isdigit() for text in column.texts):
             message = f"{doubt}; reading the first, so give decimal=',' if that is wrong"
-            warnings.warn(message, IOPWarning, stacklevel=4)
+            warnings.warn(message, IOPWarning, stacklevel=6)
             return "."
     raise DataError(f"{doubt}; give decimal='.' for the first or decimal=',' for the second")

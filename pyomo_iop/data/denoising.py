@@ -10,7 +10,8 @@ import numpy as np
 from pyomo_iop import _checks
 from pyomo_iop.algebra import Array
 from pyomo_iop.data import Observations
-from pyomo_iop.errors import DataError
+from pyomo_iop.data.reading import observations_from
+from pyomo_iop.errors import DataError, OptionError
 
 _QUERIES, _NEIGHBOURS = 256, 1024  # one tile of the kernel matrix, which fits the cache
 _SIGMAS = (0.0, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0)
@@ -127,8 +128,10 @@ def check_bandwidth(gamma: Any, sigma: Any) -> tuple[float | None, float | None]
 
 
 def denoise(
-    data: Observations,
+    data: Any,
     *,
+    inputs: str | Sequence[str] | None = None,
+    decisions: str | Sequence[str] | None = None,
     gamma: float | None = None,
     sigma: float | None = None,
     standardise: bool = True,
@@ -141,6 +144,9 @@ def denoise(
 
     Parameters
     ----------
+    data : Observations, DataFrame or path
+    inputs, decisions : str or list of str, optional
+        The columns to take from a frame or a file.
     gamma, sigma : float, optional
         The kernel's radius, and the shrinkage towards zero. By default, those that best predict
         each row from the others.
@@ -153,7 +159,14 @@ def denoise(
     array([ 5.,  5., 10., 10.])
     """
     if not isinstance(data, Observations):
-        raise DataError(f"data must be Observations, got {type(data).__name__}")
+        if decisions is None:
+            raise DataError(
+                f"data must be Observations, got {type(data).__name__}. With a frame or a file, "
+                "name its columns in inputs= and decisions=."
+            )
+        data = observations_from(data, inputs, decisions)
+    elif inputs is not None or decisions is not None:
+        raise OptionError("inputs and decisions name the columns of a frame or a file only")
     smoother = Smoother(data, standardise)
     gamma, sigma = smoother.cross_validate(*check_bandwidth(gamma, sigma))[0]
     return Denoised(smoother(gamma, sigma), gamma, sigma)

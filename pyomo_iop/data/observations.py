@@ -3,21 +3,29 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pyomo_iop.data._arrays import Block, as_block, check_same_order
-from pyomo_iop.data._names import Request, find_columns
+from pyomo_iop.data._arrays import Block, as_block, as_pandas
+from pyomo_iop.data._columns import Columns, frame_columns
+from pyomo_iop.data._long import LongTable
+from pyomo_iop.data._names import Request
+from pyomo_iop.data.row_labels import Lines, Origin, positions_in, shared_index
 from pyomo_iop.errors import DataError, listing
+
+_BY_ROW = ("u", "y", "weights", "rows", "labels")
 
 
 class Observations:
     """Inputs and the noisy decisions that were taken under them, a row an observation.
 
     Rows whose decisions are all empty are dropped and counted. So are rows with an empty input
-    or weight in a Series or DataFrame; in a list or array such a cell is an error.
+    or weight in a Series or DataFrame; in a list or array such a cell is an error. Labelled
+    columns that carry a problem's names are matched to it by name, and others by position.
 
     Parameters
     ----------
@@ -26,7 +34,8 @@ class Observations:
     y : array-like of shape (n, k) or (n,)
         The observed decisions. NaN, None or a masked cell is an unobserved coordinate.
     weights : array-like of shape (n,), optional
-        Finite, non-negative and not all zero. The default is 1 for every row.
+        Finite, non-negative and not all zero. The default is 1 for every row. A Series is
+        matched to the rows by its index.
 
     Attributes
     ----------
@@ -58,13 +67,21 @@ class Observations:
     input_names: list[Any] | None
     decision_names: list[Any] | None
     dropped: dict[str, int]
+    _origin: Origin = Origin()
+    #: The names of the inputs and observed decisions that the columns have been matched to.
+    _bound_to: tuple[list[str], list[str]] | None = None
 
     def __init__(self, u: Any, y: Any, weights: Any = None) -> None:
-        check_same_order(u=u, y=y, weights=weights)
+        u, y = as_pandas("u", u), as_pandas("y", y)
+        index = shared_index(u, y)
+        if isinstance(weights, (pd.Series, pd.DataFrame)):
+            found = positions_in(weights.index, index, "weights")
+            weights = weights if found is None else weights.iloc[found]
         state = assemble(
             None if u is None else as_block("u", u),
             as_block("y", y),
             None if weights is None else as_block("weights", weights),
+            origin=Origin(index),
         )
         self.__setstate__(state)
 
@@ -77,6 +94,7 @@ class Observations:
         *,
         weights: Hashable | None = None,
         by: Hashable | None = None,
+        row: str | Sequence[Hashable] | None = None,
     ) -> Observations:
         """Take observations from the named columns of a DataFrame.
 
@@ -85,14 +103,17 @@ class Observations:
         Parameters
         ----------
         df : pandas.DataFrame
-            A row an observation.
+            A row an observation, unless ``row`` is given.
         inputs, decisions : str or list of str
-            Column names, in the order of the problem's inputs and observed decisions. Case and
-            spaces are ignored where no column matches exactly.
+            Column names; those that are not the problem's own go in the order of its inputs and
+            observed decisions. Case and spaces are ignored where no column matches exactly.
         weights : str, optional
             The column of weights.
         by : str, optional
             The column of group labels, which are kept as text in ``labels``.
+        row : str or list of str, optional
+            For a long table, the columns that identify an observation. A name such as
+            ``"output[plant]"`` then stands for a column of ``output`` for each value of ``plant``.
 
         Returns
         -------
@@ -104,31 +125,24 @@ class Observations:
         >>> Observations.from_frame(df, "price", "bought", by="shop").labels.tolist()
         ['a', 'b']
         """
-        if not isinstance(df, pd.DataFrame):
+        frame = as_pandas("df", df)
+        if not isinstance(frame, pd.DataFrame):
             raise DataError(
                 f"df must be a pandas DataFrame, got a {type(df).__name__}; use "
                 "Observations(u, y) for arrays and read_observations for files"
             )
-        request = Request.of(inputs, decisions, weights, by)
-        names = request.numeric + request.by
-        place = dict(zip(names, find_columns(names, list(df.columns), "the frame"), strict=True))
-
-        def block(role: str, columns: list[Any]) -> Block:
-            return as_block(role, df.iloc[:, [place[name] for name in columns]])
-
-        state = assemble(
-            block("inputs", request.inputs),
-            block("decisions", request.decisions),
-            block("weights", request.weights) if request.weights else None,
-            _label_texts(df.iloc[:, place[by]]) if request.by else None,
-        )
-        return cls._from_state(state)
+        request = Request.of(inputs, decisions, weights, by, row)
+        return observations_of(frame_columns(frame, request), request)
 
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Observations:
         new = cls.__new__(cls)
         new.__setstate__(state)
         return new
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A copy for a worker or a file must not drag the whole table along.
+        return {**vars(self), "_origin": replace(self._origin, column=None)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         for value in state.values():
@@ -172,11 +186,12 @@ class Observations:
             subset = {
                 name: value[indices]
                 for name, value in vars(self).items()
-                if name in ("u", "y", "weights", "rows", "labels") and value is not None
+                if name in _BY_ROW and value is not None
             }
         except IndexError as error:
             raise DataError(f"indices must pick from {self.n} rows: {error}") from None
-        return self._from_state({**vars(self), **subset, "dropped": {}})
+        origin = self._origin.subset(indices)
+        return self._from_state({**vars(self), **subset, "dropped": {}, "_origin": origin})
 
     def __repr__(self) -> str:
         parts = [_counted(self.n, "row")]
@@ -195,12 +210,49 @@ class Observations:
         return f"Observations({', '.join(parts)}{dropped})"
 
 
+def observations_of(columns: Columns, request: Request) -> Observations:
+    """Make observations from the columns of a frame or a file."""
+    u, y, weights = (
+        columns.numbers(role, request.columns(getattr(request, role)))
+        for role in ("inputs", "decisions", "weights")
+    )
+    labels = columns.texts[request.by[0]] if request.by else None
+    origin = Origin(columns.index, column=columns.other)
+    if request.row:
+        table = LongTable(request, columns.texts, y.row)
+        u, y = table.numbers(u, request.inputs), table.numbers(y, request.decisions)
+        weights = table.numbers(weights, request.weights)
+        labels = table.labels(request.by[0]) if request.by else None
+        lines = Lines(columns.index, table.observation)
+        origin = replace(origin, index=table.keys, long=True, lines=lines)
+    state = assemble(u, y, weights if request.weights else None, labels, columns.skipped, origin)
+    return Observations._from_state(state)
+
+
+def with_columns(data: Observations, inputs: list[int], decisions: list[int]) -> Observations:
+    """Return the data with only these columns, less the rows that are left with no decision."""
+    state = dict(vars(data))
+    for values, names, places in (("u", "input_names", inputs), ("y", "decision_names", decisions)):
+        if places != list(range(state[values].shape[1])):
+            state[values] = state[values].take(places, axis=1)
+            state[names] = [state[names][j] for j in places]
+    if len(decisions) < data.y.shape[1] and (empty := np.isnan(state["y"]).all(axis=1)).any():
+        count = data.dropped.get("no decision", 0) + int(empty.sum())
+        state.update(dropped={**data.dropped, "no decision": count})
+        if not data.weights[~empty].any():
+            raise DataError(f"no rows are left; {_describe(state['dropped'])}")
+        state.update({name: state[name][~empty] for name in _BY_ROW if state[name] is not None})
+        state["_origin"] = data._origin.keeping(~empty)
+    return Observations._from_state(state)
+
+
 def assemble(
     u: Block | None,
     y: Block,
     weights: Block | None,
-    labels: Sequence[str] | None = None,
+    labels: np.ndarray | None = None,
     skipped: dict[str, int] | None = None,
+    origin: Origin | None = None,
 ) -> dict[str, Any]:
     """Check the parts, drop the unusable rows and return the attributes of the observations."""
     n = len(y.values)
@@ -219,15 +271,17 @@ def assemble(
         if block is not y and not block.may_have_gaps:
             block.refuse(np.isnan(block.values), "be complete", "; fill in or remove that row")
 
-    gaps = [("no decision", np.isnan(y.values).all(axis=1))]
-    for j in np.flatnonzero(np.isnan(u.values).any(axis=0)):
+    # NumPy reduces along a few columns slowly, so first see whether there is anything to find.
+    gaps = []
+    if np.isnan(y.values[:, 0]).any():
+        gaps.append(("no decision", reduce(np.logical_and, np.isnan(y.values).T)))
+    for j in np.flatnonzero(np.isnan(u.values).any(axis=0)) if np.isnan(u.values).any() else []:
         name = j if u.names is None else repr(u.names[j])
         gaps.append((f"empty input {name}", np.isnan(u.values[:, j])))
     w = np.ones(n) if weights is None else _weight_vector(weights)
     gaps.append(("empty weight", np.isnan(w)))
-    texts = None if labels is None else np.array(labels, dtype=object)
-    if texts is not None:
-        gaps.append(("empty label", texts == ""))
+    if labels is not None:
+        gaps.append(("empty label", labels == ""))
 
     keep = np.ones(n, dtype=bool)
     dropped = dict(skipped or {})
@@ -245,10 +299,11 @@ def assemble(
         "y": y.values[kept],
         "weights": w[kept],
         "rows": np.flatnonzero(keep),
-        "labels": None if texts is None else texts[kept],
+        "labels": None if labels is None else labels[kept],
         "input_names": u.names,
         "decision_names": y.names,
         "dropped": dropped,
+        "_origin": (origin or Origin()).keeping(kept),
     }
 
 
@@ -260,14 +315,6 @@ def _weight_vector(weights: Block) -> np.ndarray:
         i = int(np.argmax(w < 0))
         raise DataError(f"weights must be non-negative, got {w[i]:g} in {weights.row(i)}")
     return w
-
-
-def _label_texts(column: pd.Series) -> list[str]:
-    codes, distinct = pd.factorize(column)
-    # One gap turns a column of whole numbers into floats, which must not rename 7 to "7.0".
-    whole = all(isinstance(label, float) and label.is_integer() for label in distinct)
-    texts = [str(int(label) if whole else label).strip() for label in distinct] + [""]
-    return [texts[code] for code in codes]
 
 
 def _counted(count: int, noun: str) -> str:

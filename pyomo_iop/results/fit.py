@@ -100,7 +100,7 @@ class Fit:
         A row with no solution is NaN, with a warning.
         """
         model = self._model
-        u = input_matrix(model, u)
+        u = input_matrix(model, u, getattr(self._observations, "input_names", None))
         model.convexity.check(u, self._theta)
         solution = engine_of(model).solve(parameter_columns(u, self._theta))
         if lost := np.flatnonzero(solution.status).tolist():

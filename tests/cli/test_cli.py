@@ -139,3 +139,34 @@ def test_an_unknown_flag(capsys):
     with pytest.raises(SystemExit, match="2"):
         main(["fit", "model.py", "log.csv", "--fast"])
     assert capsys.readouterr().err.count("\n") == 1
+
+
+PLANTS = """
+import pyomo.environ as pyo
+import pyomo_iop as iop
+
+m = pyo.ConcreteModel()
+m.x, m.theta = pyo.Var(["gas", "coal"]), pyo.Var()
+m.u = pyo.Param(["gas", "coal"], mutable=True, initialize=1)
+slope = {"gas": m.theta, "coal": 1}
+m.cost = pyo.Objective(expr=sum((m.x[k] - slope[k] * m.u[k]) ** 2 for k in slope))
+problem = iop.ForwardProblem(m, inputs=[m.u], unknowns=[m.theta])
+"""
+
+
+def test_a_long_table(run, tmp_path):
+    (tmp_path / "plants.py").write_text(PLANTS)
+    (tmp_path / "long.csv").write_text("h,k,p,mw\n1,coal,5,5\n1,gas,1,3\n2,gas,2,6\n2,coal,7,7\n")
+    files = ["plants.py", "long.csv", "--row", "h", "--input", "u=p[k]", "--json"]
+    found = run("fit", *files, "--decision", "x=mw[k]", "--save", "fit.json")
+    assert found["theta"] == {"theta": pytest.approx(3)}
+    table = run("predict", *files, "--fit", "fit.json")
+    assert table["h"] == ["1", "2"] and table["x[gas]"] == pytest.approx([3, 6])
+
+
+def test_a_mapping_wins_over_the_names(run, tmp_path):
+    (tmp_path / "plants.py").write_text(PLANTS)
+    (tmp_path / "wide.csv").write_text("u[gas],u[coal],x[gas],x[coal]\n5,1,3,5\n7,2,6,7\n")
+    found = run("fit", "plants.py", "wide.csv", "--input", "u=u[coal],u[gas]", "--json")
+    assert found["theta"] == {"theta": pytest.approx(3)}
+    assert "limit with --max-bytes" in run("fit", *FILES, "--max-bytes", "9", code=2)

@@ -195,3 +195,25 @@ def test_real_files(name, inputs, decisions, n, first):
         pytest.importorskip("openpyxl")
     data = read_observations(SHARED / name, inputs, decisions)
     assert (data.n, data.y[0, 0]) == (n, first)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        '"u"\t"y"\t"note"\n"1"\t-1.5\t1234.5\t\n"2"\t2\t3\t\n',
+        '"u"\t"note"\t"y"\n"1"\t-1.5\t\t1234.5\n"2"\t2\t\t3\n',
+        '"u","y"\n"mon",-1.5,1234.5\n"tue",2,3\n',
+        '"u";"y";"note"\n"4";-1,5;1234,5;\n"9";2;3;\n',
+        '"","u","y"\n"1",-1.5,1234.5\n"2",2,3\n',
+        "u y\n1 -1.5 1234.5\n2 2 3\n",
+    ],
+)
+def test_row_names_from_r(save, content):
+    assert read_columns(save(content), ["u", "y"]).values.tolist() == VALUES
+
+
+def test_row_names_in_doubt(save):
+    with pytest.raises(DataError, match="row.names=FALSE"):
+        read_columns(save('"u" "y" "note"\n"1" 0.5 10 \n"2" 1.5 20 \n'), ["u", "y"])
+    with pytest.warns(IOPWarning, match="row name, or .* spare delimiter"):
+        assert read_columns(save("u,y,z\n1,5,7,\n2,6,8,\n"), "y")["y"].tolist() == [5, 6]

@@ -1,0 +1,173 @@
+"""A table in a file: its format, its options, and the steps from its bytes to its columns."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyomo_iop import _checks
+from pyomo_iop._files import as_path
+from pyomo_iop.data._arrays import Block
+from pyomo_iop.data._columns import Columns, frame_columns
+from pyomo_iop.data._containers import ZIP, read_bytes
+from pyomo_iop.data._decoding import decode
+from pyomo_iop.data._delimited import align, check_delimiter, split_text
+from pyomo_iop.data._excel import read_workbook
+from pyomo_iop.data._layout import handle_totals, remove_non_data, suspect_lines
+from pyomo_iop.data._names import Request, find_columns, spelling, trim
+from pyomo_iop.data._numbers import is_number, parse_columns
+from pyomo_iop.data._parquet import is_parquet, read_parquet
+from pyomo_iop.data._table import Table
+from pyomo_iop.data._tidy import read_tidy
+from pyomo_iop.errors import DataError, IOPWarning, OptionError
+
+
+@dataclass
+class TableFile:
+    """A path, with the options of ``read_observations``."""
+
+    path: str | os.PathLike[str]
+    sheet: str | int | None
+    delimiter: str | None
+    decimal: str | None
+    encoding: str | None
+    totals: str | None
+    max_bytes: int
+
+    def __post_init__(self) -> None:
+        self._place = as_path(self.path)
+        self.delimiter = check_delimiter(self.delimiter)
+        if self.decimal not in (None, ".", ","):
+            raise OptionError(f"decimal must be '.' or ',', got {self.decimal!r}")
+        if self.totals is not None:
+            _checks.choice("totals", self.totals, ("drop", "keep"))
+        self.max_bytes = _checks.count("max_bytes", self.max_bytes)
+        self.source = os.fsdecode(self.path)
+
+    @contextmanager
+    def within_memory(self) -> Iterator[None]:
+        """Report a table that is within the limit, but too large for this machine."""
+        try:
+            yield
+        except MemoryError:
+            raise DataError(f"{self.source} is too large for the memory that is free") from None
+
+    def columns(self, request: Request) -> Columns:
+        """Read the requested columns."""
+        again = replace(self, path=self._place.absolute())
+        other = partial(again._labels, request, self._version())
+        names, count = request.numeric + request.textual, len(request.numeric)
+        wanted, found, skipped = list(map(spelling, names)), None, {}
+        if self.sheet is None and self.encoding in (None, "utf-8"):
+            options = self.delimiter, self.decimal, self.max_bytes
+            found = read_tidy(self._place, wanted, count, *options)
+        if found is not None:
+
+            def line(i: int) -> str:  # only an error asks, so it can afford a full reading
+                raw = read_bytes(self._place, self.max_bytes)
+                return self._table(raw, wanted, count)[0].line(i)
+
+        else:
+            raw = read_bytes(self._place, self.max_bytes)
+            if is_parquet(raw) and self.sheet is None:
+                frame = read_parquet(raw, self.source, names, self.max_bytes)
+                return replace(frame_columns(frame, request, self.source), other=other, index=None)
+            table, positions = self._table(raw, wanted, count)
+            values = parse_columns(table, positions[:count], self.decimal, positions[count:])
+            found = [values[j] for j in positions[:count]]
+            found += [_texts(table, j) for j in positions[count:]]
+            line, skipped = table.line, table.skipped
+        numeric = dict(zip(request.numeric, found[:count], strict=True))
+        texts = dict(zip(request.textual, found[count:], strict=True))
+        return Columns(partial(_block, numeric, line), texts, other, skipped=skipped)
+
+    def _table(self, raw: bytes, wanted: list[str], count: int) -> tuple[Table, list[int]]:
+        """Return the rows of data, and where each wanted column is; ``count`` hold numbers."""
+        if raw.startswith(ZIP):
+            table = read_workbook(raw, self.source, wanted, self.sheet, self.max_bytes)
+        elif raw.startswith(b"\xd0\xcf\x11\xe0"):
+            raise DataError(
+                f"{self.source} is an old .xls or an encrypted workbook; save it as xlsx or CSV"
+            )
+        elif self.sheet is not None:
+            raise OptionError(f"sheet applies to xlsx workbooks only, and {self.source} is not one")
+        else:
+            text, assumed = decode(raw, self.source, wanted, self.encoding)
+            table = split_text(text, self.source, wanted, self.delimiter)
+            table.assumed_encoding = assumed
+        positions, suspects = _locate(table, wanted), suspect_lines(table)
+        remove_non_data(table, positions[:count], suspects)
+        if table.rows and not table.is_workbook:
+            shift = align(table, positions[:count])
+            positions = [j + shift for j in positions]
+        if table.rows:
+            handle_totals(table, positions[:count], suspects, self.totals)
+        if not table.rows:
+            raise DataError(f"{table.source} has no rows below its header")
+        return table, positions
+
+    def _version(self) -> tuple[int, int] | None:
+        try:
+            status = self._place.stat()
+        except (OSError, ValueError):  # reading it will say why
+            return None
+        return status.st_size, status.st_mtime_ns
+
+    def _labels(self, request: Request, version: tuple[int, int] | None, name: Any) -> pd.Series:
+        """Read one more column, which is cheaper than keeping every one in case it is wanted."""
+        if self._version() != version or not self._place.is_file():
+            raise DataError(
+                f"{self.source} has changed since it was read; read it with by={name!r}"
+            )
+        with self.within_memory():
+            texts = self.columns(replace(request, by=[name])).texts[name]
+        return pd.Series(texts, name=name).where(texts != "")
+
+
+def _block(
+    columns: dict[Any, np.ndarray], line: Callable[[int], str], role: str, names: list[Any]
+) -> Block:
+    values = np.empty((len(next(iter(columns.values()))), len(names)))
+    for k, name in enumerate(names):
+        values[:, k] = columns[name]
+    return Block(role, values, names, line, may_have_gaps=True)
+
+
+def _locate(table: Table, wanted: list[str]) -> list[int]:
+    unit = "row" if table.is_workbook else "line"
+    try:
+        return find_columns(
+            wanted, table.header, f"the header in {unit} {table.header_line} of {table.source}"
+        )
+    except DataError as error:
+        advice = ""
+        if all(map(is_number, table.header)):
+            advice = " That row holds numbers: add a first row that names the columns."
+        elif table.assumed_encoding and not "".join(table.header).isascii():
+            advice = f" The file was read as {table.assumed_encoding}; give encoding= if it is not."
+        elif len(table.header) == 1 and not table.is_workbook:
+            advice = " If that line holds several names, give delimiter=."
+        raise type(error)(f"{error}{advice}") from None
+
+
+def _texts(table: Table, j: int) -> np.ndarray:
+    codes, cells = pd.factorize(np.asarray(table.rows.column(j), dtype=object))
+    distinct = [str(trim(cell)) for cell in cells]
+    column = np.array(distinct, dtype=object)[codes]
+    if table.assumed_encoding and not "".join(distinct).isascii():
+        i = next(i for i, label in enumerate(column) if not label.isascii())
+        warnings.warn(
+            f"the file is not valid UTF-8, and reading it as {table.assumed_encoding} gives "
+            f"the label {table.cell(i, j)}; give encoding= to confirm or correct that",
+            IOPWarning,
+            stacklevel=5,
+        )
+    return column

@@ -1,0 +1,186 @@
+"""Pair a Series with rows by its index.
+
+An index that just counts 0, 1, 2, ... is what pandas gives to values that have no labels. It
+matches by label where it can, and by position where it cannot.
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyomo_iop.errors import DataError, IOPWarning, listing
+
+_BY_POSITION = "pass .to_numpy() to pair the rows by position"
+
+
+def counts_rows(index: pd.Index) -> bool:
+    """Whether an index is 0, 1, 2, ..."""
+    return index.dtype.kind in "iu" and bool((index == np.arange(len(index))).all())
+
+
+def positions_in(index: pd.Index, rows: pd.Index | None, role: str) -> np.ndarray | None:
+    """Return where each of ``rows`` is in the ``index`` of a Series; None to go by position.
+
+    ``rows`` is None for rows that came without labels.
+    """
+    if rows is None:
+        if not counts_rows(index) and index.dtype.kind in "iu" and counts_rows(index.sort_values()):
+            raise DataError(
+                f"{role} has a shuffled index, and the data has no index to match it to. Use "
+                f".sort_index() if the data's rows are in their first order, or {_BY_POSITION}."
+            )
+        return None
+    if index.equals(rows):
+        return np.arange(len(rows))
+    if counts_rows(index) and len(index) == len(rows) and not rows.is_unique:
+        return None
+    if not index.is_unique:
+        raise DataError(
+            f"the index of {role} has repeats and is not that of the data, so the rows cannot be "
+            f"matched. Take both from one frame, or {_BY_POSITION}."
+        )
+    found = _look_up(index, rows)
+    if (found >= 0).all():
+        return found
+    if counts_rows(index):
+        return None
+    raise DataError(
+        f"the index of {role} lacks the data's {listing(rows[found < 0][:7].tolist(), 6)}. "
+        f"Take both from one frame, or {_BY_POSITION}."
+    )
+
+
+def _look_up(index: pd.Index, rows: pd.Index) -> np.ndarray:
+    if index.nlevels != rows.nlevels:
+        return np.full(len(rows), -1)
+    return index.get_indexer(rows)
+
+
+def shared_index(u: Any, y: Any) -> pd.Index | None:
+    """Return the index of the rows of ``u`` and ``y``, which are paired by position."""
+    indexes = [part.index for part in (u, y) if isinstance(part, (pd.Series, pd.DataFrame))]
+    if len(indexes) < 2 or len(u) != len(y) or u.index.equals(y.index):
+        return indexes[-1] if indexes else None
+    if set(u.index) == set(y.index):
+        raise DataError(
+            "u and y have the same index in different orders; sort them alike, or pass "
+            ".to_numpy() to pair their rows by position"
+        )
+    if counts_rows(u.index) or counts_rows(y.index):
+        return u.index if counts_rows(y.index) else y.index
+    first = {label: i for i, label in enumerate(u.index.unique())}
+    lags = {i - first[label] for i, label in enumerate(y.index.unique()) if label in first}
+    # One lag throughout, or no label in common, can be meant. Anything else is a row gone astray.
+    if len(lags) > 1 or lags == {0}:
+        raise DataError(
+            f"u and y have indexes that differ in some rows. Join them in one frame, or "
+            f"{_BY_POSITION}."
+        )
+    warnings.warn(
+        "u and y have different indexes, and their rows are paired by position. Pass "
+        ".to_numpy() if that is meant.",
+        IOPWarning,
+        stacklevel=3,
+    )
+    return y.index
+
+
+@dataclass(frozen=True)
+class Lines:
+    """The lines of a long table: their labels if they have any, and the observation of each."""
+
+    index: pd.Index | None
+    observation: np.ndarray
+
+
+@dataclass(frozen=True)
+class Origin:
+    """What observations remember of the table that they were taken from.
+
+    Attributes
+    ----------
+    index
+        The label of each row that was given, if there were labels.
+    kept
+        The position in ``index`` of each kept row.
+    long
+        Whether ``index`` holds the keys of a long table's observations, as text.
+    column
+        Reads another column of the table, by name.
+    """
+
+    index: pd.Index | None = None
+    kept: Any = field(default_factory=lambda: slice(None))
+    long: bool = False
+    lines: Lines | None = None
+    column: Callable[[Any], Any] | None = None
+
+    def keeping(self, rows: Any) -> Origin:
+        """Return the origin of some of the kept rows."""
+        if self.index is None or (isinstance(rows, slice) and rows == slice(None)):
+            return self
+        return replace(self, kept=np.arange(len(self.index))[self.kept][rows])
+
+    def subset(self, rows: Any) -> Origin:
+        """Like ``keeping``, but forget the other rows, so that a small subset stays small."""
+        return Origin(None if self.index is None else self.index[self.kept][rows], long=self.long)
+
+    def align(self, series: pd.Series, role: str) -> pd.Series | None:
+        """Return the entry of each kept row, or None if the Series goes by position."""
+        if self.index is None:
+            return positions_in(series.index, None, role)
+        if self.long:
+            return self._align_long(series, role)
+        if series.index.equals(self.index):
+            return series.iloc[self.kept]
+        found = positions_in(series.index, self.index[self.kept], role)
+        return None if found is None else series.iloc[found]
+
+    def _align_long(self, series: pd.Series, role: str) -> pd.Series | None:
+        assert self.index is not None
+        keyed = list(map(str, series.index.names)) == list(self.index.names)
+        by_line = not (keyed and series.index.is_unique)
+        if by_line and self.lines is not None and len(series) == len(self.lines.observation):
+            found = positions_in(series.index, self.lines.index, role)
+            return self.per_observation(series if found is None else series.iloc[found], role)
+        if not keyed and counts_rows(series.index):
+            if len(series) in (len(self.index), len(self.index[self.kept])):
+                return None
+            raise DataError(
+                f"{role} must have a label for each line of the long table, or be indexed by "
+                f"{listing(self.index.names)}"
+            )
+        keys = text_index([series.index.get_level_values(k) for k in range(series.index.nlevels)])
+        return series.iloc[positions_in(keys, self.index[self.kept], role)]
+
+    def per_observation(self, series: pd.Series, role: str) -> pd.Series:
+        """Reduce a label for each line of a long table to one for each kept observation."""
+        assert self.lines is not None and self.index is not None
+        groups = series.groupby(self.lines.observation)
+        if (mixed := groups.nunique().to_numpy() > 1).any():
+            raise DataError(
+                f"{role} must be the same in all lines of an observation, and is not where "
+                f"{listing(self.index.names)} is {self.index[np.argmax(mixed)]}"
+            )
+        return groups.first().iloc[self.kept]
+
+
+def label_texts(column: Any) -> np.ndarray:
+    """Return labels as text without surrounding spaces, and "" for a gap."""
+    codes, distinct = pd.factorize(column)
+    # One gap turns a column of whole numbers into floats, which must not rename 7 to "7.0".
+    whole = all(isinstance(label, float) and label.is_integer() for label in distinct)
+    texts = [str(int(label) if whole else label).strip() for label in distinct] + [""]
+    return np.array(texts, dtype=object)[codes]
+
+
+def text_index(columns: list[Any], names: list[str] | None = None) -> pd.Index:
+    """Return an index of the columns' texts."""
+    index = pd.MultiIndex.from_arrays([label_texts(column) for column in columns], names=names)
+    return index if len(columns) > 1 else index.get_level_values(0)
