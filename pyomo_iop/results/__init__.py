@@ -1,0 +1,1 @@
+"""An estimate, with its summary, its pictures and its file."""
