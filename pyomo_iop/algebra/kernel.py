@@ -17,6 +17,8 @@ from pyomo_iop.algebra.tape import NUMPY, Tape, entries
 
 # From this many cases on, one NumPy call per instruction beats CasADi's interpreter.
 _VECTORISE_FROM = 400
+# With more inputs, the search for common subexpressions takes longer than it is likely to save.
+_MOST_SEARCHED = 400
 
 
 class Mapped:
@@ -72,7 +74,8 @@ class Kernel:
         dense = [ca.densify(ca.vec(output)) for output in outputs]
         self._inputs, self._outputs = list(inputs), dense
         # One packed argument and one packed result keep the cost of a small call low.
-        packed = ca.Function("kernel", [ca.vcat(inputs)], [ca.vcat(dense)], {"cse": True})
+        self._options = {"cse": sum(part.numel() for part in inputs) <= _MOST_SEARCHED}
+        packed = ca.Function("kernel", [ca.vcat(inputs)], [ca.vcat(dense)], self._options)
         self._packed = Mapped(packed)
         self._sizes = [output.numel() for output in dense]
         self._ends = np.cumsum(self._sizes).tolist()
@@ -80,7 +83,7 @@ class Kernel:
 
     @cached_property
     def _tape(self) -> Tape:
-        return Tape(ca.Function("kernel", self._inputs, self._outputs, {"cse": True}))
+        return Tape(ca.Function("kernel", self._inputs, self._outputs, self._options))
 
     def __call__(self, *arguments: Array) -> list[Array]:
         shape = arguments[0].shape[1:]

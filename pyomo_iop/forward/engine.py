@@ -24,7 +24,7 @@ from pyomo_iop.forward.compiled import (
 )
 from pyomo_iop.forward.equilibrated import Equilibrated, Kernels
 from pyomo_iop.forward.fallback import Highs, Ipopt
-from pyomo_iop.forward.interior import interior_point
+from pyomo_iop.forward.interior import InteriorPoint
 from pyomo_iop.forward.quadratic import DenseQuadratic
 from pyomo_iop.forward.sensitivity import Sensitivity
 from pyomo_iop.forward.separable import Separable
@@ -33,6 +33,11 @@ from pyomo_iop.problem.program import Program
 from pyomo_iop.reductions.equilibration import Equilibration, Units
 
 _ASTRAY = 1e-4  # a KKT error that suggests that there is no solution
+_NEARLY_EXACT = 1e-9  # ... and one that is not worth the interior point's last stage
+# The interior point's tolerances, and the Newton steps after each. Where curvature makes those
+# steps safe, they are tried early.
+_STRICT_STAGES, _STAGES = ((1e-6, 4), (1e-9, 3), (1e-13, 4)), ((1e-8, 2), (1e-10, 3), (1e-13, 4))
+_CONVERGING = 1e-6  # a run that has come this far is taken further before it is doubted
 _FIRST_PROOFS = 8  # cases whose proofs of infeasibility are tried on all the others
 _CHUNK_FLOATS = 1_000_000  # in a chunk that stays in the cache ...
 _MOST_FLOATS = 4_000_000  # ... and in one whose single steps are still short
@@ -102,7 +107,7 @@ class Engine:
         return Equilibrated(self.compiled, self._kernels[units.plain], units)
 
     @cached_property
-    def _separable(self) -> Separable:
+    def separable(self) -> Separable:
         return Separable(self.compiled)
 
     @cached_property
@@ -168,7 +173,7 @@ class Engine:
         if not index.size:
             return
         start = self._guess(work.scaled) if warm is None else np.nan_to_num(columns(warm.x, index))
-        x = self._separable(cases, start)
+        x = self.separable(cases, start)
         if work.offer(index, cases, x, np.zeros((0, len(index)))).max() > ACCEPTABLE:
             work.scaled, work.wary = self.equilibrated(cases.parameters), self._wary
             self._try_rays(work, index, np.sign(x) * np.isinf(x) * work.scaled.unit)
@@ -200,17 +205,21 @@ class Engine:
 
     def _interior(self, work: Work, inside: Array | None) -> None:
         """Get near enough to tell the active set; where that fails, go as near as possible."""
-        for tolerance, wanted in ((1e-6, EXACT), (1e-13, 1e-9)):
-            index, cases = work.open(wanted)
-            if not index.size:
+        index, cases = work.open()
+        if not index.size:
+            return
+        start = self.inner_points(cases, work.scaled) if inside is None else columns(inside, index)
+        kept = inside is not None or bool(self.program.domain.numel())
+        method = InteriorPoint(work.scaled, cases, start, kept)
+        for tolerance, steps in _STRICT_STAGES if self.strict else _STAGES:
+            last = tolerance < EXACT
+            left = np.flatnonzero(work.is_open(_NEARLY_EXACT if last else EXACT)[index])
+            if not left.size:
                 return
-            start = (
-                self.inner_points(cases, work.scaled) if inside is None else columns(inside, index)
-            )
-            kept = inside is not None or bool(self.program.domain.numel())
-            point = interior_point(work.scaled, cases, start, tolerance, kept)
-            work.polish(index, cases, point, steps=4, checked=tolerance < EXACT)
-            self._certify(work, _ASTRAY if tolerance > EXACT else ACCEPTABLE)
+            point = method.run(left, tolerance)
+            work.polish(index[left], cases.take(left), point, steps=steps, checked=last)
+            self._certify(work, _ASTRAY, index[method.error > _CONVERGING])
+        self._certify(work, ACCEPTABLE)
 
     def _guess(self, scaled: Equilibrated) -> Array:
         """The decisions' initial values, where the user gave any."""
@@ -241,9 +250,11 @@ class Engine:
             x[:, lost] = np.where(found.status == SOLVED, found.x, x[:, lost])
         return x
 
-    def _certify(self, work: Work, tolerance: float) -> None:
+    def _certify(self, work: Work, tolerance: float, among: Array | None = None) -> None:
         """Look for proofs that the cases with a larger error have no solution."""
         waiting = np.flatnonzero(work.is_open(tolerance) & ~work.examined)
+        if among is not None:
+            waiting = np.intersect1d(waiting, among)
         if self._solvable or not waiting.size:
             return
         work.examined[waiting] = True

@@ -27,7 +27,7 @@ _LEAST_SIZE = 1e-3  # of a point, in units
 _FLOOR = 1e-4  # an entry counts as at least this share of the largest, when judging its error
 # Terms that only a far origin makes large count by this share. At a relative error of 1e-10,
 # that leaves them the few units in the last place which rounding needs.
-_ORIGIN_SHARE = 1e-5
+ORIGIN_SHARE = 1e-5
 _MOST_PULL = 1e4  # multipliers that cancel each other excuse no more than this many costs
 _TINY = 1e-300
 
@@ -105,21 +105,23 @@ class Kernels:
 
     def _terms(self, functions: ca.SX, jacobian: ca.SX) -> ca.SX:
         """The size of the terms of each function, less what a far origin adds to them."""
-        compiled, floor = self._compiled, _FLOOR * self._size * self._unit
+        compiled, floor = self._compiled, _FLOOR * self._size
         x, others, slopes = compiled.x, [compiled.p], ca.fabs(jacobian)
         moves, bends = depends(functions, x), depends(functions, x, 2)
         fixed, affine, curved = (np.flatnonzero(f) for f in (~moves, moves & ~bends, bends))
         offsets = magnitude(compiled.program.at_zero(select(functions, affine)), x, 0, others)
+        norms, from_origin = column([slopes @ self._unit]), column([slopes @ self._distance])
+        from_zero = from_origin if self._origin.is_zero() else column([slopes @ ca.fabs(x)])
         written = column(
             [
-                offsets + select(slopes, affine) @ (ca.fabs(x) + floor),
-                magnitude(select(functions, curved), x, floor, others),
+                offsets + select(from_zero + floor * norms, affine),
+                magnitude(select(functions, curved), x, floor * self._unit, others),
             ]
         )
         moving = np.concatenate([affine, curved])
-        centred = 2 * select(slopes, moving) @ (self._distance + self._unit)
-        centred += ca.fabs(select(functions, moving)) + _ORIGIN_SHARE * written
-        constant = magnitude(select(functions, fixed), x, 0, others, _ORIGIN_SHARE)
+        centred = select(2 * (from_origin + norms) + ca.fabs(functions), moving)
+        centred += ORIGIN_SHARE * written
+        constant = magnitude(select(functions, fixed), x, 0, others, ORIGIN_SHARE)
         sizes = column([constant, ca.fmin(written, centred)])
         return select(sizes, np.argsort(np.concatenate([fixed, moving])))
 
@@ -134,7 +136,7 @@ class Kernels:
         fades = ca.DM(depends(program.gradient, compiled.x, 2).astype(float))
         floor = (_FLOOR * cost + _TINY) / (unit + fades * self._distance)
         terms = sizes + ca.fmin(pull, _MOST_PULL * cost / unit) + floor
-        span = self._distance + _FLOOR * self._size * unit + _ORIGIN_SHARE * ca.fabs(self._origin)
+        span = self._distance + _FLOOR * self._size * unit + ORIGIN_SHARE * ca.fabs(self._origin)
         return cost, span, terms, self._terms(compiled.c, compiled.jacobian) + _TINY
 
     @cached_property
@@ -160,16 +162,25 @@ class Kernels:
         return Kernel([*self._inputs, lower, upper], outputs)
 
     @cached_property
-    def binding(self) -> Kernel:
+    def _slacks(self) -> ca.SX:
+        """The relative slacks of the lower bounds, the upper bounds and the rows."""
         compiled, (lower, upper) = self._compiled, self._bounds
-        _, span, terms, row_terms = self._scales
-        x, reduced = compiled.x, compiled.residual / terms
-        span += 0.1 * self._size * self._unit
-        slacks = column([(x - lower) / span, (upper - x) / span, -compiled.c / row_terms])
+        _, span, _, row_terms = self._scales
+        x, span = compiled.x, span + 0.1 * self._size * self._unit
+        return column([(x - lower) / span, (upper - x) / span, -compiled.c / row_terms])
+
+    @cached_property
+    def binding(self) -> Kernel:
+        compiled, terms = self._compiled, self._scales[2]
+        reduced = compiled.residual / terms
         reach = ca.densify(ca.fabs(compiled.jacobian) @ (1 / terms))
         prices = column([reduced, -reduced, compiled.multipliers * reach])
-        held = ca.logic_and(prices > TIE, slacks <= _HELD)
-        return Kernel([*self._inputs, lower, upper], [slacks <= _TIGHT, held])
+        held = ca.logic_and(prices > TIE, self._slacks <= _HELD)
+        return Kernel([*self._inputs, *self._bounds], [self._slacks <= _TIGHT, held])
+
+    @cached_property
+    def slacks(self) -> Kernel:
+        return Kernel([*self._inputs, *self._bounds], [self._slacks])
 
     @cached_property
     def row_terms(self) -> Kernel:
@@ -222,6 +233,16 @@ class Equilibrated:
         return Binding(
             *(Constraints(f[:size], f[size : 2 * size], f[2 * size :]) for f in (tight, held))
         )
+
+    def tight(self, x: Array, multipliers: Array, residual: Array, cases: Cases) -> Constraints:
+        """Flag the constraints that hold with equality; quicker than ``binding``."""
+        parameters, lower, upper = cases
+        size, split = self.compiled.size, self.compiled.inequalities
+        (slacks,) = self._kernels.slacks(x, multipliers, parameters, *self._units, lower, upper)
+        pressed = np.vstack([residual, -residual, multipliers]) > 0
+        flags = (slacks <= _TIGHT) | pressed & (slacks <= _HELD)
+        flags[2 * size + split :] = True
+        return Constraints(flags[:size], flags[size : 2 * size], flags[2 * size :])
 
     def row_terms(self, x: Array, cases: Cases) -> Array:
         """Return the size of the terms of each general row."""

@@ -6,15 +6,21 @@ slacks, and nonlinear programs add a line search on the barrier function with an
 
 from __future__ import annotations
 
+import copy
+
 import numpy as np
 
 from pyomo_iop._clock import check_time
 from pyomo_iop.algebra import Array
-from pyomo_iop.forward.active_set import REGULARISATION
+from pyomo_iop.forward.active_set import PINNED, REGULARISATION
 from pyomo_iop.forward.compiled import Cases, columns
 from pyomo_iop.forward.equilibrated import Equilibrated, Local
 
 _ITERATIONS = 90
+_OVERSHOOT = 4.0  # a start too far inside costs an iteration or two; one too near costs dozens
+# A run ends at a step this short, at a gap this far ahead of its residual, or this far out.
+_LEAST_STEP, _LEAST_GAP, _DIVERGED = 1e-10, 1e-24, 1e14
+_MOVING = ("x", "multipliers", "gaps", "duals")  # the fields of an iterate that a step changes
 
 
 class _Iterate:
@@ -39,11 +45,8 @@ class _Iterate:
         self.live = np.arange(x.shape[1])
 
         x, reach = np.clip(x, lower, upper), np.ones(x.shape[1])
-        if compiled.quadratic:  # start about as far from the bounds as from the rows
-            local = scaled.local(x, self.multipliers, cases)
-            distance = np.abs(local.rows) / np.sqrt(local.compliance * local.slope / local.size)
-            distance[:split] *= local.rows[:split] > 0
-            reach = np.maximum(distance.max(axis=0, initial=1.0), 0.1 * local.size[0])
+        if compiled.count and not inside and not compiled.program.nonlinear_rows.any():
+            x, reach = self._nearest_on_rows(scaled, x)
         push = np.minimum((upper - lower) / 2, reach * self.unit)
         pushed = np.clip(x, lower + push, upper - push)
         self.x = np.where(inside & (x > lower) & (x < upper), x, pushed)
@@ -61,13 +64,39 @@ class _Iterate:
         self.multipliers[:split] = self.duals[self.ends[1] :]
         self.pairs = np.maximum(self.on.sum(axis=0), 1)
 
+    def _nearest_on_rows(self, scaled: Equilibrated, x: Array) -> tuple[Array, Array]:
+        """Mehrotra's start: a point near ``x`` that meets the rows, and how far it is out."""
+        compiled, (_, lower, upper) = self.compiled, self.cases
+        pattern, size, split = compiled.pattern, compiled.size, compiled.inequalities
+        local = scaled.local(x, self.multipliers, self.cases)
+        matrix = np.where(pattern.columns[:, None] < size, 0.0, local.matrix)
+        norms = compiled.planes(x, self.unit, self.cases.parameters)[1][: compiled.count]
+        norms = np.where(norms > 0, norms, 1.0)
+        matrix[pattern.diagonal[:size]] = np.where(self.fixed, PINNED, 1.0) / self.unit**2
+        matrix[pattern.diagonal[size:]] = -REGULARISATION * norms**2
+        matrix[pattern.diagonal[size : size + split]] = -(norms[:split] ** 2)
+        excess = local.rows.copy()
+        excess[:split] = np.maximum(excess[:split], 0)
+        x = x + pattern.factor(matrix)(np.vstack([np.zeros(x.shape), -excess]))[:size]
+        rows = compiled.values(x, self.cases.parameters)[1] / norms
+        outside = np.vstack([np.maximum(lower - x, x - upper) / self.unit, rows[:split]])
+        typical = np.abs(scaled.scaled(x)).mean(axis=0)
+        return x, np.maximum(_OVERSHOOT * outside.max(axis=0), np.maximum(typical, 1.0))
+
     def _sides(self, lower: Array, upper: Array) -> list[tuple[Array, slice | Array]]:
         return [(lower, self.below), (upper, self.above)]
 
-    def keep(self, index: Array) -> None:
-        self.cases = self.cases.take(index)
-        for name in ("x", "multipliers", "gaps", "duals", "on", "fixed", "pairs", "live"):
-            setattr(self, name, columns(getattr(self, name), index))
+    def take(self, index: Array) -> _Iterate:
+        part = copy.copy(self)
+        part.cases = self.cases.take(index)
+        for name in (*_MOVING, "on", "fixed", "pairs", "live"):
+            setattr(part, name, columns(getattr(self, name), index))
+        return part
+
+    def store(self, part: _Iterate) -> None:
+        """Take over the progress of some of the cases."""
+        for name in _MOVING:
+            getattr(self, name)[:, part.live] = getattr(part, name)
 
     def scatter(self, target: Array, values: Array, sign: float) -> Array:
         """Add the lower bounds' entries of ``values``, and ``sign`` times the upper bounds'."""
@@ -175,33 +204,37 @@ def _dot(a: Array, b: Array) -> Array:
     return np.einsum("ij,ij->j", a, b)
 
 
-def interior_point(
-    scaled: Equilibrated, cases: Cases, start: Array, tolerance: float, inside: bool = False
-) -> tuple[Array, Array]:
-    """Return the best iterate of each case; ``inside`` keeps a start that is within the bounds."""
-    state = _Iterate(scaled, cases, start, inside)
-    x, multipliers = state.x.copy(), state.multipliers.copy()
-    best = np.full(x.shape[1], np.inf)
-    length = np.ones(x.shape[1])
-    for iteration in range(_ITERATIONS):
-        check_time()
-        local = scaled.local(state.x, state.multipliers, state.cases)
-        residual, gap = state.errors(local)
-        error = np.maximum(residual, gap)
-        better = np.flatnonzero(
-            (error < best[state.live]) & ((error < 1e-3) | (iteration % 8 == 0))
-        )
-        target = state.live[better]
-        best[target], x[:, target] = error[better], columns(state.x, better)
-        multipliers[:, target] = columns(state.multipliers, better)
-        going = (best[state.live] > tolerance) & (error < 1e14) & (local.size[0] < 1e15)
-        going &= (length > 1e-10) & (gap > 1e-24 * (state.pairs > 1))
-        keep = np.flatnonzero(going | (gap == 0) & (best[state.live] > tolerance) & (error < 1e14))
-        if not keep.size:
-            break
-        if keep.size < 0.85 * len(going):
-            state.keep(keep)
-            local = Local(*(columns(array, keep) for array in local))
-            residual, gap = residual[keep], gap[keep]
-        length = state.advance(local, residual, gap)
-    return x, multipliers
+class InteriorPoint:
+    """Runs that can be taken further. ``inside`` keeps a start that is within the bounds."""
+
+    def __init__(self, scaled: Equilibrated, cases: Cases, start: Array, inside: bool) -> None:
+        self._scaled, self._all = scaled, _Iterate(scaled, cases, start, inside)
+        self._x, self._multipliers = self._all.x.copy(), self._all.multipliers.copy()
+        #: The relative error of each case's best iterate.
+        self.error = np.full(start.shape[1], np.inf)
+
+    def run(self, index: Array, tolerance: float) -> tuple[Array, Array]:
+        """Iterate on those cases, and return the best point and multipliers of each."""
+        state, best, length = self._all.take(index), self.error, np.ones(len(index))
+        for iteration in range(_ITERATIONS):
+            check_time()
+            local = self._scaled.local(state.x, state.multipliers, state.cases)
+            residual, gap = state.errors(local)
+            error = np.maximum(residual, gap)
+            worth_keeping = (error < 1e-3) | (iteration % 8 == 0)
+            better = np.flatnonzero((error < best[state.live]) & worth_keeping)
+            target = state.live[better]
+            best[target], self._x[:, target] = error[better], columns(state.x, better)
+            self._multipliers[:, target] = columns(state.multipliers, better)
+            stuck = (length <= _LEAST_STEP) | (gap <= _LEAST_GAP) | ~(local.size[0] < _DIVERGED)
+            going = (best[state.live] > tolerance) & (error < _DIVERGED) & (~stuck | (gap == 0))
+            keep = np.flatnonzero(going)
+            if not keep.size:
+                break
+            if keep.size < 0.85 * len(going):
+                self._all.store(state)
+                state, local = state.take(keep), Local(*(columns(array, keep) for array in local))
+                residual, gap = residual[keep], gap[keep]
+            length = state.advance(local, residual, gap)
+        self._all.store(state)
+        return columns(self._x, index), columns(self._multipliers, index)

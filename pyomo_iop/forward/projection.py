@@ -69,6 +69,9 @@ class Projector:
         if self._engine.strict or not present.size:
             return np.zeros(len(solution.status), dtype=bool)
         readout = self._affine if cells == "affine" else self._under_curved
+        if self._compiled.separable:
+            flat = self._engine.separable.flat(solution.x, parameters)[0][readout.variables]
+            return (solution.status == SOLVED) & flat.any(axis=0)
         return self._flags(primal_ties, readout, solution, parameters)
 
     def primal_tied(self, solution: Solution, parameters: Array) -> Array:

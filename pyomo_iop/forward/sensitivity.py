@@ -106,9 +106,12 @@ class Sensitivity:
         check_time()
         compiled, point = self._compiled, (solution.x, solution.multipliers)
         cases = compiled.cases(parameters)
-        binding, local = scaled.binding(*point, cases), scaled.local(*point, cases)
+        local = scaled.local(*point, cases)
         # A point stays on each constraint that it touches, and a multiplier at zero stays there.
-        lower, upper, rows = binding.held if readout.dual.any() else binding.tight
+        if readout.dual.any():
+            lower, upper, rows = scaled.binding(*point, cases).held
+        else:
+            lower, upper, rows = scaled.tight(*point, local.residual, cases)
         lower = lower & (~upper | (local.residual >= 0))
         active = ActiveSet.of(compiled, local, lower, upper & ~lower, rows, self._strict)
         flags = [a.astype(float) for a in (active.at_lower, active.at_upper, active.pinned)]

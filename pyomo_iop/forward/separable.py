@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import casadi as ca
 import numpy as np
 
 from pyomo_iop._clock import check_time
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.kernel import Kernel
+from pyomo_iop.algebra.magnitude import magnitude
 from pyomo_iop.forward.compiled import Cases, Compiled, columns
+from pyomo_iop.forward.equilibrated import ORIGIN_SHARE, TIE
 
 _FAR = 1e18
 
@@ -36,6 +40,16 @@ class Separable:
         (x,) = self._kernel(cases.parameters)
         x[np.isnan(x)] = 0.0  # no cost at all: any point will do
         return np.minimum(np.maximum(x, cases.lower, out=x), cases.upper, out=x)
+
+    @cached_property
+    def flat(self) -> Kernel:
+        """``(x, parameters) ->`` 1 for each coordinate with room, and no slope or curvature."""
+        compiled, program = self._compiled, self._compiled.program
+        terms = magnitude(program.gradient, compiled.x, 0, [compiled.p], ORIGIN_SHARE)
+        level = ca.fabs(program.gradient) <= TIE * terms
+        straight = ca.logic_not(ca.densify(ca.diag(compiled.hessian)) > 0)
+        roomy = program.limits.lower < program.limits.upper
+        return Kernel([compiled.x, compiled.p], [level * straight * roomy])
 
     def _search(self, cases: Cases, start: Array) -> Array:
         parameters, low, high = cases

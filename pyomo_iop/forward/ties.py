@@ -57,8 +57,6 @@ def primal_ties(
     cases = compiled.cases(parameters)
     held = scaled.binding(*point, cases).held
     at_bound = held.lower | held.upper
-    if compiled.separable:
-        return np.asarray((flat & ~at_bound[readout.variables]).any(axis=0))
     stiffness = np.vstack([np.where(at_bound, PINNED, _SOFT), np.where(held.rows, 1.0, PINNED)])
     push = np.vstack([scaled.unit, np.zeros((compiled.count, 1))])
     move = _push(scaled, scaled.local(*point, cases), stiffness, push)
