@@ -11,7 +11,7 @@ import os
 import platform
 from pathlib import Path
 
-PARTS = ("forward", "peers", "proofs", "forms", "methods", "lp", "groups", "reading")
+PARTS = ("forward", "peers", "proofs", "forms", "methods", "lp", "traffic", "groups", "reading")
 
 
 def main() -> None:
@@ -23,7 +23,7 @@ def main() -> None:
         parser.error(f"no such part: {', '.join(unknown)}")
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ[name] = "1"  # before NumPy loads
-    from bench import forward, groups, lp, peers, proofs, reading, scale
+    from bench import forward, groups, lp, peers, proofs, reading, scale, traffic
 
     tables = {
         "forward": forward.rows,
@@ -32,6 +32,7 @@ def main() -> None:
         "forms": scale.forms,
         "methods": scale.methods,
         "lp": lp.rows,
+        "traffic": traffic.rows,
         "groups": lambda: groups.rows(arguments.portfolio),
         "reading": reading.rows,
     }

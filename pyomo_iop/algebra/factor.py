@@ -81,6 +81,15 @@ class SymmetricPattern:
 
         return solve_pivoted
 
+    @cached_property
+    def _product(self) -> Kernel:
+        vector = ca.SX.sym("v", self.size)
+        return Kernel([entries(self._symbols), vector], [self._matrix @ vector])
+
+    def times(self, values: Array, vector: Array) -> Array:
+        """Multiply each case's matrix into its column."""
+        return self._product(values, vector)[0]
+
     def _dense(self, values: Array) -> Solve:
         matrices = np.zeros((values.shape[1], self.size, self.size))
         matrices[:, self.rows, self.columns] = matrices[:, self.columns, self.rows] = values.T

@@ -211,12 +211,12 @@ class Engine:
         start = self.inner_points(cases, work.scaled) if inside is None else columns(inside, index)
         kept = inside is not None or bool(self.program.domain.numel())
         method = InteriorPoint(work.scaled, cases, start, kept)
-        for tolerance, steps in _STRICT_STAGES if self.strict else _STAGES:
+        for stage, (tolerance, steps) in enumerate(_STRICT_STAGES if self.strict else _STAGES):
             last = tolerance < EXACT
             left = np.flatnonzero(work.is_open(_NEARLY_EXACT if last else EXACT)[index])
             if not left.size:
                 return
-            point = method.run(left, tolerance)
+            point = method.run(left, tolerance, patient=stage > 0 or self._solvable)
             work.polish(index[left], cases.take(left), point, steps=steps, checked=last)
             self._certify(work, _ASTRAY, index[method.error > _CONVERGING])
         self._certify(work, ACCEPTABLE)

@@ -234,12 +234,14 @@ class Equilibrated:
             *(Constraints(f[:size], f[size : 2 * size], f[2 * size :]) for f in (tight, held))
         )
 
-    def tight(self, x: Array, multipliers: Array, residual: Array, cases: Cases) -> Constraints:
+    def tight(self, x: Array, multipliers: Array, local: Local, cases: Cases) -> Constraints:
         """Flag the constraints that hold with equality; quicker than ``binding``."""
         parameters, lower, upper = cases
         size, split = self.compiled.size, self.compiled.inequalities
         (slacks,) = self._kernels.slacks(x, multipliers, parameters, *self._units, lower, upper)
-        pressed = np.vstack([residual, -residual, multipliers]) > 0
+        push = local.residual / local.curvature  # how far each constraint would be overrun
+        overrun = [lower - x + push, x - upper - push, local.rows + multipliers * local.compliance]
+        pressed = np.vstack(overrun) > 0
         flags = (slacks <= _TIGHT) | pressed & (slacks <= _HELD)
         flags[2 * size + split :] = True
         return Constraints(flags[:size], flags[size : 2 * size], flags[2 * size :])

@@ -17,6 +17,7 @@ from pyomo_iop.forward.compiled import Cases, columns
 from pyomo_iop.forward.equilibrated import Equilibrated, Local
 
 _ITERATIONS = 90
+_PATIENCE = 6  # iterations in which the error of an LP or a QP should halve
 _OVERSHOOT = 4.0  # a start too far inside costs an iteration or two; one too near costs dozens
 # A run ends at a step this short, at a gap this far ahead of its residual, or this far out.
 _LEAST_STEP, _LEAST_GAP, _DIVERGED = 1e-10, 1e-24, 1e14
@@ -213,8 +214,13 @@ class InteriorPoint:
         #: The relative error of each case's best iterate.
         self.error = np.full(start.shape[1], np.inf)
 
-    def run(self, index: Array, tolerance: float) -> tuple[Array, Array]:
-        """Iterate on those cases, and return the best point and multipliers of each."""
+    def run(self, index: Array, tolerance: float, patient: bool) -> tuple[Array, Array]:
+        """Iterate on those cases, and return the best point and multipliers of each.
+
+        Unless ``patient``, a case is left once it stops making progress, as infeasible ones do.
+        """
+        patience = _PATIENCE if self._scaled.compiled.quadratic else 3 * _PATIENCE
+        mark, marked_at = np.full(len(self.error), np.inf), np.zeros(len(self.error))
         state, best, length = self._all.take(index), self.error, np.ones(len(index))
         for iteration in range(_ITERATIONS):
             check_time()
@@ -227,6 +233,10 @@ class InteriorPoint:
             best[target], self._x[:, target] = error[better], columns(state.x, better)
             self._multipliers[:, target] = columns(state.multipliers, better)
             stuck = (length <= _LEAST_STEP) | (gap <= _LEAST_GAP) | ~(local.size[0] < _DIVERGED)
+            if not patient:
+                halved = error < mark[state.live] / 2
+                mark[state.live[halved]], marked_at[state.live[halved]] = error[halved], iteration
+                stuck |= iteration - marked_at[state.live] >= patience
             going = (best[state.live] > tolerance) & (error < _DIVERGED) & (~stuck | (gap == 0))
             keep = np.flatnonzero(going)
             if not keep.size:

@@ -13,8 +13,8 @@ from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.kernel import Kernel, SparseKernel
 from pyomo_iop.algebra.sparse_batch import SparseBatch
 from pyomo_iop.algebra.tape import column, entries, involves, select
-from pyomo_iop.forward.active_set import ActiveSet
-from pyomo_iop.forward.compiled import Compiled, Solution, columns
+from pyomo_iop.forward.active_set import REGULARISATION, ActiveSet
+from pyomo_iop.forward.compiled import SOLVED, Compiled, Solution, columns
 from pyomo_iop.forward.equilibrated import Equilibrated
 from pyomo_iop.forward.readout import Readout
 
@@ -22,6 +22,7 @@ _FLOATS = 2_000_000  # in the right-hand sides that are solved together
 # A slope that the regularisation alone produced changes wholesale when that is taken out. A true
 # one changes by less than this share.
 _GENUINE = 0.3
+_SOLVED = 1e-5  # the relative residual that a linear solve may leave
 
 
 class Sensitivity:
@@ -101,7 +102,12 @@ class Sensitivity:
             return _finite(readout.add_direct_slopes(slopes, solution, parameters))
 
     def _slopes(
-        self, scaled: Equilibrated, readout: Readout, solution: Solution, parameters: Array
+        self,
+        scaled: Equilibrated,
+        readout: Readout,
+        solution: Solution,
+        parameters: Array,
+        pivoting: bool = False,
     ) -> Array:
         check_time()
         compiled, point = self._compiled, (solution.x, solution.multipliers)
@@ -111,7 +117,7 @@ class Sensitivity:
         if readout.dual.any():
             lower, upper, rows = scaled.binding(*point, cases).held
         else:
-            lower, upper, rows = scaled.tight(*point, local.residual, cases)
+            lower, upper, rows = scaled.tight(*point, local, cases)
         lower = lower & (~upper | (local.residual >= 0))
         active = ActiveSet.of(compiled, local, lower, upper & ~lower, rows, self._strict)
         flags = [a.astype(float) for a in (active.at_lower, active.at_upper, active.pinned)]
@@ -127,13 +133,26 @@ class Sensitivity:
             right, read = cross, lambda moves: readout.pick(moves[: compiled.size])
         else:
             right, read = cross, readout.gradients(solution, parameters).times
-        solve = compiled.pattern.factor(active.matrix, sides=right.shape[1])
-        moves = solve(right.dense())
+        solve = compiled.pattern.factor(active.matrix, pivoting, sides=right.shape[1])
+        moves = solve(sides := right.dense())
         if self._strict and compiled.quadratic and not readout.dual.any():
             return read(moves)  # the regularisation is negligible beside the curvature
         correction = read(solve(moves * np.where(active.pinned, 0.0, active.weights)[:, None]))
         first = read(moves)
-        return (first + correction) * (np.abs(correction) < _GENUINE * np.abs(first))
+        slopes = (first + correction) * (np.abs(correction) < _GENUINE * np.abs(first))
+        if not pivoting:
+            inexact = self._inexact(active, sides.sum(axis=1), moves.sum(axis=1))
+            if (again := np.flatnonzero(inexact & (solution.status == SOLVED))).size:
+                part = solution.take(again), columns(parameters, again)
+                slopes[..., again] = self._slopes(scaled, readout, *part, pivoting=True)
+        return slopes
+
+    def _inexact(self, active: ActiveSet, right: Array, move: Array) -> Array:
+        """Flag the cases in which elimination without pivoting has broken down."""
+        root = np.sqrt(np.abs(active.weights) / REGULARISATION)
+        residual = self._compiled.pattern.times(active.matrix, move) - right
+        size = np.abs(right / root) + _SOLVED * np.abs(move * root) * ~active.pinned
+        return ~(np.abs(residual / root).max(axis=0) <= _SOLVED * size.max(axis=0))
 
     @cached_property
     def _value_slope(self) -> Kernel:

@@ -28,6 +28,7 @@ from pyomo_iop.problem.program import LEAST_INSET, Program
 _SAMPLE = 8  # cases that stand for a batch
 _TAME = (1e-4, 1e3)  # a program whose numbers are all within these is left as it is
 _FAR = 1e3  # in units: an origin worth moving to, or a number that is an outlier, such as a big M
+_NEAR = 10.0  # in units: once one origin is moved, so is each that is further away than this
 _NOISE = 1e-13  # of its terms: a distance that is only rounding
 _RIDGE = 1e-11
 
@@ -146,10 +147,10 @@ class Equilibration:
             origin = zero
             if (np.abs(centre) > 1e-3 * unit).any():
                 local = self._units(self._denoised(numbers_at(centre), centre, terms), centre)
-                far = np.abs(centre) > _FAR * local
-                if far.any():  # the centre is as inexact as the first units were wrong
+                away = np.abs(centre) / local
+                if away.max() > _FAR:  # the centre is as inexact as the first units were wrong
                     centre = centre + self._centre(numbers_at(centre), local)[0]
-                    origin, unit = np.where(far, centre, 0.0), local
+                    origin, unit = np.where(away > _NEAR, centre, 0.0), local
         return Units(origin[:, None], np.exp2(np.log2(unit).round())[:, None])
 
     def _denoised(self, numbers: _Numbers, point: Array, terms: Array) -> _Numbers:

@@ -12,21 +12,20 @@ from scipy.special import stdtrit
 
 from pyomo_iop import _checks
 from pyomo_iop.algebra import Array
+from pyomo_iop.data import Observations
+from pyomo_iop.errors import DataError, IOPWarning, NotApplicableError, OptionError, SolverError
+from pyomo_iop.forward.arguments import bind_data, input_matrix
+from pyomo_iop.forward.compiled import STATUS_NAMES
+from pyomo_iop.forward.convex import engine_of
+from pyomo_iop.forward.problem import ForwardProblem, model_of
+from pyomo_iop.forward.route import parameter_columns
 from pyomo_iop.inference import asymptotics, bootstrap, profiles
-from pyomo_iop.results import plots, storage, summary
 from pyomo_iop.inference.asymptotics import Covariance
 from pyomo_iop.inference.diagnostics import Diagnostics, diagnose
 from pyomo_iop.methods.record import Record
-from pyomo_iop.forward.arguments import bind_data, input_matrix
-from pyomo_iop.forward.compiled import STATUS_NAMES
-from pyomo_iop.forward.problem import ForwardProblem
-from pyomo_iop.forward.convex import engine_of
-from pyomo_iop.forward.problem import model_of
-from pyomo_iop.forward.route import parameter_columns
 from pyomo_iop.objectives.risk import checked_risk, nearest_points
-from pyomo_iop.data import Observations
-from pyomo_iop.errors import DataError, IOPWarning, NotApplicableError, OptionError, SolverError
 from pyomo_iop.problem.model import Model
+from pyomo_iop.results import plots, storage, summary
 
 
 def _warn(message: str) -> None:
@@ -289,7 +288,12 @@ class Fit:
             Where to draw a single kind.
         """
         subject = plots.Subject(
-            self._model, self._data, self._theta, self.risk, self.residuals, self.confidence_intervals
+            self._model,
+            self._data,
+            self._theta,
+            self.risk,
+            self.residuals,
+            self.confidence_intervals,
         )
         return plots.plot_fit(subject, kind, path, ax)
 

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from pyomo_iop.algebra import Array
+from pyomo_iop.data import Observations
 from pyomo_iop.forward.convex import engine_of
 from pyomo_iop.objectives.risk import Risk
-from pyomo_iop.data import Observations
 from pyomo_iop.problem.model import Model
 from pyomo_iop.search.grid import free_coordinates
 

@@ -5,20 +5,20 @@ from __future__ import annotations
 import importlib
 import os
 import warnings
-from pathlib import Path
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
-from pyomo_iop.algebra import Array
-from pyomo_iop.data import Observations
-from pyomo_iop.problem.model import Model
 import numpy as np
 import pandas as pd
 
 from pyomo_iop import _checks
 from pyomo_iop._files import atomic_path
-from pyomo_iop.results.landscape import Landscape
+from pyomo_iop.algebra import Array
+from pyomo_iop.data import Observations
 from pyomo_iop.errors import IOPWarning, NotApplicableError, NotInstalledError, OptionError
+from pyomo_iop.problem.model import Model
+from pyomo_iop.results.landscape import Landscape
 
 _MOST_POINTS, _MOST_NAMED = 4000, 8
 _MARK = "crimson"
@@ -123,7 +123,9 @@ def _scatter(fit: Subject, ax: Any, residuals: bool) -> None:
     what = _text(names[0]) if len(names) == 1 else "decision"
     title = "Residuals" if residuals else "Observed against fitted"
     ax.set(xlabel=f"fitted {what}", ylabel="observed − fitted" if residuals else f"observed {what}")
-    ax.set_title(title + (f" ({len(rows):,} of {fit.data.n:,} rows)" if len(rows) < fit.data.n else ""))
+    ax.set_title(
+        title + (f" ({len(rows):,} of {fit.data.n:,} rows)" if len(rows) < fit.data.n else "")
+    )
 
 
 def _intervals(fit: Subject, ax: Any) -> None:

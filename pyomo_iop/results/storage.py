@@ -7,17 +7,16 @@ import json
 import math
 import os
 from collections.abc import Callable, Mapping
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pyomo_iop._files import as_path, atomic_path, parse_json, read_stored
+from pyomo_iop.errors import DataError, ModelError
 from pyomo_iop.inference.asymptotics import KINDS, Covariance
 from pyomo_iop.inference.diagnostics import Diagnostics
 from pyomo_iop.methods.record import Record
-from pyomo_iop.errors import DataError, ModelError
 from pyomo_iop.problem.model import Model
 from pyomo_iop.problem.signature import difference, signature
 

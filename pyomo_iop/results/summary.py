@@ -8,9 +8,9 @@ import textwrap
 import numpy as np
 import pandas as pd
 
+from pyomo_iop.errors import listing
 from pyomo_iop.inference.diagnostics import Diagnostics
 from pyomo_iop.methods.record import Record
-from pyomo_iop.errors import listing
 
 _MEANINGS = {
     "global": "proved optimal",
