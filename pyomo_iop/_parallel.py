@@ -13,6 +13,7 @@ import joblib
 from joblib.parallel import LokyBackend, get_active_backend
 from tqdm import tqdm
 
+from pyomo_iop._interrupts import interrupts_passed_on
 from pyomo_iop.errors import OptionError
 
 T = TypeVar("T")
@@ -24,7 +25,7 @@ _state = threading.local()
 
 
 def _guarded(function: Callable[..., T], arguments: Sequence[Any]) -> T:
-    with _ONE_AT_A_TIME:
+    with _ONE_AT_A_TIME, interrupts_passed_on():
         outer, _state.inside = getattr(_state, "inside", False), True
         try:
             return function(*arguments)

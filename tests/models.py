@@ -1,5 +1,6 @@
 """Small forward problems, and references that owe nothing to the package's own solvers."""
 
+import os
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ import pytest
 from scipy.optimize import linprog
 
 import pyomo_iop as iop
+from pyomo_iop.solvers.choose import find_solver
 
 ROOT = Path(__file__).resolve().parent.parent
 
@@ -18,6 +20,14 @@ def shared(name):
     if not path.exists():
         pytest.skip(f"the public data file {name} is not beside the checkout")
     return path
+
+
+def need_solver(name):
+    """Skip without the solver, or fail where the environment promises all of them."""
+    try:
+        find_solver(name)
+    except iop.NotInstalledError as error:
+        (pytest.fail if os.environ.get("IOP_ALL_SOLVERS") else pytest.skip)(str(error))
 
 
 def scalar(cost, x=(None, None), theta=(0, 2), rows=None, sense=pyo.minimize):

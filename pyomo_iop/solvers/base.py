@@ -59,6 +59,20 @@ class Parts:
         self.variables = list(found.values())
         self.discrete = [var for var in self.variables if not var.is_continuous()]
 
+    def continuous_class(self) -> tuple[str, Any]:
+        """Return "LP", "QP", "QCP" or "NLP", and the component that makes it so."""
+        degree = self.objective.expr.polynomial_degree()
+        if degree is None or degree > 2:
+            return "NLP", self.objective
+        found = "QP" if degree == 2 else "LP", self.objective
+        for row in self.constraints:
+            degree = row.body.polynomial_degree()
+            if degree is None or degree > 2:
+                return "NLP", row
+            if degree == 2 and found[0] != "QCP":
+                found = "QCP", row
+        return found
+
     def load(self, values: Iterable[float]) -> None:
         for var, value in zip(self.variables, values, strict=True):
             var.set_value(float(value), skip_validation=True)

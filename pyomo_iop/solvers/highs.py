@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 from pyomo.repn import generate_standard_repn
 
-from pyomo_iop.errors import NotApplicableError
+from pyomo_iop.solvers.adapter import LINEAR, Solver
 from pyomo_iop.solvers.base import Parts, Report, Settings, bad_option
 
 _Status = highspy.HighsModelStatus
@@ -37,19 +37,6 @@ def _load(highs: highspy.Highs, parts: Parts, factor: float) -> None:
     place, size = {id(var): k for k, var in enumerate(parts.variables)}, len(parts.variables)
     objective = generate_standard_repn(parts.objective.expr, quadratic=True)
     rows = [generate_standard_repn(row.body, quadratic=False) for row in parts.constraints]
-    if parts.sets:
-        raise NotApplicableError(
-            f"HiGHS has no SOS1 sets, and no big-M could be proved for {parts.sets[0].name}. Use "
-            "solver='scip', bound the decisions and unknowns, or give big_m."
-        )
-    for part, form in zip([parts.objective, *parts.constraints], [objective, *rows], strict=True):
-        if form.nonlinear_expr is not None:
-            raise NotApplicableError(
-                f"HiGHS cannot solve a model with the nonlinear {part.name}. Use solver='ipopt' "
-                "or 'scip'."
-            )
-    if parts.discrete and objective.quadratic_vars:
-        raise NotApplicableError(NO_MIQP)
     lp = highspy.HighsLp()
     lp.num_col_, lp.num_row_, lp.offset_ = size, len(rows), factor * objective.constant
     cost = np.zeros(size)
@@ -76,33 +63,39 @@ def _load(highs: highspy.Highs, parts: Parts, factor: float) -> None:
         highs.passHessian(hessian)
 
 
-def solve_highs(m: Any, settings: Settings) -> Report:
-    parts, highs, clock = Parts(m), highspy.Highs(), settings.clock
-    factor = parts.sign * settings.weight
-    options = {"output_flag": settings.verbose, "mip_rel_gap": settings.gap, **settings.options}
-    options["time_limit"] = float(min(clock.remaining, options.get("time_limit", np.inf)))
-    for name, value in options.items():
-        if highs.setOptionValue(name, value) == highspy.HighsStatus.kError:
-            raise bad_option("HiGHS", name, value)
-    _load(highs, parts, factor)
-    if parts.discrete and all(var.value is not None for var in parts.variables):
-        start = highspy.HighsSolution()
-        start.col_value = [var.value for var in parts.variables]
-        highs.setSolution(start)
+class Highs(Solver):
+    title, classes, takes_sos = "HiGHS", (*LINEAR, "QP"), False
+    proves_bounds = True
+    time_option, gap_option, start = "time_limit", "mip_rel_gap", "setSolution"
 
-    def watch(event: Any) -> None:
-        if clock.interrupted:
-            event.interrupt()
+    def run(self, m: Any, parts: Parts, settings: Settings) -> Report:
+        highs, clock = highspy.Highs(), settings.clock
+        factor = parts.sign * settings.weight
+        options = {"output_flag": settings.verbose, **self.options(settings, settings.options)}
+        for name, value in options.items():
+            if highs.setOptionValue(name, value) == highspy.HighsStatus.kError:
+                raise bad_option("HiGHS", name, value)
+        _load(highs, parts, factor)
+        if parts.discrete and all(var.value is not None for var in parts.variables):
+            start = highspy.HighsSolution()
+            start.col_value = [var.value for var in parts.variables]
+            highs.setSolution(start)
 
-    for callback in (highs.cbMipInterrupt, highs.cbSimplexInterrupt, highs.cbIpmInterrupt):
-        callback.subscribe(watch)
-    highs.run()
-    status, info = highs.getModelStatus(), highs.getInfo()
-    ending = _ENDINGS.get(status, "failed")
-    has_point = info.primal_solution_status == int(highspy.SolutionStatus.kSolutionStatusFeasible)
-    if has_point:
-        parts.load(highs.getSolution().col_value)
-    bound = info.objective_function_value if ending == "optimal" else np.inf
-    bound = (info.mip_dual_bound if parts.discrete else bound) / factor
-    message = highs.modelStatusToString(status)
-    return Report("highs", ending, has_point, message, bound if np.isfinite(bound) else None)
+        def watch(event: Any) -> None:
+            if clock.interrupted:
+                event.interrupt()
+
+        for callback in (highs.cbMipInterrupt, highs.cbSimplexInterrupt, highs.cbIpmInterrupt):
+            callback.subscribe(watch)
+        highs.run()
+        status, info = highs.getModelStatus(), highs.getInfo()
+        ending = _ENDINGS.get(status, "failed")
+        has_point = info.primal_solution_status == int(
+            highspy.SolutionStatus.kSolutionStatusFeasible
+        )
+        if has_point:
+            parts.load(highs.getSolution().col_value)
+        bound = info.objective_function_value if ending == "optimal" else np.inf
+        bound = (info.mip_dual_bound if parts.discrete else bound) / factor
+        message = highs.modelStatusToString(status)
+        return Report("highs", ending, has_point, message, bound if np.isfinite(bound) else None)

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
-import importlib
+import warnings
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
+from pyomo_iop._interrupts import interrupts_passed_on
+from pyomo_iop._optional import BrokenInstall, require
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.kernel import Mapped
 from pyomo_iop.algebra.tape import column
 from pyomo_iop.algebra.translate import Translator
-from pyomo_iop.errors import NotApplicableError, OptionError
+from pyomo_iop.errors import IOPWarning, NotInstalledError, OptionError
+from pyomo_iop.solvers.adapter import CONTINUOUS, Solver
 from pyomo_iop.solvers.base import Parts, Report, Settings, bad_option
 
 _ENDINGS = {
@@ -30,10 +33,20 @@ _WARM = {
 }
 
 
-def has_cyipopt() -> bool:
+def _cyipopt() -> Any:
+    return require(
+        "cyipopt",
+        "the solver 'cyipopt' is not installed. It is the extra 'ipopt'; solver='ipopt' works "
+        "without it.",
+    )
+
+
+def has_cyipopt(warn: bool = False) -> bool:
     try:
-        importlib.import_module("cyipopt")
-    except (ImportError, OSError):
+        _cyipopt()
+    except NotInstalledError as error:
+        if warn and isinstance(error, BrokenInstall):
+            warnings.warn(f"Using CasADi's Ipopt, since {error}", IOPWarning, stacklevel=2)
         return False
     return True
 
@@ -105,13 +118,9 @@ class _Watch(ca.Callback):
 class Ipopt:
     """One model, differentiated once. Its bounds and its start are read again at each solve."""
 
-    def __init__(self, m: Any, settings: Settings, embedded: bool) -> None:
-        self._parts = parts = Parts(m)
+    def __init__(self, parts: Parts, settings: Settings, embedded: bool) -> None:
+        self._parts = parts
         self._settings, self._embedded = settings, embedded
-        if parts.discrete or parts.sets:
-            raise NotApplicableError(
-                "Ipopt cannot solve a model with binary variables or SOS1 sets. Use solver='scip'."
-            )
         x, none = ca.SX.sym("x", len(parts.variables)), ca.SX(0, 1)
         translate = Translator(dict(zip(map(id, parts.variables), ca.vertsplit(x), strict=True)))
         f = parts.sign * settings.weight * translate(parts.objective.expr, parts.objective)
@@ -145,7 +154,8 @@ class Ipopt:
         ]
         start = np.array([var.value or 0.0 for var in parts.variables], dtype=float)
         run = self._casadi if self._embedded else self._cyipopt
-        x, self._duals, code, message = run(start, limits, duals, options)
+        with interrupts_passed_on():
+            x, self._duals, code, message = run(start, limits, duals, options)
         ending = next((name for name, codes in _ENDINGS.items() if code in codes), "failed")
         usable = bool(np.isfinite(x).all())
         if usable:
@@ -156,9 +166,7 @@ class Ipopt:
 
     def _cyipopt(self, start: Array, limits: list[Array], duals: Any, options: dict) -> tuple:
         callbacks = _Callbacks(self._functions, self._settings)
-        problem = importlib.import_module("cyipopt").Problem(
-            len(start), len(limits[2]), callbacks, *limits
-        )
+        problem = _cyipopt().Problem(len(start), len(limits[2]), callbacks, *limits)
         for name, value in options.items():
             try:
                 problem.add_option(name, value)
@@ -190,3 +198,23 @@ class Ipopt:
             ) from error
         code = solver.stats()["return_status"]
         return result["x"], (result["lam_g"], result["lam_x"]), code, code.replace("_", " ")
+
+
+class IpoptLibrary(Solver):
+    """Has no option for the time limit: a callback watches the clock at every iteration."""
+
+    title, classes, start = "Ipopt", CONTINUOUS, "x0"
+
+    def __init__(self, name: str) -> None:
+        super().__init__(name)
+        if name == "cyipopt":
+            _cyipopt()
+        self._embedded = name == "casadi" or not has_cyipopt(warn=True)
+        self.ipopt = self._load
+
+    def _load(self, m: Any, settings: Settings) -> Ipopt:
+        self.check(parts := Parts(m))
+        return Ipopt(parts, settings, self._embedded)
+
+    def run(self, m: Any, parts: Parts, settings: Settings) -> Report:
+        return Ipopt(parts, settings, self._embedded).solve()

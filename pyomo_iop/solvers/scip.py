@@ -18,8 +18,10 @@ from pyomo.core import expr as ex
 from pyomo.core.expr.numvalue import is_fixed
 from pyomo.repn import generate_standard_repn
 
+from pyomo_iop._optional import require
 from pyomo_iop._streams import silenced
 from pyomo_iop.errors import NotApplicableError
+from pyomo_iop.solvers.adapter import EVERY_CLASS, Solver
 from pyomo_iop.solvers.base import Parts, Report, Settings, bad_option
 
 _ENDINGS = {
@@ -95,56 +97,63 @@ def _pieces(objective: Any) -> list[Any]:
     return [sum(terms[k : k + _TERMS]) for k in range(0, len(terms), _TERMS)]
 
 
-def solve_scip(m: Any, settings: Settings) -> Report:
-    """Solve globally, from the variables' values if those are feasible."""
-    import pyscipopt
+class Scip(Solver):
+    title, classes = "SCIP", EVERY_CLASS
+    proves_bounds = nonconvex = True
+    time_option, gap_option, start = "limits/time", "limits/gap", "addSol"
 
-    parts, scip = Parts(m), pyscipopt.Model()
-    scip.hideOutput(not settings.verbose)
-    columns = {
-        id(var): scip.addVar(vtype="C" if var.is_continuous() else "I", lb=var.lb, ub=var.ub)
-        for var in parts.variables
-    }
-    load = _Loader(pyscipopt, columns)
-    for row in parts.constraints:
-        if row.lb is not None or row.ub is not None:
-            scip.addCons(pyscipopt.scip.ExprCons(load(row.body), row.lb, row.ub))
-    for sos in parts.sets:
-        members = [columns[id(var)] for var in sos.get_variables()]
-        (scip.addConsSOS1 if sos.level == 1 else scip.addConsSOS2)(members)
-    factor, pieces = parts.sign * settings.weight, _pieces(parts.objective.expr)
-    ceilings = [scip.addVar(lb=None, obj=1 / len(pieces)) for _ in pieces]
-    for piece, ceiling in zip(pieces, ceilings, strict=True):
-        scip.addCons(factor * len(pieces) * load(piece) - ceiling <= 0)
-    for var in settings.first:
-        if id(var) in columns:
-            scip.chgVarBranchPriority(columns[id(var)], 100)
-    value = pyo.value(parts.objective, exception=False)
-    if isinstance(value, int | float) and all(var.value is not None for var in parts.variables):
-        start = scip.createSol()
-        for var in parts.variables:
-            scip.setSolVal(start, columns[id(var)], var.value)
+    def __init__(self, name: str) -> None:
+        super().__init__(name)
+        self._library = require("pyscipopt", "SCIP is not installed: run pip install pyscipopt")
+
+    def run(self, m: Any, parts: Parts, settings: Settings) -> Report:
+        """Solve globally, from the variables' values if those are feasible."""
+        pyscipopt = self._library
+        scip = pyscipopt.Model()
+        scip.hideOutput(not settings.verbose)
+        columns = {
+            id(var): scip.addVar(vtype="C" if var.is_continuous() else "I", lb=var.lb, ub=var.ub)
+            for var in parts.variables
+        }
+        load = _Loader(pyscipopt, columns)
+        for row in parts.constraints:
+            if row.lb is not None or row.ub is not None:
+                scip.addCons(pyscipopt.scip.ExprCons(load(row.body), row.lb, row.ub))
+        for sos in parts.sets:
+            members = [columns[id(var)] for var in sos.get_variables()]
+            (scip.addConsSOS1 if sos.level == 1 else scip.addConsSOS2)(members)
+        factor, pieces = parts.sign * settings.weight, _pieces(parts.objective.expr)
+        ceilings = [scip.addVar(lb=None, obj=1 / len(pieces)) for _ in pieces]
         for piece, ceiling in zip(pieces, ceilings, strict=True):
-            scip.setSolVal(start, ceiling, factor * len(pieces) * pyo.value(piece))
-        scip.addSol(start)
-    options = {"limits/gap": settings.gap, "limits/absgap": 1e-7, **settings.options}
-    options["limits/time"] = min(settings.clock.remaining, options.get("limits/time", 1e20))
-    for name, setting in options.items():
+            scip.addCons(factor * len(pieces) * load(piece) - ceiling <= 0)
+        for var in settings.first:
+            if id(var) in columns:
+                scip.chgVarBranchPriority(columns[id(var)], 100)
+        value = pyo.value(parts.objective, exception=False)
+        if isinstance(value, int | float) and all(var.value is not None for var in parts.variables):
+            start = scip.createSol()
+            for var in parts.variables:
+                scip.setSolVal(start, columns[id(var)], var.value)
+            for piece, ceiling in zip(pieces, ceilings, strict=True):
+                scip.setSolVal(start, ceiling, factor * len(pieces) * pyo.value(piece))
+            scip.addSol(start)
+        options = {"limits/absgap": 1e-7, **self.options(settings, settings.options)}
+        for name, setting in options.items():
+            try:
+                scip.setParam(name, setting)
+            except (KeyError, TypeError, ValueError) as error:
+                raise bad_option("SCIP", name, setting) from error
         try:
-            scip.setParam(name, setting)
-        except (KeyError, TypeError, ValueError) as error:
-            raise bad_option("SCIP", name, setting) from error
-    try:
-        with nullcontext() if settings.verbose else silenced(_NOISE):
-            scip.optimize()
-        status = scip.getStatus()
-    except Exception as error:  # PySCIPOpt raises plain Exceptions, for numerical trouble too
-        return Report("scip", "failed", False, str(error))
-    if status == "userinterrupt":
-        settings.clock.interrupt()
-    if scip.getNSols():
-        parts.load([scip.getVal(columns[id(var)]) for var in parts.variables])
-    ending = _ENDINGS.get(status, "limit" if status.endswith("limit") else "failed")
-    bound = scip.getDualbound()
-    known = bound / factor if abs(bound) < 1e19 else None
-    return Report("scip", ending, bool(scip.getNSols()), status, known)
+            with nullcontext() if settings.verbose else silenced(_NOISE):
+                scip.optimize()
+            status = scip.getStatus()
+        except Exception as error:  # PySCIPOpt raises plain Exceptions, for numerical trouble too
+            return Report("scip", "failed", False, str(error))
+        if status == "userinterrupt":
+            settings.clock.interrupt()
+        if scip.getNSols():
+            parts.load([scip.getVal(columns[id(var)]) for var in parts.variables])
+        ending = _ENDINGS.get(status, "limit" if status.endswith("limit") else "failed")
+        bound = scip.getDualbound()
+        known = bound / factor if abs(bound) < 1e19 else None
+        return Report("scip", ending, bool(scip.getNSols()), status, known)

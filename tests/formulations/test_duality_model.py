@@ -3,7 +3,7 @@ import pyomo.environ as pyo
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from models import counterexample, random_program
+from models import counterexample, need_solver, random_program
 
 import pyomo_iop as iop
 from pyomo_iop import synthetic
@@ -45,8 +45,7 @@ def test_the_wolfe_dual_gives_the_risk_too(make):
     ],
 )
 def test_the_local_solve_meets_least_squares(make, solver):
-    if solver == "cyipopt":
-        pytest.importorskip("cyipopt")
+    need_solver(solver)
     forward, data, _ = make()
     fit = iop.estimate(forward, data, "duality", solver=solver)
     reference = iop.estimate(forward, data, "least_squares")

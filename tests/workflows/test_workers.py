@@ -57,3 +57,10 @@ def test_a_dask_cluster_that_loses_a_worker(alone, tmp_path):
     assert 0 < lost[0] < 1600
     for found, expected in zip(results, alone, strict=True):
         assert found.equals(expected)
+
+
+def test_a_backend_that_cannot_yield_results_one_by_one():
+    problem, data, _ = iop.synthetic.fop_b(n=12)
+    with joblib.parallel_config(backend="multiprocessing", n_jobs=2):
+        table = iop.estimate_groups(problem, data, [0, 1, 2] * 4)
+    assert table.equals(iop.estimate_groups(problem, data, [0, 1, 2] * 4))
