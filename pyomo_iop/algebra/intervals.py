@@ -11,6 +11,7 @@ import casadi as ca
 import numpy as np
 
 from pyomo_iop.algebra import Array
+from pyomo_iop.algebra.log_sum_exp import SHIFT
 from pyomo_iop.algebra.tape import NUMPY, Tape
 
 Interval = tuple[float, float]
@@ -42,7 +43,7 @@ def _power(a: Interval, b: Interval) -> Interval:
     return _increasing(np.exp)(_multiply(b, _increasing(np.log, 0.0)(a)))
 
 
-_OPERATIONS: dict[int, Callable[..., Interval]] = {
+OPERATIONS: dict[int, Callable[..., Interval]] = {
     **dict.fromkeys(NUMPY, lambda *_: _ANY),
     ca.OP_CONST: lambda value: (value, value),
     ca.OP_ADD: lambda a, b: (a[0] + b[0], a[1] + b[1]),
@@ -59,6 +60,8 @@ _OPERATIONS: dict[int, Callable[..., Interval]] = {
     ca.OP_SQRT: _increasing(np.sqrt, 0.0),
     ca.OP_POW: _power,
     ca.OP_CONSTPOW: _power,
+    ca.OP_FLOOR: _increasing(np.floor),
+    SHIFT: lambda *_: (0.0, 0.0),
     ca.OP_FMAX: lambda a, b: (max(a[0], b[0]), max(a[1], b[1])),
     ca.OP_FMIN: lambda a, b: (min(a[0], b[0]), min(a[1], b[1])),
 }
@@ -79,7 +82,7 @@ class _Values:
 
     def apply(self, code: int, *operands: Any) -> int:
         known = operands if code == ca.OP_CONST else [self.intervals[k] for k in operands]
-        return self.add((code, *operands), partial(_OPERATIONS[code], *known))
+        return self.add((code, *operands), partial(OPERATIONS[code], *known))
 
 
 def enclose(
@@ -93,7 +96,7 @@ def enclose(
     Only the points at which the entries of ``non_negative`` are so need be covered.
     """
     values = _Values()
-    operations = {code: partial(values.apply, code) for code in _OPERATIONS}
+    operations = {code: partial(values.apply, code) for code in OPERATIONS}
     inputs = [
         [values.add(object(), partial(tuple, ends)) for ends in np.transpose(box).tolist()]
         for box in boxes

@@ -116,6 +116,9 @@ class Tape:
     def constants(self) -> list[float]:
         return [first for code, _, first, _ in self._steps if code == ca.OP_CONST]
 
+    def uses(self, code: int) -> bool:
+        return any(step[0] == code for step in self._steps)
+
     def run(self, operations: Operations, inputs: Sequence[Any], outputs: Any = None) -> Any:
         """Apply the instructions to indexable ``inputs``; fill and return ``outputs``."""
         if outputs is None:

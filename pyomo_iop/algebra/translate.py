@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -12,10 +13,12 @@ from pyomo.core import expr as ex
 from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 from pyomo.core.expr.numvalue import native_types, value
 
+from pyomo_iop.algebra.log_sum_exp import stable_log
 from pyomo_iop.algebra.tape import FUNCTIONS
 from pyomo_iop.errors import ModelError
 
-_UNARY = {name: getattr(ca, name) for name in (*FUNCTIONS, "log10")} | {"abs": ca.fabs}
+_UNARY = {name: getattr(ca, name) for name in FUNCTIONS} | {"abs": ca.fabs}
+_UNARY.update(log=stable_log, log10=lambda a: stable_log(a) * (1 / math.log(10)))
 _KINKS = {"abs", "floor", "ceil"}
 
 

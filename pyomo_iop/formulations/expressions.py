@@ -9,6 +9,7 @@ import casadi as ca
 import numpy as np
 import pyomo.environ as pyo
 
+from pyomo_iop.algebra.log_sum_exp import unshifted
 from pyomo_iop.algebra.tape import ARITHMETIC, FUNCTIONS, NUMPY, Tape
 from pyomo_iop.errors import NotApplicableError
 
@@ -54,7 +55,7 @@ class Template:
     """Columns of expressions, to be written once for each observation."""
 
     def __init__(self, inputs: Sequence[ca.SX], outputs: Sequence[ca.SX]) -> None:
-        self._tape = Tape.of(inputs, outputs)
+        self._tape = unshifted(Tape.of(inputs, outputs), inputs)
 
     def __call__(self, *arguments: Sequence[Any]) -> list[list[Any]]:
         """Take lists of floats or Pyomo Vars; return a list of expressions for each column."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import NoReturn
 
 import casadi as ca
@@ -10,8 +11,10 @@ from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import connected_components
 
 from pyomo_iop.algebra import Array
+from pyomo_iop.algebra.composition import is_convex
 from pyomo_iop.algebra.intervals import enclose
 from pyomo_iop.algebra.kernel import Kernel
+from pyomo_iop.algebra.magnitude import magnitude
 from pyomo_iop.algebra.null_space import determined
 from pyomo_iop.algebra.tape import entries, involves
 from pyomo_iop.errors import ModelError, listing
@@ -20,13 +23,15 @@ from pyomo_iop.problem.space import ParameterSpace
 
 _SAMPLES = 96
 _TOLERANCE = 1e-9
+_ROUNDING = 1e-13  # of the size of an entry's terms: some hundreds of operations' worth
+_UNDERFLOW = 1e-290  # below this, products lose digits
 
 
 class _Part:
     """The objective or one nonlinear inequality."""
 
     def __init__(self, name: str, expression: ca.SX, program: Program) -> None:
-        self.name = name
+        self.name, self.expression, self._program = name, expression, program
         hessian = ca.jacobian(ca.gradient(expression, program.x), program.x)
         self.rows, self.columns = (np.array(i, dtype=int) for i in hessian.sparsity().get_triplet())
         self.values = entries(hessian)
@@ -34,6 +39,21 @@ class _Part:
         self.kernel = Kernel(program.symbols, [expression, self.values])
         self.uses_inputs = involves(self.values, program.u)
         self.proved = False
+
+    @cached_property
+    def _sizes(self) -> Kernel:
+        x, *others = self._program.symbols
+        return Kernel(self._program.symbols, [magnitude(self.values, x, 0.0, others)])
+
+    def beyond_rounding(self, values: Array, *point: Array) -> Array:
+        """Add to the Hessians' diagonals as much as rounding may have taken from any eigenvalue.
+
+        Far out on a softplus the curvature is the difference of two nearly equal terms.
+        """
+        errors = _ROUNDING * np.nan_to_num(self._sizes(*point)[0], posinf=0.0) + _UNDERFLOW
+        by_row = np.zeros((self.size, values.shape[1]))
+        np.add.at(by_row, self.rows, errors)
+        return values + (self.rows == self.columns)[:, None] * by_row[self.rows]
 
     def curvature(self, values: Array) -> tuple[float, int, Array]:
         """Return the least eigenvalue at unit diagonal, its sample, and the variables in it."""
@@ -66,7 +86,7 @@ class Convexity:
 
     A constant Hessian is settled by its eigenvalues. Any other is proved positive semidefinite
     if interval arithmetic, over the bounds of the decisions and unknowns, shows it diagonally
-    dominant.
+    dominant. Failing that, the rules of composition may prove the function convex.
 
     Attributes
     ----------
@@ -120,7 +140,8 @@ class Convexity:
         if (nonzero & (ceiling <= 0)).any():
             self._refuse(part, np.flatnonzero(nonzero & (ceiling <= 0)), "")
         margin = np.bincount(part.rows, np.where(on_diagonal, low, -spread), part.size)
-        part.proved = bool((margin >= 0).all())
+        dominant = bool((margin >= 0).all())
+        part.proved = dominant or is_convex(part.expression, self._program.symbols, boxes)
         return bool((margin > 0).all())
 
     def check(self, u: Array, theta: Array | None = None) -> None:
@@ -149,6 +170,9 @@ class Convexity:
             usable = np.isfinite(value[0]) & np.isfinite(values).all(0) & (low <= high).all(0)
             if usable.any() and len(values):
                 least, sample, variables = part.curvature(values[:, usable])
+                if least < -1e-6:
+                    values = part.beyond_rounding(values, x, u, thetas)
+                    least, sample, variables = part.curvature(values[:, usable])
                 if least < -1e-6:
                     k = np.flatnonzero(usable)[sample]
                     pairs = zip(self._space.names, thetas[:, k], strict=True)

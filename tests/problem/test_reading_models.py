@@ -30,7 +30,7 @@ def test_structure_is_worked_out(make, kind):
 def test_convexity_says_when_it_was_only_sampled():
     m = scalar(square)
     m.z = pyo.Var()
-    m.cost.expr += pyo.log(pyo.exp(m.x) + pyo.exp(m.z)) + m.z**2
+    m.cost.expr += (1 + (m.x + 3 * m.z) ** 2) ** 0.75
     assert read(m).convexity == "sampled, not proved (the objective cost)"
 
 
