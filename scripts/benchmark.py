@@ -11,7 +11,18 @@ import os
 import platform
 from pathlib import Path
 
-PARTS = ("forward", "peers", "proofs", "forms", "methods", "lp", "traffic", "groups", "reading")
+PARTS = (
+    "forward",
+    "peers",
+    "proofs",
+    "forms",
+    "methods",
+    "lp",
+    "traffic",
+    "groups",
+    "reading",
+    "denoise",
+)
 
 
 def main() -> None:
@@ -23,7 +34,7 @@ def main() -> None:
         parser.error(f"no such part: {', '.join(unknown)}")
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ[name] = "1"  # before NumPy loads
-    from bench import forward, groups, lp, peers, proofs, reading, scale, traffic
+    from bench import denoising, forward, groups, lp, peers, proofs, reading, scale, traffic
 
     tables = {
         "forward": forward.rows,
@@ -35,6 +46,7 @@ def main() -> None:
         "traffic": traffic.rows,
         "groups": lambda: groups.rows(arguments.portfolio),
         "reading": reading.rows,
+        "denoise": denoising.rows,
     }
     print(f"Python {platform.python_version()}, {platform.machine()}, {os.cpu_count()} cores")
     for part in arguments.parts or PARTS:

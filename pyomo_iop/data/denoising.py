@@ -10,10 +10,12 @@ import numpy as np
 from pyomo_iop import _checks
 from pyomo_iop.algebra import Array
 from pyomo_iop.data import Observations
+from pyomo_iop.data._kernel_tree import KernelTree
 from pyomo_iop.data.reading import observations_from
 from pyomo_iop.errors import DataError, OptionError
 
 _QUERIES, _NEIGHBOURS = 256, 1024  # one tile of the kernel matrix, which fits the cache
+_EXACT = 5000  # rows; with more, summing over every pair takes too long
 _SIGMAS = (0.0, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0)
 
 
@@ -44,6 +46,7 @@ class Smoother:
         self._columns = self._weights[:, None] * np.hstack([np.nan_to_num(self._y), masses])
         totals, mass = self._split(self._columns.sum(axis=0, keepdims=True))
         self._mean = totals / np.where(mass > 0, mass, np.nan)
+        self._tree = KernelTree(self._u, self._weights, self._columns) if data.n > _EXACT else None
 
     def _split(self, sums: Array) -> tuple[Array, Array]:
         return sums[:, : self._y.shape[1]], sums[:, self._y.shape[1] :]
@@ -60,14 +63,16 @@ class Smoother:
                 near = slice(start, min(start + _NEIGHBOURS, high))
                 yield part, near, left @ self._right[near].T
 
-    def _sums(self, queries: Array, gammas: Sequence[float]) -> Array:
+    def _sums(self, queries: Array, gammas: Sequence[float], leave_out: bool = False) -> Array:
+        if self._tree is not None:
+            return np.array([self._tree.sums(queries, gamma, leave_out) for gamma in gammas])
         sums = np.zeros((len(gammas), len(queries), self._columns.shape[1]))
         for part, near, tile in self._tiles(queries, max(gammas)):
             kernel = tile if len(gammas) == 1 else np.empty_like(tile)
             for k, gamma in enumerate(gammas):
                 np.maximum(np.add(tile, gamma**2, out=kernel), 0, out=kernel)
                 sums[k, part] += kernel @ self._columns[near] / gamma**2
-        return sums
+        return sums - self._columns[queries] if leave_out else sums
 
     def _ratio(self, sums: Array, sigma: float) -> Array:
         totals, mass = self._split(sums)
@@ -108,8 +113,7 @@ class Smoother:
         queries = np.unique(np.linspace(0, len(self._u) - 1, most).astype(int))
         y, weights = self._y[queries], self._weights[queries]
         errors = {}
-        for radius, sums in zip(gammas, self._sums(queries, gammas), strict=True):
-            sums -= self._columns[queries]
+        for radius, sums in zip(gammas, self._sums(queries, gammas, leave_out=True), strict=True):
             for ridge in _SIGMAS if sigma is None else [sigma]:
                 squares = np.nansum((self._ratio(sums, ridge) - y) ** 2, axis=1)
                 errors[radius, ridge] = weights * squares
@@ -141,6 +145,7 @@ def denoise(
     With the Epanechnikov weights ``K[i, j] = w[j] * max(0, 1 - |u[i] - u[j]|**2 / gamma**2)``,
     row i becomes ``K[i] @ y / (sigma * M + K[i].sum())``, where M is the mean of the rows' sums.
     The paper's sigma is ``sigma * M * 0.75 / (n * gamma**m)``. Empty cells are filled in.
+    Above 5,000 rows the sums are approximate, and the time grows in proportion to the rows.
 
     Parameters
     ----------
