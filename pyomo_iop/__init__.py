@@ -20,7 +20,7 @@ from pyomo_iop.errors import (
 from pyomo_iop.formulations.export import export
 from pyomo_iop.forward.problem import ForwardProblem, ForwardSolution
 from pyomo_iop.inference.diagnostics import Diagnostics
-from pyomo_iop.objectives.risk import risk
+from pyomo_iop.objectives.scores import risk
 from pyomo_iop.problem.observables import Dual
 from pyomo_iop.results.fit import Fit, load_fit
 from pyomo_iop.results.plots import plot_comparison

@@ -6,13 +6,14 @@ import math
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
 from pyomo_iop import _checks
 
+_GRACE = 0.5  # seconds past the limit in which a search may finish its step and hand back
 _ENFORCED: ContextVar[Clock | None] = ContextVar("clock", default=None)
 
 
@@ -22,15 +23,24 @@ class OutOfTime(Exception):
 
 def check_time() -> None:
     """Raise ``OutOfTime`` if a clock is being enforced, and has run out."""
-    clock = _ENFORCED.get()
-    if clock is not None and clock.expired():
+    if time_left() <= 0:
         raise OutOfTime
 
 
 def time_left() -> float:
     """Return the seconds that an enforced clock has left, for a solver that cannot be asked."""
     clock = _ENFORCED.get()
-    return math.inf if clock is None else clock.remaining
+    return math.inf if clock is None else clock.until_cut()
+
+
+@contextmanager
+def enforcing(clock: Clock | None) -> Iterator[None]:
+    """Let a clock end long batches, which call ``check_time``; with None, let them finish."""
+    token = _ENFORCED.set(clock)
+    try:
+        yield
+    finally:
+        _ENFORCED.reset(token)
 
 
 class Clock:
@@ -39,7 +49,11 @@ class Clock:
     def __init__(self, time_limit: float | None = None) -> None:
         self._limit = math.inf if time_limit is None else _checks.positive("time_limit", time_limit)
         self._start = time.perf_counter()
+        self._cut = self._limit + _GRACE
         self._listening = self.interrupted = False
+        #: What is being done, in a few words, and a function to call whenever the time is asked.
+        self.stage = "starting"
+        self.watcher: Callable[[], Any] = lambda: None
         #: Whether some computation has been told to stop.
         self.stopped = False
 
@@ -57,6 +71,7 @@ class Clock:
 
     def expired(self) -> bool:
         """Whether to stop now. Ask only while there is work left."""
+        self.watcher()
         self.stopped = self.stopped or self.remaining <= 0
         return self.stopped
 
@@ -64,16 +79,14 @@ class Clock:
         """Take note of Ctrl-C; a second one, or one that nobody listens for, is raised."""
         if self.interrupted or not self._listening:
             raise KeyboardInterrupt
-        self.interrupted = True
+        self.interrupted, self._cut = True, min(self._cut, self.elapsed + _GRACE)
 
-    @contextmanager
-    def enforced(self) -> Iterator[None]:
-        """Let this clock end long batches, which call ``check_time``."""
-        token = _ENFORCED.set(self)
-        try:
-            yield
-        finally:
-            _ENFORCED.reset(token)
+    def until_cut(self) -> float:
+        """Return the seconds after which a batch that is under way is given up."""
+        self.watcher()
+        left = self._cut - self.elapsed
+        self.stopped = self.stopped or left <= 0
+        return max(left, 0.0)
 
     @contextmanager
     def sparing(self, share: float) -> Iterator[None]:

@@ -11,17 +11,24 @@ import numpy as np
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.kernel import Kernel
 from pyomo_iop.algebra.magnitude import magnitude
+from pyomo_iop.algebra.planes import distinct_planes
 from pyomo_iop.algebra.tape import column, select
-from pyomo_iop.branching.simplices import Bounder, Node, Split, bound_by_forms, crosses, gram
+from pyomo_iop.branching.simplices import Bounder, Node, Split, crosses, gram
 from pyomo_iop.data import Observations
 from pyomo_iop.forward.compiled import SOLVED, Solution, columns
 from pyomo_iop.forward.convex import projector_of
 from pyomo_iop.forward.engine import Engine
 from pyomo_iop.forward.route import parameter_columns
+from pyomo_iop.objectives.objective import Objective
 from pyomo_iop.problem.model import Model
 from pyomo_iop.problem.program import Program
 
 _EQUAL = 1e-10  # costs this close, relative to their terms, are the same
+
+
+def _inner_point(vertices: Array) -> Array:
+    """Return a point near the centroid. That itself is often a round number, and so on a tie."""
+    return np.average(vertices, axis=0, weights=np.log(np.arange(len(vertices)) + 20))
 
 
 class _Batch:
@@ -49,8 +56,8 @@ class _Batch:
 
 
 class _Linear(Bounder):
-    def __init__(self, model: Model, data: Observations) -> None:
-        super().__init__(model, data)
+    def __init__(self, model: Model, data: Observations, objective: Objective) -> None:
+        super().__init__(model, data, objective)
         program = model.program
         self.linear = ca.dot(program.gradient, program.x)
         terms = magnitude(column([self.linear]), program.x, 1e-3, [program.parameters])
@@ -61,7 +68,10 @@ class _Linear(Bounder):
     def residuals(self, x: Array, rows: Array) -> Array:
         """From (decisions, points, rows) to (points, rows, observed), with empty cells zero."""
         y = self.data.y[rows]
-        return np.where(np.isnan(y), 0.0, x[self.model.observed].transpose(1, 2, 0) - y)
+        return (
+            np.where(np.isnan(y), 0.0, x[self.model.observed].transpose(1, 2, 0) - y)
+            / self.divisors
+        )
 
     @abstractmethod
     def inherit(self, settled: Array | None, mix: Array) -> Array:
@@ -87,13 +97,17 @@ class LinearCosts(_Linear):
     Its optimal set anywhere in the simplex then lies within that of each vertex of the face
     concerned, so the decided rows' risk is least at a vertex. An undecided row adds its distance
     to the feasible set. Cuts along ties make the vertices meet a minimum that sits on a tie.
+
+    Predictions are judged off the ties, where a decided row's is that of the centroid. A penalty
+    can have its minimum anywhere on a face, so with one the rows are decided anew in each node.
     """
 
-    stepwise = True
-
-    def __init__(self, model: Model, data: Observations) -> None:
-        super().__init__(model, data)
-        found = projector_of(model).feasible(self.y, parameter_columns(data.u, model.space.centre))
+    def __init__(self, model: Model, data: Observations, objective: Objective) -> None:
+        super().__init__(model, data, objective)
+        self.stepwise = not objective.predictions
+        self._weights = None if objective.scale is None else self.divisors**-2
+        parameters = parameter_columns(data.u, model.space.centre)
+        found = projector_of(model).feasible(self.y, parameters, self._weights)
         residuals = self.residuals(found.x[:, None], np.arange(data.n))[0]
         self._floors = self.shares * np.nan_to_num((residuals**2).sum(axis=1))
 
@@ -103,7 +117,14 @@ class LinearCosts(_Linear):
     def _distances(self, batch: _Batch, index: Array) -> Array:
         where, rows = batch.positions(index).ravel(), batch.rows[index]
         y, parameters = columns(self.y, np.tile(rows, batch.count)), batch.parameters[:, where]
-        x = projector_of(self.model).nearest(y, parameters, batch.solution.take(where), 0.0).x
+        route, solution = self.risk.route, batch.solution.take(where)
+        if self.objective.predictions:
+            central = slice(-len(rows), None)
+            x = np.tile(
+                route.break_ties(solution.take(central), parameters[:, central]).x, batch.count
+            )
+        else:
+            x = route.project(y, solution, parameters, weights=self._weights).x
         squares = (self.residuals(x.reshape(len(x), batch.count, -1), rows) ** 2).sum(axis=2)
         return self.shares[rows] * np.minimum(squares[:-1], squares[-1])
 
@@ -113,10 +134,7 @@ class LinearCosts(_Linear):
         if not len(planes):
             return None
         planes = planes / np.abs(planes).max(axis=1, keepdims=True)
-        keys = np.round(
-            planes * np.sign(planes @ np.sqrt(np.arange(2, 2 + planes.shape[1])))[:, None], 6
-        )
-        _, first, counts = np.unique(keys + 0.0, axis=0, return_index=True, return_counts=True)
+        first, counts = distinct_planes(planes, decimals=6)
         small = (np.ptp(node.vertices, axis=0) <= 1e-5 * self.model.space.width).all()
         plane = planes[first[np.argmax(counts)]]
         return plane if (small or 4 * counts.max() >= len(planes)) and crosses(plane) else None
@@ -132,12 +150,18 @@ class LinearCosts(_Linear):
         rival = np.take_along_axis(batch.x, np.argmax(regret, axis=0)[None, None], axis=1)
         planes = central - self.cost(rival, batch.at[:, :-1])[0][0]
         planes[np.abs(planes) <= 0.1 * batch.tolerance] = 0.0
+        least = []  # at each vertex of each node
         for node, span in zip(nodes, batch.spans(), strict=True):
-            node.settled = node.settled + distances[:, span][:, decided[span]].sum(axis=1)
-            node.rows = node.rows[~decided[span]]
-            node.bound = max(node.bound, node.settled.min() + self._floors[node.rows].sum())
-            node.point = node.vertices.mean(axis=0)
+            settled = node.settled + distances[:, span][:, decided[span]].sum(axis=1)
+            left = node.rows[~decided[span]]
+            least.append(settled + self._floors[left].sum())
+            if not self.objective.penalties:
+                node.settled, node.rows = settled, left
+            node.bound = max(node.bound, least[-1].min())
+            node.point = _inner_point(node.vertices)
             node.plane = self._tie(node, planes[:, span][:, ~decided[span]].T)
+        if self.objective.penalties:
+            return self.bound_by_forms(nodes, [np.tile(row, (len(row), 1)) for row in least])
         return nodes
 
 
@@ -170,7 +194,9 @@ class LinearSides(_Linear):
         levels = (batch.costs[:-1] + 10 * batch.tolerance)[None, :, index]
         moving = np.concatenate([batch.at[-self.model.space.size :, :-1, index], levels])
         middle, inputs = moving.mean(axis=1), batch.at[: -self.model.space.size, 0, index]
-        parameters = np.vstack([np.nan_to_num(y), ~np.isnan(y), inputs, middle])
+        parameters = np.vstack(
+            [np.nan_to_num(y), ~np.isnan(y) / self.divisors[:, None] ** 2, inputs, middle]
+        )
         found = engine.solve(parameters)
         slopes = engine.sensitivity.of_value(found, parameters)
         planes = found.value + np.einsum("kc,kvc->vc", slopes, moving - middle[:, None])
@@ -189,4 +215,4 @@ class LinearSides(_Linear):
             node.settled = node.settled + gram(residuals[:, span], residuals[:, span])
             node.rows = node.rows[~decided[span]]
             forms.append(node.settled + tangents[:, span].sum(axis=1))
-        return bound_by_forms(nodes, forms)
+        return self.bound_by_forms(nodes, forms)

@@ -26,7 +26,6 @@ from pyomo_iop.branching.simplices import (
     Bounder,
     Node,
     Split,
-    bound_by_forms,
     gram,
     largest_entry,
 )
@@ -35,6 +34,7 @@ from pyomo_iop.errors import NotApplicableError
 from pyomo_iop.forward.compiled import columns
 from pyomo_iop.forward.convex import row_multipliers
 from pyomo_iop.forward.route import parameter_columns
+from pyomo_iop.objectives.objective import Objective
 from pyomo_iop.problem.model import Model
 
 
@@ -50,7 +50,7 @@ def _compliances(hessians: Array, equalities: Array, observed: Array) -> Array |
     return moves / np.where(firm, strengths, np.inf)[:, None] @ moves.swapaxes(1, 2)
 
 
-def _eigensystem(model: Model, data: Observations) -> tuple[Array, Array]:
+def _eigensystem(model: Model, data: Observations, divisors: Array) -> tuple[Array, Array]:
     """Return a rotation for complete rows, and bounds on K's eigenvalues, (n, observed)."""
     program = model.program
     size, count = program.x.numel(), len(model.observed)
@@ -67,7 +67,7 @@ def _eigensystem(model: Model, data: Observations) -> tuple[Array, Array]:
                 f"the objective {model.objective_name} is quadratic, but not strongly convex in "
                 "the observed decisions"
             )
-        strengths, vectors = np.linalg.eigh(found)
+        strengths, vectors = np.linalg.eigh(found / np.outer(divisors, divisors))
         largest.append(strengths[:, -1])
     bounds = np.broadcast_to(np.concatenate(largest)[:, None], (data.n, count))
     if not shared:
@@ -79,11 +79,11 @@ def _eigensystem(model: Model, data: Observations) -> tuple[Array, Array]:
 class Quadratic(Bounder):
     """A node's state is (vertices, rows, residuals then multipliers then slacks)."""
 
-    def __init__(self, model: Model, data: Observations) -> None:
-        super().__init__(model, data)
-        self._rotation, self._kappa = _eigensystem(model, data)
+    def __init__(self, model: Model, data: Observations, objective: Objective) -> None:
+        super().__init__(model, data, objective)
+        self._rotation, self._kappa = _eigensystem(model, data, self.divisors)
         self._largest = self._kappa.max(axis=1)
-        self._negligible = (1e-9 * self.spread) ** 2 / (self._largest + 1e-150)
+        self._negligible = self.risk.of_errors(1e-9) / (self._largest + 1e-150)
         program, count = model.program, len(model.observed)
         self._ends = count, count + program.g.numel()
         sizes = magnitude(program.g, program.x, 1e-3, [program.parameters])
@@ -104,6 +104,7 @@ class Quadratic(Bounder):
         solution = self.engine.solve(parameters)
         residuals, unseen = solution.x[self.model.observed] - y, np.isnan(y)
         residuals[unseen] = 0.0
+        residuals /= self.divisors[:, None]
         residuals = np.where(unseen.any(axis=0), residuals, self._rotation.T @ residuals)
         (slacks,) = self._slacks(solution.x, parameters)
         multipliers = row_multipliers(self.model, solution, parameters)[: len(slacks)]
@@ -168,4 +169,4 @@ class Quadratic(Bounder):
                 )
                 nodes.append(node)
                 forms.append(settled + self._undecided(node, mean[left], gaps[left]))
-        return bound_by_forms(nodes, forms)
+        return self.bound_by_forms(nodes, forms)

@@ -11,9 +11,10 @@ import numpy as np
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.dense_qp import solve_qps
 from pyomo_iop.data import Observations
-from pyomo_iop.data.spread import spread
 from pyomo_iop.forward.compiled import columns
 from pyomo_iop.forward.convex import engine_of
+from pyomo_iop.objectives.objective import Objective
+from pyomo_iop.objectives.risk import Risk
 from pyomo_iop.problem.model import Model
 
 
@@ -145,13 +146,6 @@ def least_on_simplex(forms: Array) -> tuple[Array, Array]:
     return value + gradient.min(axis=1) - np.einsum("ci,ci->c", gradient, weights), weights
 
 
-def bound_by_forms(nodes: list[Node], forms: list[Array]) -> list[Node]:
-    """Raise each node's bound to the least value of its quadratic form in the vertices' weights."""
-    for node, bound, weights in zip(nodes, *least_on_simplex(np.array(forms)), strict=True):
-        node.bound, node.point = max(node.bound, float(bound)), weights @ node.vertices
-    return nodes
-
-
 def gram(left: Array, right: Array) -> Array:
     """The inner products between two arrays whose first axes count the vertices."""
     return left.reshape(len(left), -1) @ right.reshape(len(right), -1).T
@@ -163,9 +157,13 @@ class Bounder(ABC):
     #: Whether, with no row undecided, the least risk is at a vertex rather than at ``point``.
     stepwise = False
 
-    def __init__(self, model: Model, data: Observations) -> None:
+    def __init__(self, model: Model, data: Observations, objective: Objective) -> None:
         self.model, self.data, self.engine = model, data, engine_of(model)
-        self.shares, self.spread = data.weights / data.weights.sum(), spread(data)
+        self.objective, self.risk = objective, Risk(model, data, objective)
+        self.shares, self.divisors = (
+            data.weights / data.weights.sum(),
+            objective.divisors(data.y.shape[1]),
+        )
         self.y, self._u = np.ascontiguousarray(data.y.T), np.ascontiguousarray(data.u.T)
         #: The number of forward problems that have been set up.
         self.solves = 0
@@ -176,6 +174,20 @@ class Bounder(ABC):
         self.solves += sum(lengths)
         inputs = columns(self._u, np.concatenate(rows))
         return np.vstack([inputs, np.array(thetas).T.repeat(lengths, axis=1)])
+
+    def bound_by_forms(self, nodes: list[Node], forms: list[Array]) -> list[Node]:
+        """Raise each node's bound to the least value of a quadratic form in the vertices' weights.
+
+        The forms bound the loss; the penalties are added here.
+        """
+        total = np.array(forms)
+        for penalty in self.objective.penalties:
+            quadratic, centre, _ = penalty.shape(self.data.weights.sum())
+            offsets = np.array([node.vertices for node in nodes]) - centre
+            total += (quadratic * offsets) @ offsets.swapaxes(1, 2)
+        for node, bound, weights in zip(nodes, *least_on_simplex(total), strict=True):
+            node.bound, node.point = max(node.bound, float(bound)), weights @ node.vertices
+        return nodes
 
     @abstractmethod
     def refine(self, splits: list[Split]) -> list[Node]:

@@ -21,12 +21,12 @@ from pyomo_iop.branching.simplices import (
     slices,
     whole,
 )
-from pyomo_iop.objectives.risk import Risk
 from pyomo_iop.search.descent import descend
 
 _BATCH_ROWS, _BATCH_NODES = 8000, 128
 _FEW_ROWS = 500
 _MOST_FLOATS = 40_000_000
+_EXACT = 1e-7  # of each column's spread: a fit with errors this small needs no more proof
 _ROUNDING = 1e-8  # the share of a bound that is given up for the error of the forward solves
 
 
@@ -40,24 +40,26 @@ class Tree:
     def __init__(self, bounder: Bounder, simplices: Array, gap: float, clock: Clock) -> None:
         self._bounder, self._gap, self._clock = bounder, gap, clock
         self._space, self._walls = bounder.model.space, walls_of(bounder.model.space)
-        self.risk = Risk(bounder.model, bounder.data)
+        self.risk = bounder.risk
+        self._exact = self.risk.of_errors(_EXACT)
         self.theta, self.value, self.nodes = self._space.centre, np.inf, 0
         self._known: dict[bytes, float] = {}
         self._order = itertools.count()
         self._heap: list[tuple[float, int, Node]] = []
         self._stack = [Node(vertices, np.arange(bounder.data.n)) for vertices in simplices]
         self._held, self._closed = sum(map(_floats, self._stack)), np.inf
+        self._in_hand = np.inf  # the bound of the nodes under work, should time run out on them
 
     @property
     def _cutoff(self) -> float:
         """A node whose bound reaches this needs no more work."""
         share = (1 - self._gap) / (1 - _ROUNDING)
-        return min(share, 1 - _ROUNDING) * self.value - (1e-7 * self._bounder.spread) ** 2
+        return min(share, 1 - _ROUNDING) * self.value - self._exact
 
     @property
     def _least(self) -> float:
         bounds = [node.bound for node in self._stack] + [entry[0] for entry in self._heap[:1]]
-        return min([self._closed, self.value, *bounds])
+        return min([self._closed, self._in_hand, self.value, *bounds])
 
     @property
     def bound(self) -> float:
@@ -78,7 +80,12 @@ class Tree:
             if values.min() < self.value * (1 - 1e-12):
                 start = np.clip(thetas[np.argmin(values)], self._space.lower, self._space.upper)
                 found = descend(
-                    self.risk, self._space, start[None], None, self._clock, 1e-12, 0, 30, 1e-9
+                    self.risk,
+                    self._space,
+                    start[None],
+                    clock=self._clock,
+                    iterations=30,
+                    at_kinks=1e-9,
                 )
                 if found.value[0] < self.value:
                     self.theta, self.value = found.theta[0], float(found.value[0])
@@ -149,11 +156,15 @@ class Tree:
                 return
             if self._clock.expired() or not (splits := self._next()):
                 return
+            self._in_hand = min(split.parent.bound for split in splits)
             with np.errstate(all="ignore"):
                 nodes = self._bounder.refine(splits)
             self.nodes += len(nodes)
             best = min(nodes, key=lambda node: node.bound)
             if best.bound < self._cutoff and best.point is not None and turn % 2:
-                self.offer(self._space.restore(best.point[None]))
+                # The edge of Theta may be a tie, where predictions are not judged.
+                off_ties = self.risk.objective.predictions
+                self.offer(best.point[None] if off_ties else self._space.restore(best.point[None]))
             for node in nodes:
                 self._file(node)
+            self._in_hand = np.inf

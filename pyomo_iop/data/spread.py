@@ -4,10 +4,34 @@ from __future__ import annotations
 
 import numpy as np
 
+from pyomo_iop.algebra import Array
 from pyomo_iop.data.observations import Observations
+
+_ENOUGH_CELLS = 5000  # for a median that only sets tolerances and first guesses
+_MEDIAN_GAUSSIAN_SIZE = 0.6744897501960817
 
 
 def spread(data: Observations) -> float:
     """A typical distance between observed decisions; never zero."""
     seen = data.y[:, ~np.isnan(data.y).all(axis=0)]
     return float(np.nanstd(seen, axis=0).mean() + 1e-2 * np.nanmean(np.abs(seen))) or 1.0
+
+
+def robust_size(values: Array) -> float:
+    """The median size of some values, in standard deviations if they are centred Gaussians."""
+    return float(np.median(np.abs(values))) / _MEDIAN_GAUSSIAN_SIZE if len(values) else 0.0
+
+
+def column_spreads(data: Observations) -> Array:
+    """A typical deviation of each column from its median, which gross errors do not move.
+
+    It is never zero: a constant column gets its own size, and one of zeros the others' spread.
+    """
+    spreads = np.zeros(data.y.shape[1])
+    for k, column in enumerate(data.y[data.weights > 0].T):
+        cells = column[~np.isnan(column)]
+        cells = cells[:: 1 + len(cells) // _ENOUGH_CELLS]
+        if cells.size:
+            deviations = cells - np.median(cells)
+            spreads[k] = robust_size(deviations[deviations != 0]) or abs(cells[0])
+    return np.where(spreads > 0, spreads, np.median(spreads[spreads > 0]) if spreads.any() else 1.0)

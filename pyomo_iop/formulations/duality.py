@@ -1,6 +1,6 @@
 """IOP-SAA with optimality stated as a bound on the duality gap.
 
-    min   sum_i w_i |x_i - y_i|^2
+    min   sum_i w_i |x_i - y_i|^2,  or another objective
     s.t.  f(x_i, u_i, theta) - h(lambda_i, u_i, theta) <= epsilon     duality_gap
           g(x_i, u_i, theta) <= epsilon,  e(x_i, u_i, theta) = 0      feasibility, and x's bounds
           lambda_i dual feasible,  theta in Theta
@@ -19,10 +19,12 @@ import pyomo.environ as pyo
 from pyomo_iop import _checks
 from pyomo_iop.algebra import Array
 from pyomo_iop.data import Observations
+from pyomo_iop.errors import NotApplicableError
 from pyomo_iop.formulations.dual import add_dual, assign_dual
 from pyomo_iop.formulations.expressions import Template
 from pyomo_iop.formulations.frame import Formulation, finite
 from pyomo_iop.formulations.scaling import find_scales
+from pyomo_iop.objectives.objective import RISK, Objective
 from pyomo_iop.problem.model import Model
 
 
@@ -30,10 +32,20 @@ class Duality(Formulation):
     form = "duality"
 
     def __init__(
-        self, model: Model, data: Observations, *, epsilon: float = 0.0, theta: Any = None
+        self,
+        model: Model,
+        data: Observations,
+        objective: Objective = RISK,
+        *,
+        epsilon: float = 0.0,
+        theta: Any = None,
     ) -> None:
-        super().__init__(model, data, theta)
+        super().__init__(model, data, theta, objective)
         self._epsilon = _checks.non_negative("epsilon", epsilon)
+        if self._epsilon and model.program.priced:
+            raise NotApplicableError(
+                "with observed multipliers, duality needs epsilon = 0: a gap would loosen them too"
+            )
 
     def build(self, start: Array | None = None) -> Any:
         self.scales = find_scales(
@@ -73,9 +85,10 @@ class Duality(Formulation):
                     self.constrain(m.feasibility, (i, name), row, j >= self.split, limit)
             if type(gap := f - dual_values[i]) is not float:
                 m.duality_gap[i] = gap <= room[inputs[i][0]]
-        return self.squared_loss(m)
+        return self.write_objective(m)
 
     def assign(self, m: Any, theta: Array) -> None:
         x, multipliers = self.forward(theta)
         self.set_rows(m.x, x)
         assign_dual(m, self, x, multipliers)
+        self.assign_objective(m)

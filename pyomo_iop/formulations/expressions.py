@@ -9,6 +9,7 @@ import casadi as ca
 import numpy as np
 import pyomo.environ as pyo
 
+from pyomo_iop._clock import check_time
 from pyomo_iop.algebra.log_sum_exp import unshifted
 from pyomo_iop.algebra.tape import ARITHMETIC, FUNCTIONS, NUMPY, Tape
 from pyomo_iop.errors import NotApplicableError
@@ -59,5 +60,6 @@ class Template:
 
     def __call__(self, *arguments: Sequence[Any]) -> list[list[Any]]:
         """Take lists of floats or Pyomo Vars; return a list of expressions for each column."""
+        check_time()
         with np.errstate(all="ignore"):
             return self._tape.run(_OPERATIONS, arguments)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -15,12 +16,17 @@ from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.kernel import Kernel
 from pyomo_iop.algebra.tape import column, involves
 from pyomo_iop.data import Observations
+from pyomo_iop.data.spread import spread
 from pyomo_iop.errors import DataError, OptionError
 from pyomo_iop.formulations.expressions import Template
 from pyomo_iop.formulations.scaling import Scales
 from pyomo_iop.forward.arguments import theta_vector
-from pyomo_iop.forward.convex import engine_of, projector_of, row_multipliers
+from pyomo_iop.forward.convex import row_multipliers
 from pyomo_iop.forward.route import parameter_columns
+from pyomo_iop.objectives.losses.base import Cell
+from pyomo_iop.objectives.objective import RISK, Objective
+from pyomo_iop.objectives.risk import Risk
+from pyomo_iop.objectives.scores import Scores
 from pyomo_iop.problem.model import Model
 
 
@@ -36,8 +42,10 @@ class Formulation(ABC):
 
     form: str
 
-    def __init__(self, model: Model, data: Observations, theta: Any = None) -> None:
-        self.model, self.data = model, data
+    def __init__(
+        self, model: Model, data: Observations, theta: Any = None, objective: Objective = RISK
+    ) -> None:
+        self.model, self.data, self.objective = model, data, objective
         self.fixed = None if theta is None else theta_vector(model, theta)
         #: The observations that count, by position.
         self.used: list[int] = np.flatnonzero(data.weights > 0).tolist()
@@ -47,6 +55,8 @@ class Formulation(ABC):
         self.scales = Scales.ones(model, data)
         self.details: dict[str, Any] = {}
         self.warnings: list[str] = []
+        #: The estimate at which the open parts of the objective were settled, if it had any.
+        self.pilot: Array | None = None
 
     def __deepcopy__(self, memo: Any) -> Formulation:
         return self
@@ -54,6 +64,13 @@ class Formulation(ABC):
     @property
     def first_theta(self) -> Array:
         return self.model.space.start if self.fixed is None else self.fixed
+
+    @property
+    def typical_loss(self) -> float:
+        """The loss of one cell that is off by a typical distance between observations."""
+        if self.objective.plain:
+            return spread(self.data) ** 2
+        return Risk(self.model, self.data, self.objective).of_errors(1.0) / self.data.y.shape[1]
 
     @abstractmethod
     def write(self, m: Any) -> Any:
@@ -136,23 +153,64 @@ class Formulation(ABC):
             by_name = dict(zip(self.names, self.scales.rows.tolist(), strict=True))
             m.constraint_scale = pyo.Param(m.constraints, initialize=by_name)
 
-    def errors(self, m: Any) -> Iterable[tuple[int, str, Any]]:
-        """Yield ``x - y`` for each cell of the data that is not empty."""
-        names = self.model.observed_names
-        for i in self.used:
-            for name, y in zip(names, self.data.y[i].tolist(), strict=True):
-                if y == y:
-                    yield i, name, m.x[i, name] - y
+    def fitted(self, m: Any) -> dict[int, list[Any]]:
+        """Return the expressions of each observation's cells."""
+        model, program = self.model, self.model.program
+        if model.observed is not None:
+            names = model.observed_names
+            return {i: [m.x[i, name] for name in names] for i in self.used}
+        scaled, divisor = ca.SX.sym("multiplier", len(self.names)), ca.SX.sym("divisor")
+        cells = model.observation(
+            column([scaled * divisor / self.scales.rows]) if self.names else scaled
+        )
+        template = Template(
+            [program.x, scaled, column([divisor, program.u]), program.theta], [cells]
+        )
+        inputs, theta = self.inputs(), list(m.theta.values())
+        return {
+            i: template(
+                [m.x[i, name] for name in model.decisions],
+                [m.multiplier[i, j] for j in self.names],
+                inputs[i],
+                theta,
+            )[0]
+            for i in self.used
+        }
 
-    def squared_loss(self, m: Any) -> Any:
-        return sum(self.shares[i] * error**2 for i, _, error in self.errors(m))
+    def _errors(self, m: Any) -> tuple[dict[Cell, Any], dict[str, float]]:
+        """Return the scaled residual of each filled cell, and each column's threshold."""
+        names, objective, errors = self.model.observed_names, self.objective, {}
+        divisors = objective.divisors(len(names)).tolist()
+        for i, cells in self.fitted(m).items():
+            for name, cell, y, divisor in zip(
+                names, cells, self.data.y[i].tolist(), divisors, strict=True
+            ):
+                if not math.isnan(y):
+                    errors[i, name] = cell - y if divisor == 1 else (cell - y) / divisor
+        thresholds = [] if objective.threshold is None else objective.threshold.tolist()
+        return errors, dict(zip(names, thresholds, strict=False))
+
+    def write_objective(self, m: Any) -> Any:
+        """Add what the loss and the penalties need; return their sum."""
+        losses, total = (
+            self.objective.loss.write(m, *self._errors(m)),
+            float(self.data.weights.sum()),
+        )
+        mean = sum(self.shares[i] * loss for (i, _), loss in losses.items())
+        return sum((penalty.write(m, total) for penalty in self.objective.penalties), mean)
+
+    def assign_objective(self, m: Any) -> None:
+        if not self.objective.squared:
+            self.objective.loss.assign(m, *self._errors(m))
+        for penalty in self.objective.penalties:
+            penalty.assign(m)
 
     def forward(self, theta: Array) -> tuple[Array, Array]:
         """Return the optimal points nearest to the data, and the scaled rows' multipliers."""
-        model, parameters = self.model, parameter_columns(self.data.u, theta)
-        solution = engine_of(model).solve(parameters)
-        nearest = projector_of(model).nearest(self.data.y.T.copy(), parameters, solution, 0.0)
-        multipliers = row_multipliers(model, solution, parameters)
+        scores = Scores(self.model, self.data, theta)
+        nearest = scores.solution(self.objective)
+        priced = nearest if self.model.program.priced else scores.forward
+        multipliers = row_multipliers(self.model, priced, scores.parameters)
         return nearest.x, multipliers * self.scales.rows[:, None] / self.scales.objective
 
     def set_rows(self, var: Any, values: Array) -> None:

@@ -1,6 +1,6 @@
 """IOP-SAA with optimality stated by the KKT conditions, which must be linear.
 
-min   sum_i w_i |x_i - y_i|^2,  or the absolute deviations
+min   sum_i w_i |x_i - y_i|^2,  or another objective of degree one or two
 s.t.  grad f + sum_j lambda_ij grad g_j = 0                         stationarity
       g_j(x_i) + slack_ij = 0,  e(x_i) = 0,  slack, lambda >= 0     feasibility
       lambda_ij <= M tight_ij,  slack_ij <= M' (1 - tight_ij)       multiplier_limit, slack_limit
@@ -26,6 +26,7 @@ from pyomo_iop.formulations.expressions import Template
 from pyomo_iop.formulations.frame import Formulation, finite
 from pyomo_iop.formulations.scaling import find_scales
 from pyomo_iop.forward.route import parameter_columns
+from pyomo_iop.objectives.objective import RISK, Objective
 from pyomo_iop.problem.model import Model
 from pyomo_iop.problem.reader import Row
 
@@ -64,14 +65,18 @@ class Miqp(Formulation):
         self,
         model: Model,
         data: Observations,
+        objective: Objective = RISK,
         *,
-        loss: str = "squared",
         big_m: Any = None,
         complementarity: str = "auto",
         theta: Any = None,
     ) -> None:
-        super().__init__(model, data, theta)
-        self.loss = _checks.choice("loss", loss, ("squared", "absolute"))
+        super().__init__(model, data, theta, objective)
+        if objective.loss.degree is None:
+            raise NotApplicableError(
+                f"miqp cannot state the {objective.loss.name} loss, which is not convex. Use "
+                "least_squares, enumeration or duality."
+            )
         self._mode = _checks.choice("complementarity", complementarity, ("auto", "big_m", "sos1"))
         if model.kkt_violation:
             raise NotApplicableError(
@@ -82,6 +87,16 @@ class Miqp(Formulation):
             raise OptionError("big_m has no use with complementarity='sos1'")
         #: The user's M, for slacks and then for multipliers.
         self.given = _given_bounds(big_m, model.rows[: self.split])
+
+    @property
+    def linear(self) -> bool:
+        """Whether the objective is linear, which makes this an MILP."""
+        curved = self.objective.penalty(np.zeros((1, self.model.space.size)), 1.0).curvature.any()
+        return (
+            self.objective.loss.degree == 1
+            and not curved
+            and "prior" not in self.objective.estimated
+        )
 
     def build(self, start: Array | None = None) -> Any:
         self.scales = find_scales(
@@ -95,6 +110,8 @@ class Miqp(Formulation):
         inside = self.fixed is None or self.model.space.contains(self.fixed[None])[0]
         if self._mode != "sos1" and self.split and inside:
             limits = np.array(proved_bounds(self.model, self.data.u.T, low.T, high.T))
+        if self.model.program.priced:  # some multipliers obey the bound, but maybe not the nearest
+            limits[1] = np.inf
         rows = self.scales.rows[: self.split, None]
         factors = np.array(np.broadcast_arrays(1 / rows, rows / self.scales.objective))
         limits = np.where(limits * factors > _LARGEST, np.inf, limits * factors)
@@ -155,15 +172,7 @@ class Miqp(Formulation):
                 row = row + m.row_slack[i, name] if j < self.split else row
                 self.constrain(m.feasibility, (i, name), row, True)
         self._add_complementarity(m, self._limits(low, high))
-        return self.squared_loss(m) if self.loss == "squared" else self._absolute_loss(m)
-
-    def _absolute_loss(self, m: Any) -> Any:
-        errors = {(i, name): error for i, name, error in self.errors(m)}
-        m.cells = pyo.Set(initialize=list(errors), dimen=2)
-        m.deviation = pyo.Var(m.cells, bounds=(0, None))
-        m.above = pyo.Constraint(m.cells, rule=lambda _, *key: errors[key] <= m.deviation[key])
-        m.below = pyo.Constraint(m.cells, rule=lambda _, *key: -errors[key] <= m.deviation[key])
-        return sum(self.shares[i] * m.deviation[i, name] for i, name in errors)
+        return self.write_objective(m)
 
     def assign(self, m: Any, theta: Array) -> None:
         x, multipliers = self.forward(theta)
@@ -181,9 +190,7 @@ class Miqp(Formulation):
         for key, switch in m.tight.items():
             if not switch.fixed:
                 switch.value = int(m.multiplier[key].value > 0)
-        if self.loss == "absolute":
-            for i, name, error in self.errors(m):
-                m.deviation[i, name].value = abs(pyo.value(error))
+        self.assign_objective(m)
 
     def binding(self, m: Any) -> list[str]:
         """Warn of each M of the user's that the model's current values reach."""

@@ -52,6 +52,13 @@ class Solution:
     def take(self, index: Any) -> Solution:
         return Solution(*(columns(array, index) for array in vars(self).values()))
 
+    def replaced(self, index: Array, other: Solution) -> Solution:
+        """Return a copy in which those cases are the other's."""
+        arrays = [array.copy() for array in vars(self).values()]
+        for target, source in zip(arrays, vars(other).values(), strict=True):
+            target[..., index] = source
+        return Solution(*arrays)
+
     @staticmethod
     def join(parts: list[Solution]) -> Solution:
         if len(parts) == 1:

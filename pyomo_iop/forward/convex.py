@@ -8,7 +8,8 @@ import numpy as np
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.kernel import Kernel
 from pyomo_iop.algebra.tape import select
-from pyomo_iop.forward.compiled import SOLVED, Compiled, Solution
+from pyomo_iop.forward.barrier.centre import tie_targets
+from pyomo_iop.forward.compiled import SOLVED, Compiled, Solution, columns
 from pyomo_iop.forward.engine import Engine
 from pyomo_iop.forward.explanation import explain
 from pyomo_iop.forward.projection import Projector
@@ -129,6 +130,14 @@ class ConvexRoute(Route):
 
     def explain(self, parameters: Array) -> str | None:
         return explain(self.model, self._engine, parameters)
+
+    def break_ties(self, solution: Solution, parameters: Array) -> Solution:
+        tied = np.flatnonzero(self.tied(solution, parameters))
+        if not tied.size:
+            return solution
+        some, at = solution.take(tied), columns(parameters, tied)
+        targets = tie_targets(self.model, some.x, row_multipliers(self.model, some, at), at)
+        return solution.replaced(tied, self.project(targets, some, at))
 
     def project(
         self,

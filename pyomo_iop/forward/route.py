@@ -58,6 +58,10 @@ class Route(ABC):
         """Flag the solved cases in which what is observed may not be unique."""
 
     @abstractmethod
+    def break_ties(self, solution: Solution, parameters: Array) -> Solution:
+        """Move solved cases to their predictions, by a rule that owes nothing to the solver."""
+
+    @abstractmethod
     def project(
         self,
         y: Array,

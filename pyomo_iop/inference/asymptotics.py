@@ -1,9 +1,13 @@
-"""Large-sample covariances of theta, from the KKT sensitivities.
+"""Covariances of theta, from the KKT sensitivities.
 
-With J_i = dx_i/dtheta, residuals r_i and A = sum w_i J_i'J_i, restricted to Theta's equalities:
+With J_i the slopes of row i's scaled residuals r_i, a loss rho, and H half the Hessian of the
+summed objective (``sum w_i J_i' rho''/2 J_i`` and the penalties'), each is ``inv(H) B inv(H)``:
 
-- classical: ``s^2 inv(A)``, with s^2 the weighted squared residuals per degree of freedom;
-- sandwich: ``inv(A) B inv(A)``, with B the sum over rows or clusters of (w J'r)(w J'r)'.
+- classical: B = s^2 sum w_i J_i'J_i, with s^2 the weighted squares of rho'/2 a degree of freedom;
+- sandwich: B sums the outer products of the scores ``w J' rho'/2`` of the rows or clusters;
+- cr2: the same, with each score corrected for its leverage.
+
+All is done in a basis in which the weighted Jacobian is orthonormal, so J'J is never formed.
 """
 
 from __future__ import annotations
@@ -11,103 +15,169 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from pyomo_iop.algebra import Array
 from pyomo_iop.data import Observations
 from pyomo_iop.errors import NotApplicableError, listing
 from pyomo_iop.forward.arguments import label_codes
 from pyomo_iop.inference.diagnostics import Diagnostics
-from pyomo_iop.inference.flatness import involved, split_directions
+from pyomo_iop.inference.directions import Directions
+from pyomo_iop.inference.leverage import Corrected
 from pyomo_iop.methods.record import Record
-from pyomo_iop.objectives.risk import nearest_points, row_slopes
+from pyomo_iop.objectives.risk import Risk
 from pyomo_iop.problem.model import Model
 
-KINDS = ("sandwich", "classical")
+KINDS = ("cr2", "sandwich", "classical")
+_INSTEAD = "Use confidence_intervals(kind='bootstrap') or profile()."
+_FAR_FROM_MINIMUM = 0.5  # standard errors, in each direction
+_EXACT = 1e-6  # of each column's spread: residuals this small show only where a search stopped
 
 
 class Covariance(NamedTuple):
-    """NaN marks the unknowns for which the formula does not hold; ``caveats`` says why."""
+    """NaN marks the unknowns for which the formula does not hold; ``caveats`` says why.
+
+    ``freedom`` is one number, or one for each unknown.
+    """
 
     matrix: Array
-    freedom: int
+    freedom: Any
     caveats: list[str]
 
 
 def _refuse(model: Model, record: Record) -> None:
+    objective = record.minimised
     if record.surrogate:
         raise NotApplicableError(
             f"this {record.method} fit minimises another loss than the risk, so least-squares "
             "standard errors would be false. Refit with method='auto', or use "
             "confidence_intervals(kind='bootstrap') for this estimator's own spread."
         )
-    if model.jumps:
+    if model.jumps and not model.program.priced:
         raise NotApplicableError(
             "the solutions can jump as theta moves, as an LP's do, so the estimate is not "
-            "asymptotically normal and has no standard errors. Use "
-            "confidence_intervals(kind='bootstrap') or profile()."
+            "asymptotically normal and has no standard errors. Use ranges(), "
+            "confidence_intervals(kind='bootstrap') or profile(), or observe prices with Dual."
+        )
+    if objective.loss.kinked:
+        raise NotApplicableError(
+            f"the {objective.loss.name} loss has no curvature, so its errors would need the "
+            f"noise's density. Refit with loss='huber'. Or: {_INSTEAD}"
+        )
+    if objective.kinked:
+        raise NotApplicableError(
+            "a lasso picks its unknowns from the data, so the estimate is not normal and has no "
+            f"standard errors. {_INSTEAD}"
+        )
+    if "prior" in objective.estimated:
+        raise NotApplicableError(
+            "prior='auto' takes its shrinkage from the data, so standard errors would be too "
+            "small. Refit without it for errors."
         )
     if not np.isfinite(record.risk):
         raise NotApplicableError("the risk is infinite at this theta, so it has no standard errors")
+
+
+class _Sums:
+    """One pass over the rows, in the basis ``felt``."""
+
+    def __init__(
+        self, risk: Risk, theta: Array, felt: Array, codes: Array | None, correct: bool
+    ) -> None:
+        loss, rank, total = risk.objective.loss, felt.shape[1], risk.totals[0]
+        penalty = risk.objective.penalty(theta[None], total)
+        self.bread = felt.T @ (total / 2 * penalty.curvature[0, :, None] * felt)
+        self.pull = total / 2 * penalty.gradient[0] @ felt
+        self.gram, self.squares, self.corrected = np.zeros((rank, rank)), 0.0, Corrected(felt)
+        self.scores = np.zeros((risk.data.n if codes is None else codes.max() + 1, rank))
+        grams = np.zeros((len(self.scores) if correct and codes is not None else 0, rank, rank))
+        for rows, residual, slopes in risk.linearise(theta):
+            weights, cells = risk.data.weights[rows, None], (residual, risk.threshold)
+            slope, weight, bend = (
+                f(*cells).T / 2 for f in (loss.slope, loss.weight, loss.curvature)
+            )
+            jacobian = slopes.transpose(2, 0, 1) @ felt
+            flat = jacobian.reshape(slope.size, rank)
+            self.bread += flat.T @ ((weights * bend).reshape(-1, 1) * flat)
+            self.gram += flat.T @ (weights.repeat(len(residual))[:, None] * flat)
+            self.squares += float((weights * slope**2).sum())
+            scores = np.einsum("ck,ckr->cr", weights * slope, jacobian)
+            np.add.at(self.scores, rows if codes is None else codes[rows], scores)
+            blocks = np.sqrt(weights * weight)[:, :, None] * jacobian
+            if correct and codes is None:
+                self.corrected.add_rows(blocks, scores)
+            elif correct and codes is not None:
+                np.add.at(grams, codes[rows], blocks.swapaxes(1, 2) @ blocks)
+        self.pull += self.scores.sum(axis=0)
+        used = risk.tasks[0] if codes is None else np.unique(codes[risk.tasks[0]])
+        self.scores = self.scores[used]
+        if len(grams):
+            self.corrected.add_clusters(grams[used], self.scores)
+
+
+def _excluded(
+    model: Model, theta: Array, found: Diagnostics, loose: Array, unmeasured: Array
+) -> dict[str, Array]:
+    """Flag the unknowns that get no standard error, by the reason."""
+    names = np.array(model.unknowns)
+    loose = loose | np.isin(names, found.undetermined)
+    binding = np.array([row.name in found.at_bound for row in model.space.rows], dtype=bool)
+    edge = np.isin(names, list(found.at_bound))
+    edge |= model.space.linearise(theta[None])[1][0][binding].any(axis=0)
+    return {
+        "not determined by the data": loose,
+        "on the edge of Theta": edge & ~loose,
+        "a single row or cluster determines it, with leverage one": unmeasured & ~edge & ~loose,
+    }
 
 
 def covariance(
     model: Model, data: Observations, record: Record, found: Diagnostics, kind: str, clusters: Any
 ) -> Covariance:
     _refuse(model, record)
-    theta, weights = record.theta.to_numpy(), data.weights
-    nearest = nearest_points(model, data, theta)
-    residuals = np.nan_to_num(nearest.x[model.observed] - data.y.T)
-    information, scores = np.zeros((len(theta),) * 2), np.zeros((data.n, len(theta)))
-    for rows, slopes in row_slopes(model, data, theta, nearest):
-        weighted = slopes * weights[rows]
-        information += (weighted @ slopes.swapaxes(1, 2)).sum(axis=0)
-        scores[rows] = np.einsum("kc,kjc->cj", residuals[:, rows], weighted)
-    felt, flat = split_directions(model, theta, information)
-    inverse, rank = felt @ felt.T, felt.shape[1]
-    cells = int(np.count_nonzero(~np.isnan(data.y[weights > 0])))
-    variance = weights @ (residuals**2).sum(axis=0) / max(cells - rank, 1)
-    units, freedom = int(np.count_nonzero(weights)), cells - rank
-    if clusters is not None:
-        codes = label_codes(clusters, data, "clusters")[0]
-        scores = pd.DataFrame(scores).groupby(codes).sum().to_numpy()
-        units = len(np.unique(codes[weights > 0]))
-    if kind == "sandwich":
-        freedom = min(freedom, units - 1)
+    theta, risk = record.theta.to_numpy(), Risk(model, data, record.minimised)
+    codes = None if clusters is None else label_codes(clusters, data, "clusters")[0]
+    directions = Directions.of_slopes(risk, theta, weighted=True)
+    felt = directions.felt / np.sqrt(risk.totals[0])
+    sums, rank = _Sums(risk, theta, felt, codes, correct=kind == "cr2"), felt.shape[1]
+    cells, units = int(np.count_nonzero(~np.isnan(data.y[data.weights > 0]))), len(sums.scores)
+    freedom: Any = cells - rank if kind == "classical" else min(cells - rank, units - 1)
     if freedom < 1:
         raise NotApplicableError("there are too few observations or clusters for standard errors")
-    if kind == "classical":
-        matrix = variance * inverse
-    else:
-        matrix = (
-            units
-            / (units - 1)
-            * (cells - 1)
-            / (cells - rank)
-            * inverse
-            @ scores.T
-            @ scores
-            @ inverse
+    if np.linalg.eigvalsh(sums.bread).min(initial=1.0) <= np.finfo(float).eps ** 0.5:
+        raise NotApplicableError(
+            f"too few residuals are within the {risk.objective.loss.name} loss's threshold to "
+            f"give it curvature in every direction. {_INSTEAD}"
         )
+    variance, penalised = sums.squares / (cells - rank), bool(risk.objective.penalties)
+    if kind == "classical":
+        middle = variance * sums.gram
+    else:
+        scores = np.vstack(sums.corrected.scores) if kind == "cr2" else sums.scores
+        scores = scores - scores.mean(axis=0) if penalised else scores
+        middle = scores.T @ scores
+        if kind == "cr2":
+            freedom = np.minimum(sums.corrected.freedom, cells - rank)
+        else:
+            middle *= units / (units - 1) * (cells - 1) / (cells - rank)
+    response = felt @ np.linalg.inv(sums.bread)
+    matrix = response @ middle @ response.T
 
-    names, caveats = np.array(model.unknowns), []
-    loose = involved(model, flat) | np.isin(names, found.undetermined)
-    binding = np.array([row.name in found.at_bound for row in model.space.rows], dtype=bool)
-    edge = np.isin(names, list(found.at_bound))
-    edge |= model.space.linearise(theta[None])[1][0][binding].any(axis=0)
-    for flags, why in (
-        (loose, "not determined by the data"),
-        (edge & ~loose, "on the edge of Theta"),
-    ):
-        if flags.any():
-            caveats.append(
-                f"No standard error for {listing(names[flags].tolist())}: {why}. Use "
-                "confidence_intervals(kind='profile') or profile()."
-            )
-    step = felt.T @ scores.sum(axis=0)
-    if not edge.any() and step @ step > max(0.25 * rank * variance, 1e-12 * np.nansum(data.y**2)):
+    excluded = _excluded(
+        model, theta, found, directions.involved(directions.flat), sums.corrected.unmeasured
+    )
+    caveats = [
+        f"No standard error for {listing(np.array(model.unknowns)[flags].tolist())}: {why}. Use "
+        "confidence_intervals(kind='profile') or profile()."
+        for why, flags in excluded.items()
+        if flags.any()
+    ]
+    if penalised:
+        caveats.append("These errors show the spread of the penalised estimate, but not its bias.")
+    allowed = max(_FAR_FROM_MINIMUM**2 * rank * variance, risk.totals[0] * risk.of_errors(_EXACT))
+    if not (found.at_bound or model.jumps) and sums.pull @ sums.pull > allowed:
         caveats.append(
             "This theta is not a minimum of the risk. Refit with method='least_squares'."
         )
-    matrix[loose | edge] = matrix[:, loose | edge] = np.nan
-    return Covariance(matrix, int(freedom), caveats)
+    without = np.any(list(excluded.values()), axis=0)
+    matrix[without] = matrix[:, without] = np.nan
+    return Covariance(matrix, freedom, caveats)

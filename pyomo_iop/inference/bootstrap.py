@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,9 +16,11 @@ from pyomo_iop.errors import IOPError, NotApplicableError
 from pyomo_iop.forward.arguments import label_codes
 from pyomo_iop.methods.record import Record
 from pyomo_iop.methods.registry import check_options, make_job
+from pyomo_iop.methods.running import run_job
 from pyomo_iop.objectives.risk import Risk
 from pyomo_iop.problem.model import Model
 from pyomo_iop.search.descent import descend
+from pyomo_iop.search.local import finish
 from pyomo_iop.search.multistart import leave_plateaus
 
 _BLOCK = 20
@@ -44,17 +47,20 @@ def _refit(
             resamples.append(
                 np.concatenate([units[k] for k in rng.integers(len(units), size=len(units))])
             )
+    objective = record.minimised.but(estimated=())  # what the fit took from the data is kept
     if not (model.jumps or record.surrogate or record.relaxed):
-        risk, tasks = Risk(model, data, tasks=resamples), np.arange(len(seeds))
+        risk, tasks = Risk(model, data, objective, tasks=resamples), np.arange(len(seeds))
         starts = np.tile(record.theta.to_numpy(), (len(seeds), 1))
         found = descend(risk, model.space, starts, tasks, tolerance=1e-9, at_kinks=1e-7)
         found = leave_plateaus(risk, model.space, found, Clock(), 1e-9)
+        found = finish(risk, model.space, found, Clock())
         return np.where(np.isfinite(found.value)[:, None], found.theta, np.nan)
     thetas, options = np.full((len(seeds), model.space.size), np.nan), record.options or {}
     for k, rows in enumerate(resamples):
         job, own = make_job(model, data.take(rows), options)
+        job.objective = objective
         try:
-            thetas[k] = check_options(record.method, options)(job, **own).theta
+            thetas[k] = run_job(job, partial(check_options(record.method, options), **own)).theta
         except IOPError:
             continue
     return thetas

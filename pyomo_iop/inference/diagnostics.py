@@ -8,17 +8,22 @@ import numpy as np
 import pandas as pd
 
 from pyomo_iop.algebra import Array
-from pyomo_iop.algebra.kernel import Kernel
-from pyomo_iop.algebra.magnitude import magnitude
-from pyomo_iop.data import Observations
-from pyomo_iop.data.spread import spread
+from pyomo_iop.data.spread import column_spreads
 from pyomo_iop.errors import listing
-from pyomo_iop.forward.compiled import SOLVED, Solution
-from pyomo_iop.forward.convex import engine_of
+from pyomo_iop.forward.barrier.form import Form, Sizes
+from pyomo_iop.forward.compiled import SOLVED, Solution, columns
 from pyomo_iop.forward.route import parameter_columns
+from pyomo_iop.inference.dominance import gross_rows, loud_columns
 from pyomo_iop.inference.flatness import Flatness
-from pyomo_iop.objectives.risk import nearest_points, row_slopes
-from pyomo_iop.problem.model import Model
+from pyomo_iop.methods.record import Record
+from pyomo_iop.objectives.objective import PREDICTION_RISK, Objective
+from pyomo_iop.objectives.risk import Risk
+from pyomo_iop.objectives.scores import Scores
+
+# In spreads of a column: what the forward solves may leave of a slope, a jump and an error.
+_NO_SLOPE, _NO_JUMP, _EXACT = 1e-9, 1e-6, 1e-7
+_OWED_TO_TIES = 0.05  # the share by which predictions may be worse than the risk, unremarked
+_FEW_INFORMATIVE = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +35,7 @@ class Diagnostics:
     constant_risk : float
         The risk of predicting every row by the mean decision.
     beats_constant : bool
-        Whether the fit's risk is lower than that.
+        Whether the fit's prediction risk is lower than that.
     informative_share : float
         The share of rows whose decisions respond to theta: at the estimate, or for an LP anywhere.
     flat_directions : list of str
@@ -42,7 +47,7 @@ class Diagnostics:
     active_share : pandas.Series
         For each inequality, the share of rows in which it is tight.
     residuals : pandas.DataFrame
-        For each decision, the ``mean`` and ``rmse`` of observed less fitted, and ``r_squared``.
+        For each decision, the ``mean`` and ``rmse`` of observed less predicted, and ``r_squared``.
     warnings : list of str
     """
 
@@ -63,37 +68,40 @@ def _means(values: Array, weights: Array) -> Array:
         return weights @ np.nan_to_num(values) / (weights @ ~np.isnan(values))
 
 
-def _active_share(model: Model, data: Observations, theta: Array, x: Array) -> pd.Series:
-    program = model.program
-    kernel = model.derived(
-        _active_share,
-        lambda: Kernel(
-            [program.x, program.parameters],
-            [program.g, magnitude(program.g, program.x, 1e-3, [program.parameters])],
-        ),
-    )
-    values, sizes = kernel(x, parameter_columns(data.u, theta))
-    names = [row.name for row in model.rows[: len(values)]]
-    return pd.Series(
-        _means((values >= -1e-7 * sizes).T * 1.0, data.weights), names, float, "active"
-    )
-
-
-def _informative(model: Model, data: Observations, theta: Array, nearest: Solution) -> Array:
-    tiny, seen = 1e-9 * spread(data), ~np.isnan(data.y.T)
-    if not model.jumps:
-        parts = row_slopes(model, data, theta, nearest)
-        width = model.space.width[:, None]
-        return np.concatenate(
-            [np.abs(slopes * width).max(axis=(0, 1)) > tiny for _, slopes in parts]
+def _active_share(scores: Scores, solution: Solution) -> pd.Series:
+    model, solved = scores.model, np.flatnonzero(solution.status == SOLVED)
+    names = [row.name for row in model.rows[: model.program.g.numel()]]
+    tight = np.full((scores.data.n, len(names)), np.nan)
+    if names and solved.size:
+        form, x, at = (
+            Form.of(model),
+            columns(solution.x, solved),
+            columns(scores.parameters, solved),
         )
-    moved = np.zeros(data.n, dtype=bool)
-    space = model.space
+        tight[solved] = Sizes.of(form, x, at).tight(form, x, at)[: len(names)].T
+    return pd.Series(_means(tight, scores.data.weights), names, float, "active")
+
+
+def _responses(scores: Scores, objective: Objective, unit: Array) -> Array:
+    """Flag the cells, n by observed, that respond to theta."""
+    model, data, theta = scores.model, scores.data, scores.theta
+    flags, spreads = np.zeros(data.y.shape, dtype=bool), column_spreads(data)
+    if not model.jumps:
+        for rows, _, slopes in Risk(model, data, Objective(scale=spreads)).linearise(theta):
+            flags[rows] = (np.abs(slopes * unit[:, None]) > _NO_SLOPE).any(axis=1).T
+        return flags
+    space, fitted, route = model.space, scores.fitted(objective), scores.route
     corners = space.restore(np.array(space.search_box))
-    for other in [*corners[space.contains(corners)], *space.sample(10, np.random.default_rng(0))]:
-        x = engine_of(model).solve(parameter_columns(data.u, other), groups=np.zeros(data.n, int)).x
-        moved |= (seen & (np.abs(x - nearest.x)[model.observed] > 1e3 * tiny)).any(axis=0)
-    return moved
+    others = [*corners[space.contains(corners)], *space.sample(10, np.random.default_rng(0))]
+    for other in others:
+        left = np.flatnonzero(~flags.any(axis=1))
+        if left.size:
+            at = parameter_columns(data.u[left], other)
+            moved = route.observe(route.solve(at, groups=np.zeros(len(left), dtype=int)), at).T
+            flags[left] = ~np.isnan(data.y[left]) & (
+                np.abs(moved - fitted[left]) > _NO_JUMP * spreads
+            )
+    return flags
 
 
 def edge_warnings(at_bound: dict[str, str]) -> list[str]:
@@ -101,41 +109,70 @@ def edge_warnings(at_bound: dict[str, str]) -> list[str]:
     return [f"The estimate is on the edge of Theta: {where}."] if at_bound else []
 
 
-def diagnose(model: Model, data: Observations, theta: Array, risk: float) -> Diagnostics:
-    nearest, weights = nearest_points(model, data, theta), data.weights
-    fitted = nearest.x[model.observed].T
-    errors, deviations = data.y - fitted, data.y - _means(data.y, weights)
+def _residual_table(scores: Scores) -> tuple[pd.DataFrame, float]:
+    """Return each column's figures, and the risk of a constant prediction."""
+    y, weights = scores.data.y, scores.data.weights
+    errors, deviations = y - scores.fitted(PREDICTION_RISK), y - _means(y, weights)
     squares, variances = _means(errors**2, weights), _means(deviations**2, weights)
     with np.errstate(all="ignore"):
         explained = np.where(variances > 0, 1 - squares / variances, np.nan)
-    columns = {"mean": _means(errors, weights), "rmse": np.sqrt(squares), "r_squared": explained}
+    figures = {"mean": _means(errors, weights), "rmse": np.sqrt(squares), "r_squared": explained}
     constant = float(weights @ np.nansum(deviations**2, axis=1) / weights.sum())
+    return pd.DataFrame(figures, scores.model.observed_names), constant
 
-    statements: list[str] = []
-    flags, share = np.zeros(len(theta), dtype=bool), np.nan
-    if (nearest.status[weights > 0] == SOLVED).all():
-        usable = np.flatnonzero(weights > 0)
-        statements, flags = Flatness(model, data.take(usable), theta, fitted[usable]).findings()
-        share = float(weights @ _informative(model, data, theta, nearest) / weights.sum())
-    at_bound = model.space.at_bound(theta)
-    warnings = [f"Not identified: {statement}." for statement in statements]
-    if risk > constant * (1 + 1e-9) + (1e-7 * spread(data)) ** 2:
+
+def _misfit(scores: Scores, record: Record, constant: float, exact: float) -> list[str]:
+    warnings, predicted = [], record.prediction_risk
+    if not record.minimised.predictions and predicted > (1 + _OWED_TO_TIES) * record.risk + exact:
+        warnings.append(
+            f"This theta owes its risk to ties: many decisions are optimal at it, and the risk "
+            f"({record.risk:.6g}) counts the nearest. Its predictions have a risk of "
+            f"{predicted:.6g}. method='auto' minimises that."
+        )
+    # A robust or scaled fit does not aim at the squared errors in the user's units.
+    comparable = record.minimised.squared and record.minimised.scale is None
+    if comparable and predicted > constant * (1 + 1e-9) + exact:
         warnings.append(
             f"The model does not fit: a constant prediction does better (risk {constant:.6g} "
-            f"against {risk:.6g})."
+            f"against {predicted:.6g})."
         )
-    if share < 0.05:
+    return warnings
+
+
+def diagnose(scores: Scores, record: Record) -> Diagnostics:
+    model, data, theta, objective = scores.model, scores.data, scores.theta, record.minimised
+    weights, solution = data.weights, scores.solution(objective)
+    (table, constant), exact = _residual_table(scores), Risk(model, data).of_errors(_EXACT)
+    statements: list[str] = []
+    flags, share, unit = np.zeros(len(theta), dtype=bool), np.nan, model.space.width
+    warnings = _misfit(scores, record, constant, exact)
+    if (solution.status[weights > 0] == SOLVED).all():
+        flatness = Flatness(scores, objective)
+        (statements, flags), unit = flatness.findings(), flatness.directions.unit
+        responds = _responses(scores, objective, unit)
+        share = float(weights @ responds.any(axis=1) / weights.sum())
+        if objective.squared and not record.surrogate:
+            noise = Risk(model, data, objective).of_errors(_EXACT)
+            warnings += gross_rows(data, scores.losses(objective), noise)
+            if objective.scale is None:
+                errors, responsive = table["rmse"].to_numpy(), responds.sum(axis=0) > 0
+                warnings += loud_columns(data, model.observed_names, errors, responsive)
+    if share < _FEW_INFORMATIVE:
         few = f"Only {100 * share:.2g}%" if share else "None"
         warnings.append(f"{few} of the observations carry information about theta.")
-    warnings += edge_warnings(at_bound)
+    at_bound = model.space.at_bound(theta, unit)
     return Diagnostics(
-        constant,
-        risk < constant,
-        share,
-        statements,
-        [model.unknowns[k] for k in np.flatnonzero(flags)],
-        at_bound,
-        _active_share(model, data, theta, nearest.x),
-        pd.DataFrame(columns, model.observed_names),
-        warnings,
+        constant_risk=constant,
+        beats_constant=record.prediction_risk < constant,
+        informative_share=share,
+        flat_directions=statements,
+        undetermined=[model.unknowns[k] for k in np.flatnonzero(flags)],
+        at_bound=at_bound,
+        active_share=_active_share(scores, solution),
+        residuals=table,
+        warnings=[
+            *(f"Not identified: {text}." for text in statements),
+            *warnings,
+            *edge_warnings(at_bound),
+        ],
     )

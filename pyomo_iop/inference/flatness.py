@@ -2,43 +2,30 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 from scipy.linalg import qr
 
 from pyomo_iop.algebra import Array
 from pyomo_iop.data import Observations
-from pyomo_iop.data.spread import spread
+from pyomo_iop.data.spread import column_spreads
 from pyomo_iop.errors import listing
-from pyomo_iop.forward.convex import engine_of
+from pyomo_iop.inference.directions import Directions
+from pyomo_iop.objectives.objective import Objective
 from pyomo_iop.objectives.risk import Risk
-from pyomo_iop.objectives.smoothing import SmoothedRisk
-from pyomo_iop.problem.model import Model
-from pyomo_iop.search.scan import axes, chord
+from pyomo_iop.objectives.scores import Scores
+from pyomo_iop.objectives.smoothed import CentralPath, SmoothedRisk
+from pyomo_iop.search.lines import axes, chord
 
-_FAR = 1e6  # widths; a plateau this long has no end
-_PROBE_MICROSECONDS = 2e6
-
-
-def split_directions(model: Model, theta: Array, hessian: Array) -> tuple[Array, Array]:
-    """Return, as columns, the moves within Theta's equalities that the Hessian feels, and not.
-
-    The first are scaled to unit curvature, and are conjugate.
-    """
-    sizes = np.sqrt(np.maximum(np.diag(hessian), 0)) * model.space.width
-    unit = model.space.width / np.where(sizes > 1e-9 * sizes.max(), sizes, sizes.max() or 1.0)
-    tangent = model.space.tangent(theta)
-    if not tangent.size:
-        return tangent, tangent
-    basis = unit[:, None] * np.linalg.qr(tangent / unit[:, None])[0]
-    strengths, vectors = np.linalg.eigh(basis.T @ hessian @ basis)
-    felt = strengths > 1e-11
-    return basis @ vectors[:, felt] / np.sqrt(strengths[felt]), basis @ vectors[:, ~felt]
-
-
-def involved(model: Model, flat: Array) -> Array:
-    """Flag the unknowns that some flat move changes."""
-    relative = np.abs(flat) / model.space.width[:, None]
-    return (relative > 1e-6 * relative.max(axis=0, initial=0.0)).any(axis=1)
+# Lengths of moves, in the unknowns' units.
+_NEAR, _FAR = 1e-4, 1e6  # the first that is tried, and that of a plateau with no end
+_ROOM, _ROOM_IN_A_CELL = 1e-3, 0.02  # the least that is worth a word; an LP always has some
+_STRAIGHT = 1e-2  # a flat move that stays flat this far is so not only near the estimate
+_HALVINGS = 22
+_SAME = 1e-7  # of each column's spread: a change this small is that of the forward solves
+_SMOOTHING = 0.03  # the barrier's level at which an LP shows which moves it can feel at all
+_PROBE_MICROSECONDS, _FEW = 2e6, 4  # beyond that work, only a few suspect unknowns are probed
 
 
 def _combination(names: list[str], coefficients: Array) -> str:
@@ -50,125 +37,153 @@ def _combination(names: list[str], coefficients: Array) -> str:
     return text.removeprefix(" + ").strip()
 
 
-def _determined(model: Model, flat: Array) -> list[str]:
-    """Name the combinations of the involved unknowns that no flat move changes."""
-    which = np.flatnonzero(involved(model, flat))
-    names, width = [model.unknowns[k] for k in which], model.space.width[which]
-    rows = np.linalg.svd(flat[which] / width[:, None])[0][:, flat.shape[1] :].T
-    if not len(rows):
-        return []
-    pivots = np.sort(
-        qr(rows * 0.5 ** np.arange(len(which)), mode="r", pivoting=True)[1][: len(rows)]
-    )
-    rows = np.linalg.solve(rows[:, pivots], rows)
-    rows = np.where(np.abs(rows) > 1e-6, rows, 0) / width * width[pivots, None]
-    return [_combination(names, row) for row in rows]
-
-
 class Flatness:
     """Compares the decisions at other values of theta with the fitted ones."""
 
-    def __init__(self, model: Model, data: Observations, theta: Array, fitted: Array) -> None:
-        self._model, self._data, self._theta = model, data, theta
-        self._change = Risk(
-            model, Observations(data.u, np.where(np.isnan(data.y), np.nan, fitted), data.weights)
+    def __init__(self, scores: Scores, objective: Objective) -> None:
+        self._model, self._theta, data = scores.model, scores.theta, scores.data
+        used = data.weights > 0
+        fitted = np.where(np.isnan(data.y), np.nan, scores.fitted(objective))[used]
+        in_spreads = Objective(scale=column_spreads(data))
+        self._risk = Risk(self._model, data, in_spreads)
+        #: The mean squared change of the fitted values, and the least that counts as one.
+        self.change = Risk(
+            self._model, Observations(data.u[used], fitted, data.weights[used]), in_spreads
         )
-        self._same = (1e-7 * spread(data)) ** 2
+        self.same = self._risk.of_errors(_SAME)
+
+    @cached_property
+    def directions(self) -> Directions:
+        risk, theta = self._risk, self._theta
+        if not self._model.jumps:
+            return Directions.of_slopes(risk, theta)
+        smoothed = SmoothedRisk(risk, CentralPath(self._model, risk.data, theta, _SMOOTHING))
+        return Directions.of_hessian(
+            risk, theta, np.nan_to_num(smoothed(theta[None], slopes=True).hessian[0])
+        )
+
+    @cached_property
+    def _unit(self) -> Array:
+        space = self._model.space
+        return np.where(np.isfinite(space.upper - space.lower), space.width, self.directions.unit)
 
     def _unchanged(self, moves: Array) -> Array:
         points = self._theta + moves
-        return (self._change(points).value <= self._same) & self._model.space.contains(points, 1e-7)
+        return (self.change(points).value <= self.same) & self._model.space.contains(points, 1e-7)
 
-    def extents(self, moves: Array) -> Array:
-        """Return how many times each move can be made before a decision changes or Theta ends."""
+    def _extents(self, moves: Array) -> Array:
+        """Return how often each move can be made, back and forth, with no decision changed."""
+        moves = np.vstack([-moves, moves])
         ends = chord(self._model.space, np.tile(self._theta, (len(moves), 1)), moves)[1]
-        reach = np.zeros(len(moves))
-        live = np.flatnonzero(ends > 1e-4)
-        live = live[self._unchanged(1e-4 * moves[live])] if live.size else live
+        reach, live = np.zeros(len(moves)), np.flatnonzero(ends > _NEAR)
+        live = live[self._unchanged(_NEAR * moves[live])] if live.size else live
         if not live.size:
-            return reach
-        low, high = np.full(len(live), 1e-4), np.minimum(ends[live], _FAR)
+            return reach.reshape(2, -1)
+        low, high = np.full(len(live), _NEAR), np.minimum(ends[live], _FAR)
         whole = self._unchanged(high[:, None] * moves[live])
         reach[live[whole]] = ends[live[whole]]
         live, low, high = live[~whole], low[~whole], high[~whole]
-        for _ in range(22 if live.size else 0):
+        for _ in range(_HALVINGS if live.size else 0):
             middle = np.sqrt(low * high)
             same = self._unchanged(middle[:, None] * moves[live])
             low, high = np.where(same, middle, low), np.where(same, high, middle)
         reach[live] = low
-        return reach
+        return reach.reshape(2, -1)
 
     def _interval(self, k: int, low: float, high: float) -> str:
         space, name = self._model.space, self._model.unknowns[k]
-        digits = 4 - int(np.floor(np.log10(space.width[k])))
+        digits = 4 - int(np.floor(np.log10(self._unit[k])))
         shown = [f"{round(end, digits) + 0.0:.4g}" for end in (low, high)]
-        margin = 1e-6 * space.width[k]
+        margin = 1e-6 * self._unit[k]
         bottom, top = low <= space.lower[k] + margin, high >= space.upper[k] - margin
         if bottom and top:
             return f"the data says nothing about {name}: any value fits equally well"
-        where = (
-            f"≤ {shown[1]}"
-            if bottom
-            else f"≥ {shown[0]}"
-            if top
-            else f"from {shown[0]} to {shown[1]}"
+        if bottom or top:
+            return (
+                f"any {name} {'<= ' + shown[1] if bottom else '>= ' + shown[0]} fits equally well"
+            )
+        return f"any {name} from {shown[0]} to {shown[1]} fits equally well"
+
+    def _plateaus(self) -> dict[int, str]:
+        """Describe the unknowns that can move alone."""
+        model, theta, directions = self._model, self._theta, self.directions
+        moves = axes(model.space, theta, self._unit)
+        which = np.diag(moves) > 1e-9 * self._unit
+        if model.space.size * self._risk.sizes[0] * self._risk.route.effort > _PROBE_MICROSECONDS:
+            which &= directions.involved(directions.flat)
+            which &= which.cumsum() <= _FEW
+        chosen = np.flatnonzero(which)
+        back, forth = self._extents(moves[chosen]) * np.diag(moves)[chosen]
+        room = (_ROOM_IN_A_CELL if model.jumps else _ROOM) * np.diag(moves)
+        return {
+            k: self._interval(k, theta[k] - left, theta[k] + right)
+            for k, left, right in zip(chosen.tolist(), back, forth, strict=True)
+            if left + right > room[k]
+        }
+
+    def _free_scale(self, known: Array) -> Array:
+        """Flag the unknowns that can grow together, unless all are ``known`` to be loose."""
+        theta, sizes = self._theta, np.abs(self._theta / self._unit)
+        some = sizes > 1e-9 * sizes.max()
+        explained = known[some].all() and not self._model.jumps  # in an LP's cell, all are loose
+        if np.count_nonzero(some) < 2 or explained:
+            return np.zeros(len(theta), dtype=bool)
+        ray = theta / sizes.max()
+        back, forth = chord(self._model.space, theta[None], ray[None])
+        # For an LP the move must outlast one step of the risk.
+        needed = max(_STRAIGHT, min(0.99 * (forth - back)[0], sizes.max()) * self._model.jumps)
+        room = np.minimum([-back[0], forth[0]], needed)
+        if room.sum() < needed:
+            return np.zeros(len(theta), dtype=bool)
+        ends = needed / room.sum() * room * [-1, 1]
+        return some & self._unchanged(ends[:, None] * ray).all()
+
+    def _determined(self, flat: Array) -> list[str]:
+        """Name the combinations of the involved unknowns that no flat move changes."""
+        which = np.flatnonzero(self.directions.involved(flat))
+        scale = self.directions.absolute(np.ones((len(flat), 1)))[which, 0]
+        rows = np.linalg.svd(flat[which] / scale[:, None])[0][:, flat.shape[1] :].T
+        if not len(rows):
+            return []
+        earlier_first = np.geomspace(1, max(0.5 ** len(which), 1e-6), len(which))
+        pivots = np.sort(qr(rows * earlier_first, mode="r", pivoting=True)[1][: len(rows)])
+        rows = np.linalg.solve(rows[:, pivots], rows)
+        rows = np.where(np.abs(rows) > 1e-6, rows, 0) / scale * scale[pivots, None]
+        return [_combination([self._model.unknowns[k] for k in which], row) for row in rows]
+
+    def _mixed(self, known: Array) -> tuple[list[str], Array]:
+        """Describe the flat moves of several unknowns, apart from those ``known`` to be loose."""
+        directions = self.directions
+        rest = directions.relative(directions.flat) * ~known[:, None]
+        vectors, strengths, _ = np.linalg.svd(rest, full_matrices=False)
+        flat = directions.absolute(vectors[:, strengths > 1e-6])
+        flags = directions.involved(flat)
+        if not flat.size:
+            return [], flags
+        moves = (flat / np.abs(flat / self._unit[:, None]).max(axis=0)).T[:_FEW]
+        straight = self._stay_flat(moves)
+        if self._model.jumps and not straight:
+            return [], np.zeros(len(flags), dtype=bool)
+        names, fixed = (
+            listing([self._model.unknowns[k] for k in np.flatnonzero(flags)]),
+            self._determined(flat),
         )
-        return f"any {name} {where} fits equally well"
+        what = f"only {listing(fixed)} {'is' if len(fixed) == 1 else 'are'}" if fixed else "none is"
+        return [f"{'' if straight else 'near the estimate, '}of {names}, {what} determined"], flags
+
+    def _stay_flat(self, moves: Array) -> bool:
+        both = self._unchanged(_STRAIGHT * np.vstack([moves, -moves]))
+        return bool(both.reshape(2, -1).any(axis=0).all())
 
     def findings(self) -> tuple[list[str], Array]:
         """Return the statements, and flags for the unknowns that they concern."""
-        model, data, theta = self._model, self._data, self._theta
-        space, statements = model.space, []
-        if model.jumps:
-            smoothed = SmoothedRisk(model, data, theta)
-            smoothed.smooth(0.3)
-        hessian = (smoothed if model.jumps else Risk(model, data))(
-            theta[None], slopes=True
-        ).hessian[0]
-        flat = split_directions(model, theta, hessian)[1]
-        moves, flags = axes(space, theta), np.zeros(space.size, dtype=bool)
-        cheap = space.size * data.n * engine_of(model).effort < _PROBE_MICROSECONDS
-        wanted = np.diag(moves) > 1e-9 * space.width
-        which = np.flatnonzero(wanted & (cheap | involved(model, flat)))
-        back, forth = self.extents(np.vstack([-moves[which], moves[which]])).reshape(2, -1)
-        for k, left, right in zip(which.tolist(), back, forth, strict=True):
-            if left + right > (0.02 if model.jumps else 1e-3):  # an LP always has some room
-                flags[k] = True
-                statements.append(
-                    self._interval(k, theta[k] - left * moves[k, k], theta[k] + right * moves[k, k])
-                )
-        sizes = np.abs(theta / space.width)
-        sizes *= sizes > 1e-9 * sizes.max()
-        if np.count_nonzero(sizes) > 1 and not flags[sizes > 0].all():
-            ray = theta / sizes.max()
-            back, forth = chord(space, theta[None], ray[None])
-            whole = min(0.99 * (forth - back)[0], sizes.max())  # more than one step of an LP's risk
-            if self.extents(np.array([ray, -ray])).sum() > max(1e-2, whole * model.jumps):
-                names = listing([model.unknowns[k] for k in np.flatnonzero(sizes)])
-                statements.append(f"only the ratios of {names} are determined, not their scale")
-                flags |= sizes > 0
-                if flat.shape[1] <= 1:
-                    return statements, flags
-        rest = np.where(flags[:, None], 0.0, flat / space.width[:, None])
-        vectors, strengths, _ = np.linalg.svd(
-            rest / (np.abs(flat / space.width[:, None]).max(axis=0, initial=0.0) + 1e-300),
-            full_matrices=False,
-        )
-        flat = space.width[:, None] * vectors[:, strengths > 1e-6]
-        if flat.size:
-            straight = (
-                self.extents(np.vstack([flat.T, -flat.T])).reshape(2, -1).sum(axis=0) > 1e-2
-            ).all()
-            if straight or not model.jumps:
-                names = listing([model.unknowns[k] for k in np.flatnonzero(involved(model, flat))])
-                known = _determined(model, flat)
-                what = (
-                    f"only {listing(known)} {'is' if len(known) == 1 else 'are'}"
-                    if known
-                    else "none is"
-                )
-                statements.append(
-                    f"{'' if straight else 'near the estimate, '}of {names}, {what} determined"
-                )
-                flags |= involved(model, flat)
-        return statements, flags
+        plateaus, names = self._plateaus(), self._model.unknowns
+        statements, flags = list(plateaus.values()), np.isin(np.arange(len(names)), list(plateaus))
+        if (scaling := self._free_scale(flags)).any():
+            shown = listing([names[k] for k in np.flatnonzero(scaling)])
+            statements.append(f"only the ratios of {shown} are determined, not their scale")
+            flags |= scaling
+            if self.directions.flat.shape[1] <= 1:
+                return statements, flags
+        more, mixed = self._mixed(flags)
+        return statements + more, flags | mixed

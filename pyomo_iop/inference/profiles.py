@@ -1,4 +1,4 @@
-"""The least risk with one unknown held fixed, and the interval that follows from it."""
+"""The least objective with one unknown held fixed, and the interval that follows from it."""
 
 from __future__ import annotations
 
@@ -7,20 +7,25 @@ from scipy.special import fdtri
 
 from pyomo_iop._clock import Clock
 from pyomo_iop.algebra import Array
-from pyomo_iop.data import Observations
 from pyomo_iop.errors import ModelError, NotApplicableError
+from pyomo_iop.inference.directions import Directions
 from pyomo_iop.objectives.risk import Risk
-from pyomo_iop.problem.model import Model
-from pyomo_iop.search.descent import descend
+from pyomo_iop.problem.space import ParameterSpace
+from pyomo_iop.search.cells import lowest_cell
+from pyomo_iop.search.descent import Minima
+from pyomo_iop.search.local import minimise_locally
 from pyomo_iop.search.multistart import leave_plateaus
-from pyomo_iop.search.staircase import direct_search
+
+_FIRST_STEP, _ENDLESS = 1e-3, 1e7  # in the unknown's unit
+_EXACT = 1e-7  # of each column's spread: errors this small are those of the forward solves
 
 
 class Profile:
     """Minimises over the other unknowns, locally: from the estimate and from the nearest value."""
 
-    def __init__(self, model: Model, data: Observations, theta: Array, k: int) -> None:
-        self._model, self._risk, self._k = model, Risk(model, data), k
+    def __init__(self, risk: Risk, theta: Array, k: int, unit: float) -> None:
+        """``unit`` is a change in that unknown that would matter."""
+        self._model, self._risk, self._k, self._unit = risk.model, risk, k, unit
         self._known = [theta]
 
     def __call__(self, value: float) -> tuple[float, Array]:
@@ -33,16 +38,21 @@ class Profile:
         starts[:, self._k] = value
         starts = space.restore(starts)
         starts = np.unique(np.where(space.contains(starts)[:, None], starts, space.centre), axis=0)
-        found = descend(self._risk, space, starts, tolerance=1e-9).best()
-        if self._model.jumps:
-            theta = direct_search(
-                self._risk, space, found.theta[0], 150, np.random.default_rng(0), Clock()
-            )
-            found = descend(self._risk, space, theta[None], tolerance=1e-9)
+        found = minimise_locally(self._risk, space, starts, tolerance=1e-9)
+        if self._model.jumps and space.dimension:
+            found = self._across_cells(space, found)
         else:
             found = leave_plateaus(self._risk, space, found, Clock(), 1e-9)
         self._known.append(found.theta[0])
         return float(found.value[0]), found.theta[0]
+
+    def _across_cells(self, space: ParameterSpace, found: Minima) -> Minima:
+        risk = self._risk
+        if np.isinf(found.value[0]):
+            return found
+        predicting = Risk(risk.model, risk.data, risk.objective.but(predictions=True))
+        cell = lowest_cell(predicting, space, found.theta, Clock())
+        return minimise_locally(risk, space, np.vstack([found.theta, cell.theta]), tolerance=1e-9)
 
     def along(self, values: Array) -> Array:
         """Return the risk and then theta at each value, working outwards from the estimate."""
@@ -51,32 +61,35 @@ class Profile:
             rows[j, 0], rows[j, 1:] = self(values[j])
         return rows
 
-    def reach(self, threshold: float, sign: float) -> float:
+    def reach(self, threshold: float, sign: float, halvings: int = 10) -> float:
         """Return how far the unknown can go, that way, before the profile passes the threshold."""
         space, centre = self._model.space, self._known[0][self._k]
         limit = abs((space.upper if sign > 0 else space.lower)[self._k] - centre)
-        inside, outside = 0.0, min(1e-3 * space.width[self._k], limit)
+        inside, outside = 0.0, min(_FIRST_STEP * self._unit, limit)
         while self(centre + sign * outside)[0] <= threshold:
-            if outside >= limit or outside > 1e7 * space.width[self._k]:
+            if outside >= limit or outside > _ENDLESS * self._unit:
                 return centre + sign * limit
             inside, outside = outside, min(4 * outside, limit)
-        for _ in range(10):
+        for _ in range(halvings):
             middle = (inside + outside) / 2
             below = self(centre + sign * middle)[0] <= threshold
             inside, outside = (middle, outside) if below else (inside, middle)
         return centre + sign * (inside + outside) / 2
 
 
-def threshold(model: Model, data: Observations, theta: Array, risk: float, level: float) -> float:
-    """The risk at which an F test rejects one unknown's value, for noise of constant variance."""
-    freedom = (
-        np.count_nonzero(~np.isnan(data.y[data.weights > 0])) - model.space.tangent(theta).shape[1]
-    )
+def profile_intervals(risk: Risk, theta: Array, level: float) -> Array:
+    """Return the values of each unknown that an F test accepts, for noise of constant variance."""
+    data, objective = risk.data, risk.objective
+    if not objective.squared or objective.penalties:
+        raise NotApplicableError(
+            f"a profile interval rests on an F test, which does not hold for {objective}. Use "
+            "kind='bootstrap'."
+        )
+    freedom = np.count_nonzero(~np.isnan(data.y[data.weights > 0])) - risk.model.space.dimension
     if freedom < 1:
         raise NotApplicableError("there are too few observations for a profile interval")
-    return risk * (1 + fdtri(1, freedom, level) / freedom) + 1e-14 * np.nanmean(data.y**2)
-
-
-def profile_intervals(model: Model, data: Observations, theta: Array, limit: float) -> Array:
-    profiles = (Profile(model, data, theta, k) for k in range(len(theta)))
+    least = risk(theta[None]).value[0]
+    limit = least * (1 + fdtri(1, freedom, level) / freedom) + risk.of_errors(_EXACT)
+    units = Directions.of_slopes(risk, theta).unit
+    profiles = (Profile(risk, theta, k, unit) for k, unit in enumerate(units))
     return np.array([[profile.reach(limit, sign) for sign in (-1, 1)] for profile in profiles])

@@ -11,9 +11,12 @@ from pyomo_iop import _checks
 from pyomo_iop._clock import Clock
 from pyomo_iop.algebra import Array
 from pyomo_iop.data import Observations
-from pyomo_iop.errors import SolverError
+from pyomo_iop.errors import NotApplicableError, SolverError
 from pyomo_iop.forward.compiled import STATUS_NAMES
+from pyomo_iop.objectives.objective import RISK, Objective
+from pyomo_iop.objectives.risk import Risk
 from pyomo_iop.problem.model import Model
+from pyomo_iop.search.descent import Minima
 
 
 @dataclass
@@ -27,6 +30,23 @@ class Job:
     n_jobs: int | None = None
     progress: bool | None = None
     verbose: bool = False
+    #: What to minimise. The parts that are taken from the data are set once ``pilot`` is.
+    objective: Objective = RISK
+    #: The estimate at which those parts were settled.
+    pilot: Array | None = None
+    #: The best theta so far, for when time runs out in the middle of a step.
+    kept: Array | None = None
+    #: What a search has to report of itself.
+    details: dict[str, Any] = field(default_factory=dict)
+
+    def risk(self, data: Observations | None = None, **options: Any) -> Risk:
+        """Return the objective on the job's data, or on some of it."""
+        return Risk(self.model, data or self.data, self.objective, **options)
+
+    def keep(self, found: Minima) -> None:
+        """Note the first of some minima, if it is finite."""
+        if np.isfinite(found.value[0]):
+            self.kept = found.theta[0]
 
     def rng(self) -> np.random.Generator:
         return _checks.generator(self.seed)
@@ -60,10 +80,23 @@ def infinite_risks(tally: Array) -> list[str]:
     ]
 
 
+def require_plain(job: Job, method: str) -> None:
+    """Refuse the options of an objective, for a method that has a loss of its own."""
+    if not job.objective.plain or job.objective.estimated:
+        raise NotApplicableError(
+            f"{method} minimises a loss of its own, and so takes no loss, scale, penalty or prior. "
+            "Use auto, least_squares, enumeration, duality or miqp."
+        )
+
+
+def stopped_early(job: Job) -> SolverError:
+    return SolverError(f"{job.clock.reason} stopped the search before it had any estimate")
+
+
 def nothing_found(job: Job, tally: Array) -> SolverError:
     """The error for a search that ends with no theta of finite risk."""
     if job.clock.stopped:
-        return SolverError(f"{job.clock.reason} stopped the search before it had any estimate")
+        return stopped_early(job)
     return SolverError(
         f"each of the {tally.sum():,} values of theta tried has infinite risk, because some row's "
         f"forward problem has no solution ({_causes(tally)}). Check the inputs and the bounds of "

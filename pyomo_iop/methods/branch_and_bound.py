@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from pyomo_iop import _checks
+from pyomo_iop._clock import OutOfTime
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.tape import involves
 from pyomo_iop.branching.linear import LinearCosts, LinearSides
@@ -16,8 +18,9 @@ from pyomo_iop.branching.simplices import Bounder
 from pyomo_iop.branching.tree import Tree
 from pyomo_iop.errors import NotApplicableError, OptionError, listing
 from pyomo_iop.methods.base import Job, Outcome, nothing_found
-from pyomo_iop.methods.least_squares import given_start
+from pyomo_iop.methods.least_squares import calibrate
 from pyomo_iop.methods.pyomo_route import local_start
+from pyomo_iop.methods.starts import given_start
 
 GAP = 1e-4
 
@@ -25,17 +28,25 @@ GAP = 1e-4
 def choose_bounder(job: Job) -> Bounder:
     """Raise ``NotApplicableError`` with the bare reason if no bound is valid."""
     model, data, space = job.model, job.data.take(job.data.weights > 0), job.model.space
+    objective = job.objective
+    if not objective.squared or objective.kinked:
+        what = "a lasso" if objective.squared else f"the {objective.loss.name} loss"
+        raise NotApplicableError(f"its bounds are for squares, and do not cover {what}")
+    if objective.predictions and objective.penalties and model.jumps:
+        raise NotApplicableError("a penalty has no minimum inside a cell")
+    if model.observed is None:
+        raise NotApplicableError("its bounds are for observed decisions, not Expressions or duals")
     if model.kkt_violation:
         raise NotApplicableError(model.kkt_violation)
     if not space.is_linear.all():
         names = listing([space.rows[k].name for k in np.flatnonzero(~space.is_linear)])
         raise NotApplicableError(f"the constraint {names} on the unknowns is nonlinear")
     if model.program.kind == "QP":
-        return Quadratic(model, data)
+        return Quadratic(model, data, objective)
     if not model.unknown_rows.any():
-        return LinearCosts(model, data)
+        return LinearCosts(model, data, objective)
     if not involves(model.program.gradient, model.program.theta):
-        return LinearSides(model, data)
+        return LinearSides(model, data, objective)
     raise NotApplicableError(
         f"this LP has unknowns both in {model.objective_name} and in the constraint "
         f"{model.rows_where(model.unknown_rows)}"
@@ -46,6 +57,7 @@ def prove(
     job: Job, bounder: Bounder, first: Array | None, gap: float, nodes: float, solves: float
 ) -> Outcome:
     """Search from ``first``, within an allowance of nodes and of forward solves."""
+    job.clock.stage = "branching"
     simplices = cover(job.model, bounder.data, job.clock)
     tree = Tree(bounder, np.zeros(0) if simplices is None else simplices, gap, job.clock)
     if first is not None:
@@ -54,7 +66,8 @@ def prove(
         tree.offer(simplices[0])
         return Outcome(tree.theta, tree.value, "global", tree.value, {"nodes": 0})
     if simplices is not None:
-        tree.search(nodes, solves)
+        with suppress(OutOfTime):
+            tree.search(nodes, solves)
     if not np.isfinite(tree.value):
         raise nothing_found(job, tree.risk.tally)
     proved = simplices is not None and tree.proved
@@ -70,14 +83,19 @@ def run(job: Job, *, gap: float = GAP, max_nodes: int = 500_000, start: Any = No
     job.model.space.require_bounded("branch_and_bound")
     try:
         bounder = choose_bounder(job)
+        if job.objective.estimated:
+            calibrate(job, start)
+            bounder = choose_bounder(job)
         few = job.model.space.dimension <= 2  # the tree is then the quickest search
         first = given_start(job.model, start) if few else local_start(job, start)
         outcome = prove(job, bounder, first, gap, max_nodes, np.inf)
     except NotApplicableError as error:
-        other = "duality" if job.model.kkt_violation else "miqp"
+        other = (
+            "duality" if job.model.kkt_violation or job.objective.loss.degree is None else "miqp"
+        )
         raise NotApplicableError(
             f"branch_and_bound has no valid bound here: {error}. For a global answer use SCIP, "
-            f"with method={other!r} and solver='scip'."
+            f"with method={other!r} and solver='scip'. least_squares and enumeration apply too."
         ) from error
     if outcome.status == "limit" and not job.clock.stopped:
         full = outcome.details["nodes"] >= max_nodes

@@ -8,19 +8,20 @@ from typing import Any
 import numpy as np
 
 from pyomo_iop import _checks
+from pyomo_iop._clock import enforcing
 from pyomo_iop.errors import SolverError
 from pyomo_iop.formulations.duality import Duality
 from pyomo_iop.methods.base import Job, Outcome
-from pyomo_iop.methods.least_squares import semiparametric_start
+from pyomo_iop.methods.least_squares import calibrate
 from pyomo_iop.methods.pyomo_route import Route, local_start, make_settings
-from pyomo_iop.objectives.risk import Risk
+from pyomo_iop.methods.starts import semiparametric_start
 from pyomo_iop.search.multistart import screen
 from pyomo_iop.solvers.choose import find_solver
 
 
 def _other_starts(job: Job, count: int) -> list[Any]:
     samples = job.model.space.sample(8 * count, job.rng())
-    screened = screen(Risk(job.model, job.data), samples, np.zeros(1, dtype=int), count)[0]
+    screened = screen(job.risk(), samples, np.zeros(1, dtype=int), count)[0]
     return list(np.vstack([*semiparametric_start(job, job.data), screened])[:count])
 
 
@@ -36,7 +37,10 @@ def run(
 ) -> Outcome:
     chosen, settings = find_solver(solver), make_settings(job, gap, solver_options)
     starts = _checks.count("starts", starts)
-    formulation = Duality(job.model, job.data, epsilon=0.0 if epsilon is None else epsilon)
+    calibrate(job, start)
+    formulation = Duality(
+        job.model, job.data, job.objective, epsilon=0.0 if epsilon is None else epsilon
+    )
     formulation.details["epsilon"] = float(epsilon or 0.0)
     first = local_start(job, start)
     m = formulation.build(first)
@@ -54,5 +58,8 @@ def run(
             failure = error
     if not outcomes:
         raise failure or SolverError("no start led to a solution")
-    risks = Risk(job.model, job.data, float(epsilon or 0.0))(np.array([o.theta for o in outcomes]))
+    if len(outcomes) == 1:
+        return outcomes[0]
+    with enforcing(None):
+        risks = job.risk(epsilon=float(epsilon or 0.0))(np.array([o.theta for o in outcomes]))
     return outcomes[int(np.argmin(risks.value))]

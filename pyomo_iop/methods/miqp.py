@@ -8,6 +8,7 @@ from typing import Any
 from pyomo_iop.errors import NotApplicableError
 from pyomo_iop.formulations.miqp import Miqp
 from pyomo_iop.methods.base import Job, Outcome
+from pyomo_iop.methods.least_squares import calibrate
 from pyomo_iop.methods.pyomo_route import Route, local_start, make_settings
 from pyomo_iop.solvers.choose import find_solver
 from pyomo_iop.solvers.highs import NO_MIQP
@@ -17,7 +18,6 @@ def run(
     job: Job,
     *,
     solver: Any = "scip",
-    loss: str = "squared",
     big_m: Any = None,
     complementarity: str = "auto",
     start: Any = None,
@@ -25,12 +25,15 @@ def run(
     solver_options: Mapping[str, Any] | None = None,
 ) -> Outcome:
     chosen, settings = find_solver(solver), make_settings(job, gap, solver_options)
-    formulation = Miqp(job.model, job.data, loss=loss, big_m=big_m, complementarity=complementarity)
-    if "highs" in chosen.name and loss == "squared":
+    formulation = Miqp(
+        job.model, job.data, job.objective, big_m=big_m, complementarity=complementarity
+    )
+    if "highs" in chosen.name and not formulation.linear:
         raise NotApplicableError(NO_MIQP)
     if "ipopt" in chosen.name and formulation.split:
         raise NotApplicableError(
             "Ipopt cannot solve an MIQP. Use solver='scip', or method='duality'."
         )
-    first = local_start(job, start)
+    calibrate(job, start)
+    formulation.objective, first = job.objective, local_start(job, start)
     return Route(formulation.build(first), chosen, settings)(first)

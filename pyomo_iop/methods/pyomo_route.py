@@ -10,6 +10,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pyomo_iop import _checks
+from pyomo_iop._clock import enforcing
 from pyomo_iop.algebra import Array
 from pyomo_iop.data.spread import spread
 from pyomo_iop.errors import OptionError, SolverError
@@ -17,8 +18,8 @@ from pyomo_iop.formulations.frame import formulation_of, set_values
 from pyomo_iop.formulations.implied import strengthened
 from pyomo_iop.methods import least_squares
 from pyomo_iop.methods.base import Job, Outcome
+from pyomo_iop.methods.starts import given_start
 from pyomo_iop.methods.verdict import Verdict
-from pyomo_iop.objectives.risk import Risk
 from pyomo_iop.solvers.base import Parts, Report, Settings
 from pyomo_iop.solvers.choose import Solver
 from pyomo_iop.solvers.ipopt import Ipopt
@@ -37,12 +38,14 @@ def local_start(job: Job, start: Any) -> Array | None:
     """Return the given start or the least-squares estimate; None if its risk is infinite."""
     if start is None:
         try:
-            with job.clock.sparing(0.4):
-                return least_squares.run(job).theta
+            return least_squares.preliminary(job)
         except SolverError:
             return None
-    theta = least_squares.given_start(job.model, start)
-    return theta if np.isfinite(Risk(job.model, job.data)(theta[None]).value[0]) else None
+    theta = given_start(job.model, start)
+    if not np.isfinite(job.risk()(theta[None]).value[0]):
+        return None
+    job.kept = theta
+    return theta
 
 
 def by_stages(m: Any, ipopt: Ipopt, settings: Settings, cautious: bool) -> Report:
@@ -82,7 +85,7 @@ class Route:
     def __init__(self, m: Any, solver: Solver, settings: Settings) -> None:
         self._m, self._solver, self._settings = m, solver, settings
         formulation = formulation_of(m)
-        self._form, size = formulation.form, spread(formulation.data) ** 2
+        self._form, size = formulation.form, formulation.typical_loss
         value = abs(pyo.value(m.loss, exception=False) or 0.0)
         if self._form in ("duality", "miqp"):
             value = size if solver.ipopt else max(value, 1e-3 * size)
@@ -94,6 +97,7 @@ class Route:
     def __call__(self, incumbent: Array | None, cautious: bool = True) -> Outcome:
         """Solve from the variables' values. ``incumbent`` is the answer if the solver has none."""
         m, settings = self._m, self._settings
+        settings.clock.stage = f"solving with {self._solver.name}"
         if settings.clock.expired():
             report = Report(
                 self._solver.name, "limit", False, f"stopped by {settings.clock.reason}"
@@ -106,7 +110,8 @@ class Route:
             report = by_stages(m, self._ipopt, settings, cautious)
         else:
             report = self._ipopt.solve()
-        return Verdict(m, report, incumbent, settings.gap).outcome()
+        with enforcing(None):  # what the solver has found is worth the few solves that check it
+            return Verdict(m, report, incumbent, settings.gap).outcome()
 
 
 def solve_users_model(job: Job, m: Any, solver: Solver, settings: Settings, start: Any) -> Outcome:

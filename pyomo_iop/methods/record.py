@@ -2,10 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
+
+from pyomo_iop.errors import listing
+from pyomo_iop.methods.registry import SURROGATES
+from pyomo_iop.objectives.objective import PREDICTION_RISK, RISK, Objective
+from pyomo_iop.objectives.scores import Scores
 
 
 @dataclass
@@ -24,12 +31,39 @@ class Record:
     n: int
     dropped: dict[str, int]
     time: float
+    prediction_risk: float
+    #: What ``objective`` is the value of, unless the method has a loss of its own.
+    minimised: Objective
+    #: The labels of the data's input and decision columns, each a list or None.
+    labels: dict[str, list[Any] | None]
+
+    def scored(self, scores: Scores) -> Record:
+        """Return the record with its risks, which are NaN until fresh forward solves give them."""
+        risk, notes, bound = scores.value(RISK), list(self.notes), self.lower_bound
+        predicted = risk if scores.unique else scores.value(PREDICTION_RISK)
+        value = scores.value(self.minimised) if math.isnan(self.objective) else self.objective
+        if math.isinf(risk):
+            rows = scores.data.rows[np.isinf(scores.losses(RISK)) & (scores.data.weights > 0)]
+            shown = listing(rows.tolist())
+            notes.append(f"At this theta the forward problem has no solution in row {shown}.")
+        if bound is not None:
+            bound = min(
+                bound, risk if self.minimised.plain and not self.minimised.predictions else value
+            )
+        return replace(
+            self,
+            risk=risk,
+            prediction_risk=predicted,
+            objective=value,
+            notes=notes,
+            lower_bound=bound,
+        )
 
     @property
     def gap(self) -> float | None:
         if self.lower_bound is None:
             return None
-        value = self.objective if self.relaxed else self.risk
+        value = self.risk if self.is_risk else self.objective
         return max(value - self.lower_bound, 0.0) / value if value > 0 else 0.0
 
     @property
@@ -38,10 +72,10 @@ class Record:
         return bool((self.options or self.details).get("epsilon"))
 
     @property
+    def is_risk(self) -> bool:
+        """Whether what was minimised is Q_n itself."""
+        return self.minimised.plain and not (self.minimised.predictions or self.relaxed)
+
+    @property
     def surrogate(self) -> bool:
-        absolute = (self.options or {}).get("loss") == "absolute"
-        return (
-            self.status == "surrogate"
-            or absolute
-            or self.method in ("semiparametric", "kka", "via")
-        )
+        return self.status == "surrogate" or self.method in SURROGATES

@@ -22,6 +22,8 @@ from pyomo_iop.methods import (
     surrogates,
 )
 from pyomo_iop.methods.base import Job, Outcome
+from pyomo_iop.methods.unsolvable import POLICIES
+from pyomo_iop.objectives.options import OPTIONS, read_objective
 from pyomo_iop.problem.model import Model
 
 METHODS: dict[str, Callable[..., Outcome]] = {
@@ -35,7 +37,9 @@ METHODS: dict[str, Callable[..., Outcome]] = {
     "kka": surrogates.kka,
     "via": surrogates.via,
 }
-SHARED = ("time_limit", "seed", "n_jobs", "progress", "verbose")
+#: The methods that minimise a loss of their own, in place of an objective.
+SURROGATES = ("semiparametric", "kka", "via")
+SHARED = ("time_limit", "seed", "n_jobs", "progress", "verbose", "infeasible", *OPTIONS)
 
 
 def keywords(function: Callable[..., Any]) -> list[str]:
@@ -67,4 +71,6 @@ def make_job(model: Model, data: Observations, options: Mapping[str, Any]) -> tu
     job.n_jobs, job.progress = check_jobs(options.get("n_jobs")), options.get("progress")
     job.verbose = bool(options.get("verbose"))
     job.rng()
+    job.objective = read_objective(model, data, options)
+    _checks.choice("infeasible", options.get("infeasible", "raise"), POLICIES)
     return job, own

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_iop.formulations.surrogates import Semiparametric
-from pyomo_iop.methods.base import Job, Outcome
+from pyomo_iop.methods.base import Job, Outcome, require_plain
 from pyomo_iop.methods.surrogates import minimise, optional_solver
 from pyomo_iop.objectives.points import Points, denoised_points
 from pyomo_iop.objectives.risk import Risk
@@ -32,7 +32,8 @@ def choose_points(
     if len(candidates) == 1 or job.clock.expired():
         return candidates[0]
     thetas = [
-        least_gap(model, points, False, job.clock, job.rng(), True).theta for points in candidates
+        least_gap(model, points, False, job.clock, job.rng(), rough=True).theta
+        for points in candidates
     ]
     return candidates[int(np.argmin(Risk(model, data)(np.vstack(thetas)).value))]
 
@@ -47,6 +48,7 @@ def run(
     solver: Any = None,
     solver_options: Mapping[str, Any] | None = None,
 ) -> Outcome:
+    require_plain(job, "semiparametric")
     chosen = optional_solver(solver, solver_options)
     points = choose_points(job, gamma=gamma, sigma=sigma, project=project, standardise=standardise)
     return minimise(job, Semiparametric, points, chosen, solver_options)

@@ -12,7 +12,7 @@ import numpy as np
 
 from pyomo_iop.errors import OptionError, SolverError
 from pyomo_iop.formulations.surrogates import AtPoints, Kka, Via
-from pyomo_iop.methods.base import Job, Outcome
+from pyomo_iop.methods.base import Job, Outcome, require_plain
 from pyomo_iop.methods.pyomo_route import Route, make_settings
 from pyomo_iop.objectives.points import Points, raw_points
 from pyomo_iop.search.convex import least_gap, least_residual
@@ -57,6 +57,7 @@ def minimise(
 def kka(
     job: Job, *, solver: Any = None, solver_options: Mapping[str, Any] | None = None
 ) -> Outcome:
+    require_plain(job, "kka")
     chosen = optional_solver(solver, solver_options)
     return minimise(job, Kka, raw_points(job.model, job.data, "kka"), chosen, solver_options)
 
@@ -64,5 +65,6 @@ def kka(
 def via(
     job: Job, *, solver: Any = None, solver_options: Mapping[str, Any] | None = None
 ) -> Outcome:
+    require_plain(job, "via")
     chosen = optional_solver(solver, solver_options)
     return minimise(job, Via, raw_points(job.model, job.data, "via"), chosen, solver_options)

@@ -17,12 +17,14 @@ from pyomo_iop.formulations.surrogates import AtPoints
 from pyomo_iop.methods.base import Outcome
 from pyomo_iop.objectives.risk import Risk
 from pyomo_iop.objectives.surrogates import KKTResidual, Suboptimality
-from pyomo_iop.search.descent import descend
-from pyomo_iop.search.ties import snap
+from pyomo_iop.search.local import minimise_locally
+from pyomo_iop.search.ties import move_to_ties
 from pyomo_iop.solvers.base import Report
 
-_RADII = (1e-4, 1e-6)
-# What a solver's feasibility tolerance may add to the gap: relative to the risk, and to the data.
+_SMALL_MOVE = 1e-6  # in widths of Theta
+_MOVES = (1e-4, _SMALL_MOVE)
+# What a solver's feasibility tolerance may add to the gap: relative to the objective, and to the
+# loss of a constant prediction.
 _RELATIVE_SLACK, _ABSOLUTE_SLACK = 1e-4, 1e-6
 
 
@@ -38,6 +40,7 @@ class Verdict:
         self.changed = size_of(m) != m._iop_size
         self.fixed = all(var.fixed for var in m.theta.values())
         self.epsilon = float(pyo.value(m.epsilon)) if formulation.form == "duality" else 0.0
+        self.risk = Risk(self.model, self.data, formulation.objective, epsilon=self.epsilon)
         self.warnings = list(formulation.warnings)
         self.details = {**formulation.details, "solver": report.solver, "ending": report.message}
         self.theta = np.array([var.value for var in m.theta.values()], dtype=float)
@@ -60,21 +63,22 @@ class Verdict:
             self.warnings.append("Theta was fixed, so nothing was estimated.")
         if isinstance(self.formulation, Miqp) and report.has_point:
             self.warnings += self.formulation.binding(self.m)
-        squared = self.own_loss and getattr(self.formulation, "loss", "squared") == "squared"
         if isinstance(self.formulation, AtPoints):
             status, bound = self._surrogate(), None
-        elif squared and not self.fixed:
-            status, bound = self._least_squares()
+        elif self.own_loss and not self.fixed:
+            status, bound = self._own_loss()
         else:
             status, bound = self._other_loss(), None
         if report.ending != "optimal":
             status = "limit"
         return Outcome(self.theta, float(self.value), status, bound, self.details, self.warnings)
 
-    def _risk(self, theta: Array, data: Observations, epsilon: float) -> tuple[Array, float]:
-        if epsilon or self.fixed:
-            return theta, float(Risk(self.model, data, epsilon)(theta[None]).value[0])
-        return snap(self.model, data, theta, _RADII[self.changed :])
+    def _checked(self, risk: Risk) -> tuple[Array, float]:
+        """Return the solver's theta, moved onto a tie that it has just missed, and its risk."""
+        if self.epsilon or self.fixed:
+            return self.theta, float(risk(self.theta[None]).value[0])
+        # A larger move might break a constraint that the user has added.
+        return move_to_ties(risk, self.theta, (_SMALL_MOVE,) if self.changed else _MOVES)
 
     def _surrogate(self) -> str:
         assert isinstance(self.formulation, AtPoints)
@@ -95,9 +99,10 @@ class Verdict:
 
     def _other_loss(self) -> str:
         """All that can be checked is that the solver's decisions are optimal at its theta."""
-        used, names = self.formulation.used, self.model.observed_names
-        x = [[self.m.x[i, name].value for name in names] for i in used]
-        self.theta, miss = self._risk(self.theta, Observations(self.data.u[used], x), self.epsilon)
+        cells = self.formulation.fitted(self.m)
+        y = [[pyo.value(cell) for cell in row] for row in cells.values()]
+        own = Observations(self.data.u[list(cells)], y)
+        self.theta, miss = self._checked(Risk(self.model, own, epsilon=self.epsilon))
         if miss > 1e-4 * spread(self.data) ** 2:
             self.warnings.append(
                 "The solver's decisions are not optimal at its theta (mean squared distance "
@@ -110,15 +115,17 @@ class Verdict:
         """Keep the solver's theta unless the incumbent is better; return the risk."""
         achieved = np.inf
         if self.report.has_point:
-            self.theta, achieved = self._risk(self.theta, self.data, self.epsilon)
-            if self.report.bound is not None and not (self.epsilon or self.changed):
-                # A global solver finds the valley, but its floor only to the root of the gap.
-                found = descend(Risk(self.model, self.data), self.model.space, self.theta[None])
+            self.theta, achieved = self._checked(self.risk)
+            # A global solver finds the valley, but its floor only to the root of the gap. An
+            # interior one stops just short of a kink.
+            rough = self.report.bound is not None or self.risk.objective.kinked
+            if rough and not (self.epsilon or self.changed):
+                found = minimise_locally(self.risk, self.model.space, self.theta[None])
                 self.theta, achieved = found.theta[0], float(found.value[0])
                 self.value = achieved
         if self.incumbent is not None:
-            known = float(Risk(self.model, self.data, self.epsilon)(self.incumbent[None]).value[0])
-            if known < achieved * (1 - 1e-6) - 1e-9 * spread(self.data) ** 2:
+            known = float(self.risk(self.incumbent[None]).value[0])
+            if known < achieved * (1 - 1e-6) - 1e-9 * self.formulation.typical_loss:
                 self.theta, self.value, achieved = self.incumbent, known, known
                 self.details["kept_start"] = True
         if not np.isfinite(achieved):
@@ -126,14 +133,19 @@ class Verdict:
                 f"{self.report.solver} ended with '{self.report.message}' at a theta where some "
                 "row's forward problem has no solution"
             )
+        if not self.risk.objective.plain:
+            self.value = achieved
         return achieved
 
-    def _least_squares(self) -> tuple[str, float | None]:
+    def _own_loss(self) -> tuple[str, float | None]:
         achieved, bound = self._best(), self.report.bound
-        slack = (self.gap + _RELATIVE_SLACK) * achieved + _ABSOLUTE_SLACK * spread(self.data) ** 2
+        slack = (
+            self.gap + _RELATIVE_SLACK
+        ) * achieved + _ABSOLUTE_SLACK * self.formulation.typical_loss
         if self.epsilon:  # a tolerance on the duality gap acts as a slightly larger epsilon
             looser = self.epsilon + 2e-6 * self.formulation.scales.objective.max()
-            slack += achieved - self._risk(self.theta, self.data, looser)[1]
+            relaxed = Risk(self.model, self.data, self.risk.objective, epsilon=looser)
+            slack += achieved - relaxed(self.theta[None]).value[0]
         if isinstance(self.formulation, Miqp) and not np.isnan(self.formulation.given).all():
             self.warnings.append("The given big_m is not proved valid, so nothing is proved.")
             if bound is not None and bound > achieved + slack:

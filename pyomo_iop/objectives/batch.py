@@ -5,15 +5,15 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from pyomo_iop._clock import check_time
 from pyomo_iop.algebra import Array
-from pyomo_iop.forward.compiled import STATUS_NAMES, Solution, columns
-from pyomo_iop.forward.engine import Engine
+from pyomo_iop.forward.compiled import FAILED, SOLVED, STATUS_NAMES, Solution, columns
 
-_SLOPE_FLOATS = 4_000_000
+_FEW_UNKNOWNS = 24
 
 
 @dataclass
@@ -28,7 +28,10 @@ class Evaluation:
 
 
 class Terms(NamedTuple):
-    """Each case's loss and status. Its Hessian is taken as ``factor' factor + curvature``."""
+    """Each case's loss and status. Its Hessian is taken as ``partner' factor + curvature``.
+
+    By default the ``partner`` is the factor itself.
+    """
 
     value: Array
     status: Array
@@ -36,22 +39,41 @@ class Terms(NamedTuple):
     gradient: Array | None = None  # (unknowns, cases)
     factor: Array | None = None  # (any, unknowns, cases)
     curvature: Array | None = None  # (unknowns, unknowns, cases)
+    partner: Array | None = None
 
 
-class Loss(ABC):
+class Workload(Protocol):
+    """How a route or an engine likes its cases."""
+
+    @property
+    def chunk(self) -> int: ...
+    @property
+    def slope_chunk(self) -> int: ...
+    @property
+    def warm_starts(self) -> bool: ...
+
+
+class BatchLoss(ABC):
     """A loss over *tasks*: each task is a subset of the rows, by default all of them."""
 
+    #: A change of the loss that rounding alone can cause, when the loss is near zero.
+    rounding = 0.0
+
     def __init__(
-        self, engine: Engine, data: Array, weights: Array, tasks: Sequence[Array] | None
+        self, workload: Workload, data: Array, weights: Array, tasks: Sequence[Array] | None
     ) -> None:
-        self.engine = engine
+        self._workload = workload
         self._data, self._weights = np.ascontiguousarray(data), weights
         every = [np.arange(len(weights))] if tasks is None else tasks
         self.tasks = [rows[weights[rows] > 0] for rows in every]
         self.sizes = np.array([len(rows) for rows in self.tasks])
-        self._totals = np.array([weights[rows].sum() for rows in self.tasks])
+        self.totals = np.array([weights[rows].sum() for rows in self.tasks])
         #: How many evaluations have ended with each status.
         self.tally = np.zeros(len(STATUS_NAMES), dtype=int)
+        #: The loss includes ``kinks @ |theta|``, which its gradients leave out.
+        self.kinks: Array | None = None
+        #: The relative decrease below which its quadratic models tell nothing.
+        self.resolution = 0.0
 
     @abstractmethod
     def terms(
@@ -88,15 +110,12 @@ class Loss(ABC):
         value, status = np.zeros(count), np.zeros(count, dtype=np.int8)
         gradient, hessian = np.zeros((count, size)), np.zeros((count, size, size))
         kept: list[list[Solution]] = [[] for _ in range(count)]
-        compiled, limit = self.engine.compiled, self.engine.chunk
-        if slopes:
-            limit = min(
-                limit, _SLOPE_FLOATS // (max(compiled.size + compiled.count, size) * size) + 1
-            )
+        limit = self._workload.slope_chunk if slopes else self._workload.chunk
         for chunk in self._pieces(tasks, limit):
             parts = [self.tasks[tasks[position]][part] for position, part in chunk]
             positions = np.array([position for position, _ in chunk])
             lengths = np.array([len(part) for part in parts])
+            check_time()
             rows, starts = np.concatenate(parts), np.cumsum(lengths) - lengths
             parameters = np.vstack(
                 [columns(self._data, rows), thetas[positions].T.repeat(lengths, 1)]
@@ -108,19 +127,18 @@ class Loss(ABC):
                 terms = self.terms(parameters, rows, positions.repeat(lengths), start, slopes)
                 weights = self._weights[rows]
                 np.add.at(value, positions, np.add.reduceat(weights * terms.value, starts))
-                if terms.status.any():  # the lowest code is the most informative
-                    codes = np.where(terms.status > 0, terms.status, 9)
-                    codes = np.minimum.reduceat(codes, starts) % 9
+                if terms.status.any():
+                    codes = _most_telling(terms.status, starts)
                     status[positions] = np.where(status[positions] > 0, status[positions], codes)
                 if terms.gradient is not None:
                     sums = np.add.reduceat(weights * terms.gradient, starts, axis=1)
                     np.add.at(gradient, positions, sums.T)
                     np.add.at(hessian, positions, _hessians(terms, weights, starts, lengths))
-            if slopes and self.engine.warm_starts:
+            if slopes and self._workload.warm_starts:
                 for k, first, length in zip(positions, starts, lengths, strict=True):
                     kept[k].append(terms.solution.take(slice(first, first + length)))
         self.tally += np.bincount(status, minlength=len(STATUS_NAMES))
-        totals = self._totals[tasks]
+        totals = self.totals[tasks]
         finite = np.isfinite(value + gradient.sum(axis=1) + hessian.sum(axis=(1, 2)))
         return Evaluation(
             np.where((status == 0) & finite, value / totals, np.inf),
@@ -131,6 +149,14 @@ class Loss(ABC):
         )
 
 
+def _most_telling(status: Array, starts: Array) -> Array:
+    """For each span of cases, the status that best says why one has no solution; else SOLVED."""
+    codes = np.zeros(len(starts), dtype=status.dtype)
+    for code in [FAILED, *sorted(set(status.tolist()) - {SOLVED, FAILED}, reverse=True)]:
+        codes[np.logical_or.reduceat(status == code, starts)] = code
+    return codes
+
+
 def _hessians(terms: Terms, weights: Array, starts: Array, lengths: Array) -> Array:
     spans = [slice(first, first + length) for first, length in zip(starts, lengths, strict=True)]
     total: Any = 0.0
@@ -138,8 +164,19 @@ def _hessians(terms: Terms, weights: Array, starts: Array, lengths: Array) -> Ar
         total = np.array([terms.curvature[..., span] @ weights[span] for span in spans])
     if terms.factor is None:
         return total
-    factor = terms.factor if (weights == 1).all() else terms.factor * np.sqrt(weights)
-    if factor.shape[1] <= 3:
-        return total + np.add.reduceat(np.einsum("kic,kjc->cij", factor, factor), starts)
-    parts = (factor[..., span] for span in spans)
-    return total + np.array([(part @ part.swapaxes(1, 2)).sum(axis=0) for part in parts])
+    if terms.partner is None:
+        left = right = terms.factor if (weights == 1).all() else terms.factor * np.sqrt(weights)
+    else:
+        left, right = terms.partner * weights, terms.factor
+    size = right.shape[1]
+    if size <= 3:
+        return total + np.add.reduceat(np.einsum("kic,kjc->cij", left, right), starts)
+    if size <= _FEW_UNKNOWNS:
+        products = (left[..., span] @ right[..., span].swapaxes(1, 2) for span in spans)
+        return total + np.array([product.sum(axis=0) for product in products])
+    hessians = []
+    for span in spans:  # as one large product, which BLAS does fastest
+        flat = right[..., span].swapaxes(0, 1).reshape(size, -1)
+        other = flat if left is right else left[..., span].swapaxes(0, 1).reshape(size, -1)
+        hessians.append(other @ flat.T)
+    return total + np.array(hessians)

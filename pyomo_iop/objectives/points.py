@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.kernel import Kernel
-from pyomo_iop.algebra.tape import column, entries
+from pyomo_iop.algebra.tape import column, depends, entries
 from pyomo_iop.data import Observations
 from pyomo_iop.data.denoising import Smoother, check_bandwidth
 from pyomo_iop.errors import DataError, NotApplicableError, OptionError, listing
@@ -47,7 +48,10 @@ def _project(model: Model, x: Array, parameters: Array, chosen: Array) -> Array:
     if not index.size:
         return x
     parameters = columns(parameters, index)
-    found = projector_of(model).feasible(columns(x, index)[model.observed], parameters)
+    places = {name: k for k, name in enumerate(model.decisions)}
+    cells = np.vstack([columns(x, index), np.full(len(index), np.nan)])  # the last is for the rest
+    cells = cells[[places.get(name, -1) for name in model.observed_names]]
+    found = projector_of(model).feasible(cells, parameters)
     moved = np.where(found.status == SOLVED, found.x, columns(x, index))
     engine = engine_of(model)
     for optimal in (True, False):  # the optimal point may itself be on the edge
@@ -67,9 +71,8 @@ def _in_order(model: Model, y: Array, method: str) -> Array:
             f"{method} evaluates the objective at the observed decisions, but {listing(hidden)} "
             "is not observed. Use least_squares, duality or miqp."
         )
-    x = np.empty(y.T.shape)
-    x[model.observed] = y.T
-    return x
+    places = {name: k for k, name in enumerate(model.observed_names)}
+    return columns(y, np.array([places[name] for name in model.decisions])).T.copy()
 
 
 def _usable(model: Model, data: Observations, x: Array, parameters: Array) -> None:
@@ -101,6 +104,36 @@ def raw_points(model: Model, data: Observations, method: str) -> Points:
             f"{method} used a nearby feasible point for each."
         )
     return Points(data, x, notes, {})
+
+
+def points_like(model: Model, u: Array, cells: Array, x: Array, scale: Array | None) -> Array:
+    """Return decisions that cost what points with those observed ``cells`` would; NaN if none do.
+
+    Where the decisions with unknown costs are among the cells they are taken as they are, which
+    leaves their noise unbiased, and ``x`` gives the rest. Other rows take the nearest feasible
+    point.
+    """
+    places, costly = (
+        {name: k for k, name in enumerate(model.observed_names)},
+        costly_decisions(model),
+    )
+    padded, points = np.vstack([cells, np.full(len(u), np.nan)]), x.copy()
+    points[costly] = padded[[places.get(model.decisions[k], -1) for k in costly]]
+    rest = np.flatnonzero(np.isnan(points).any(axis=0) & np.isfinite(x).all(axis=0))
+    if rest.size:
+        parameters, weights = (
+            parameter_columns(u[rest], model.space.centre),
+            None if scale is None else scale**-2,
+        )
+        with suppress(NotApplicableError):  # what is observed is not affine in the decisions
+            found = projector_of(model).feasible(columns(cells, rest), parameters, weights)
+            points[:, rest] = np.where(found.status == SOLVED, found.x, np.nan)
+    return points
+
+
+def costly_decisions(model: Model) -> Array:
+    """Return the positions of the decisions whose cost holds an unknown."""
+    return np.flatnonzero(depends(model.program.gradient, model.program.theta))
 
 
 def _place(model: Model, data: Observations, denoised: Array, project: Any) -> Points:

@@ -1,68 +1,84 @@
-"""The risk Q_n: the mean squared distance from the observations to the optimal sets."""
+"""An objective on data, as a function of theta; by default the paper's risk Q_n."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_iop import _checks
 from pyomo_iop.algebra import Array
 from pyomo_iop.data import Observations
-from pyomo_iop.errors import SolverError
-from pyomo_iop.forward.arguments import bind_data, theta_vector
-from pyomo_iop.forward.compiled import FAILED, SOLVED, Solution, columns
-from pyomo_iop.forward.convex import engine_of, projector_of
-from pyomo_iop.forward.problem import ForwardProblem, model_of
+from pyomo_iop.data.spread import column_spreads
+from pyomo_iop.forward.compiled import SOLVED, Solution, columns
 from pyomo_iop.forward.route import parameter_columns
-from pyomo_iop.objectives.batch import Evaluation, Loss, Terms
+from pyomo_iop.forward.routes import route_of
+from pyomo_iop.objectives.batch import BatchLoss, Evaluation, Terms
 from pyomo_iop.objectives.closed_form import ClosedForm
+from pyomo_iop.objectives.objective import RISK, Objective
 from pyomo_iop.problem.model import Model
 
-
-def squared_terms(
-    nearest: Solution, forward: Solution, y: Array, observed: Array, slopes: Array | None
-) -> Terms:
-    """Return squared distances and, given dx/dtheta, their Gauss-Newton model."""
-    everything = np.array_equal(observed, np.arange(len(nearest.x)))
-    residual = (nearest.x if everything else nearest.x[observed]) - y
-    unseen = np.isnan(y)
-    residual[unseen] = 0.0
-    value = np.einsum("kc,kc->c", residual, residual)
-    if slopes is None:
-        return Terms(value, nearest.status, forward)
-    slopes = slopes if everything else slopes[observed]
-    slopes *= np.sqrt(2) * ~unseen[:, None]
-    gradient = np.sqrt(2) * np.einsum("kc,kjc->jc", residual, slopes)
-    return Terms(value, nearest.status, forward, gradient, slopes)
+_ROUNDING = 8 * np.finfo(float).eps  # of a residual, relative to the observation
+_KINK_WIDTH = 1e-3  # in spreads: the residual below which a kinked loss's weight stops growing
+_KINK_RESOLUTION = 1e-5  # reweighting crawls below this, and linear programs take over
+_REWEIGHTINGS = 12
 
 
-class Risk(Loss):
-    """Q_n(theta; epsilon)."""
+class Linearised(NamedTuple):
+    """Some rows' residuals ``(observed, rows)`` and slopes ``(observed, unknowns, rows)``.
+
+    Both are divided by the scales, and are zero in empty cells.
+    """
+
+    rows: Array
+    residual: Array
+    slopes: Array
+
+
+class Risk(BatchLoss):
+    """The value of an objective. With ``epsilon``, points that are that near to optimal count."""
 
     def __init__(
         self,
         model: Model,
         data: Observations,
+        objective: Objective = RISK,
+        *,
         epsilon: float = 0.0,
         tasks: Sequence[Array] | None = None,
     ) -> None:
-        super().__init__(engine_of(model), data.u.T, data.weights, tasks)
-        self._model, self._epsilon = model, epsilon
+        self.route = route_of(model)
+        super().__init__(self.route, data.u.T, data.weights, tasks)
+        self.model, self.data, self.objective, self.epsilon = model, data, objective, epsilon
         self._y = np.ascontiguousarray(data.y.T)
-        closed = self.engine.route == "closed form" and model.program.kind == "QP"
-        self._formula = closed and model.curved and not epsilon and tasks is None
+        self._divisors = objective.divisors(len(self._y))[:, None]
+        self._has_formula = ClosedForm.accepts(model) and not epsilon and tasks is None
+        kinks = objective.penalty(np.zeros((1, model.space.size)), 1.0).kinks
+        self.kinks = kinks if kinks.any() else None
+        self.resolution = _KINK_RESOLUTION if objective.loss.kinked else 0.0
 
     @cached_property
-    def _closed_form(self) -> tuple[ClosedForm, Array, Array]:
-        (rows,) = self.tasks
-        y = columns(self._y, rows)
-        gaps = bool(np.isnan(y).any())
-        data = np.vstack([columns(self._data, rows), np.nan_to_num(y), *[~np.isnan(y)] * gaps])
-        formula = self._model.derived((ClosedForm, gaps), lambda: ClosedForm(self._model, gaps))
-        return formula, data, self._weights[rows] / self._totals[0]
+    def spreads(self) -> Array:
+        """A typical deviation of each scaled column, as a column."""
+        return column_spreads(self.data)[:, None] / self._divisors
+
+    @cached_property
+    def threshold(self) -> Array:
+        """The loss's threshold for each scaled column, as a column."""
+        if self.objective.threshold is not None:
+            return self.objective.threshold[:, None]
+        return _KINK_WIDTH * self.spreads if self.objective.loss.kinked else self._divisors
+
+    def of_errors(self, share: float) -> float:
+        """The mean loss with each cell off by that share of its column's spread, and rounding."""
+        sizes = np.fmin.reduce(np.abs(self._y), axis=1, keepdims=True) / self._divisors
+        errors = share * self.spreads + _ROUNDING * (np.nan_to_num(sizes) + self.spreads)
+        return float(self.objective.loss.value(errors, self.threshold).sum())
+
+    @cached_property
+    def rounding(self) -> float:  # type: ignore[override]
+        return self.of_errors(0.0)
 
     def __call__(
         self,
@@ -71,11 +87,37 @@ class Risk(Loss):
         slopes: bool = False,
         warm: Sequence[Solution | None] | None = None,
     ) -> Evaluation:
-        if not self._formula:
-            return super().__call__(thetas, tasks, slopes, warm)
-        formula, data, shares = self._closed_form
+        if self._has_formula:
+            found = self._by_formula(thetas, slopes)
+        else:
+            found = super().__call__(thetas, tasks, slopes, warm)
+        return self.add_penalties(found, thetas, tasks)
+
+    def add_penalties(self, found: Evaluation, thetas: Array, tasks: Array | None) -> Evaluation:
+        if self.objective.penalties:
+            penalty = self.objective.penalty(thetas, self.totals[0 if tasks is None else tasks])
+            found.value += penalty.value
+            if found.gradient.size:
+                found.gradient += penalty.gradient
+                np.einsum("cii->ci", found.hessian)[:] += penalty.curvature
+        return found
+
+    @cached_property
+    def _formula(self) -> tuple[ClosedForm, Array, Array]:
+        (rows,) = self.tasks
+        y, scaled = columns(self._y, rows), self.objective.scale is not None
+        with_factors = scaled or bool(np.isnan(y).any())
+        parts = [columns(self._data, rows), np.nan_to_num(y)]
+        parts += [~np.isnan(y) / self._divisors] if with_factors else []
+        key = ClosedForm, with_factors
+        formula = self.model.derived(key, lambda: ClosedForm(self.model, with_factors))
+        return formula, np.vstack(parts), self._weights[rows] / self.totals[0]
+
+    def _by_formula(self, thetas: Array, slopes: bool) -> Evaluation:
+        formula, data, shares = self._formula
+        robust = None if self.objective.squared else (self.objective.loss, self.threshold)
         with np.errstate(all="ignore"):
-            value, gradient, hessian = formula(data, shares, thetas, slopes)
+            value, gradient, hessian = formula(data, shares, thetas, slopes, robust)
         found = Evaluation(
             value, np.zeros(len(value), np.int8), gradient, hessian, [None] * len(value)
         )
@@ -87,73 +129,80 @@ class Risk(Loss):
                 getattr(found, name)[doubtful] = getattr(solved, name)
         return found
 
+    def residual(self, observed: Array, rows: Array) -> Array:
+        """Return the scaled residuals of some rows, given their fitted values."""
+        y = columns(self._y, rows)
+        residual = observed - y
+        residual[np.isnan(y)] = 0.0
+        return residual if self.objective.scale is None else residual / self._divisors
+
+    def scaled(self, slopes: Array, rows: Array) -> Array:
+        """Turn the slopes of fitted values into those of the residuals, in place."""
+        seen = ~np.isnan(columns(self._y, rows))
+        if self.objective.scale is not None or not seen.all():
+            slopes *= (seen / self._divisors)[:, None]
+        return slopes
+
+    def fitted(self, forward: Solution, parameters: Array, rows: Array) -> Solution:
+        """Return the optimal points that the objective compares with those rows."""
+        route, objective = self.route, self.objective
+        if objective.predictions:
+            return route.break_ties(forward, parameters)
+        y, loss = columns(self._y, rows), objective.loss
+        power = 1 if loss.kinked else 2
+
+        def project(weights: Array | None) -> Solution:
+            return route.project(
+                y, forward, parameters, epsilon=self.epsilon, weights=weights, power=power
+            )
+
+        weights = np.broadcast_to(self._divisors**-power, y.shape)
+        nearest = project(None if objective.scale is None else weights)
+        if nearest is forward or objective.squared or loss.kinked or len(y) == 1:
+            return nearest
+        for _ in range(_REWEIGHTINGS):  # each lowers a robust loss over the optimal set
+            residual = np.nan_to_num(self.residual(route.observe(nearest, parameters), rows))
+            nearest = project(weights * loss.weight(residual, self.threshold))
+        return nearest
+
+    def loss_terms(
+        self, residual: Array, slopes: Array | None, status: Array, solution: Solution
+    ) -> Terms:
+        """Return each case's loss and, given the residuals' slopes, its Gauss-Newton model."""
+        loss = self.objective.loss
+        value = loss.value(residual, self.threshold).sum(axis=0)
+        if slopes is None:
+            return Terms(value, status, solution)
+        gradient = np.einsum("kc,kjc->jc", loss.slope(residual, self.threshold), slopes)
+        slopes *= np.sqrt(loss.weight(residual, self.threshold))[:, None]
+        return Terms(value, status, solution, gradient, slopes)
+
     def terms(
         self, parameters: Array, rows: Array, groups: Array, warm: Solution | None, slopes: bool
     ) -> Terms:
-        y = columns(self._y, rows)
-        forward = self.engine.solve(parameters, warm, groups)
-        nearest = projector_of(self._model).nearest(y, parameters, forward, self._epsilon)
-        motion = self.engine.sensitivity(nearest, parameters) if slopes else None
-        return squared_terms(nearest, forward, y, self._model.observed, motion)
+        forward = self.route.solve(parameters, warm, groups)
+        fitted = self.fitted(forward, parameters, rows)
+        residual = self.residual(self.route.observe(fitted, parameters), rows)
+        motion = self.scaled(self.route.sensitivity(fitted, parameters), rows) if slopes else None
+        return self.loss_terms(residual, motion, fitted.status, forward)
 
+    def _pieces_at(
+        self, theta: Array, task: int, step: int
+    ) -> Iterator[tuple[Array, Array, Solution]]:
+        for first in range(0, self.sizes[task], step):
+            rows = self.tasks[task][first : first + step]
+            parameters = parameter_columns(self.data.u[rows], theta)
+            yield rows, parameters, self.fitted(self.route.solve(parameters), parameters, rows)
 
-def nearest_points(
-    model: Model, data: Observations, theta: Array, epsilon: float = 0.0
-) -> Solution:
-    """Return the epsilon-optimal point nearest to each observation."""
-    parameters = parameter_columns(data.u, theta)
-    forward = engine_of(model).solve(parameters)
-    return projector_of(model).nearest(data.y.T.copy(), parameters, forward, epsilon)
-
-
-def row_slopes(
-    model: Model, data: Observations, theta: Array, solution: Solution
-) -> Iterator[tuple[slice, Array]]:
-    """Yield dx/dtheta of the cells that are observed, (observed, unknowns, rows), in chunks."""
-    engine = engine_of(model)
-    step = min(
-        engine.chunk, 4_000_000 // ((engine.compiled.size + engine.compiled.count) * len(theta)) + 1
-    )
-    for first in range(0, data.n, step):
-        rows = slice(first, first + step)
-        slopes = engine.sensitivity(solution.take(rows), parameter_columns(data.u[rows], theta))
-        yield rows, slopes[model.observed] * ~np.isnan(data.y[rows].T)[:, None]
-
-
-def distances(model: Model, data: Observations, theta: Array) -> Array:
-    """Return each row's squared distance to its optimal set; infinite where there is none."""
-    nearest = nearest_points(model, data, theta)
-    squares = squared_terms(nearest, nearest, data.y.T, model.observed, None).value
-    return np.where(nearest.status == 0, squares, np.inf)
-
-
-def checked_risk(model: Model, data: Observations, theta: Array, epsilon: float = 0.0) -> float:
-    """Return Q_n, or raise if a row could be neither solved nor shown to have no solution."""
-    evaluation = Loss.__call__(Risk(model, data, epsilon), theta[None])  # past the closed form
-    if evaluation.status[0] == FAILED:
-        row = data.rows[np.argmax(nearest_points(model, data, theta, epsilon).status == FAILED)]
-        raise SolverError(
-            f"the forward problem of row {row} could not be solved at theta = {theta.tolist()}. "
-            "Check that its expressions are defined there and that its optimum is attained."
+    def residuals(self, theta: Array, task: int = 0) -> Array:
+        """Return the scaled residuals of a task's rows; NaN where there is no solution."""
+        pieces = self._pieces_at(theta, task, self.route.chunk)
+        return np.hstack(
+            [self.residual(self.route.observe(found, at), rows) for rows, at, found in pieces]
         )
-    return float(evaluation.value[0])
 
-
-def risk(problem: ForwardProblem, data: Observations, theta: Any, epsilon: float = 0.0) -> float:
-    """Return Q_n(theta; epsilon), the mean squared distance from y to the epsilon-optimal set.
-
-    That set holds the points whose objective is within ``epsilon`` of optimal and that violate
-    no inequality or bound by more than ``epsilon``; equalities hold exactly. The risk is
-    infinite if some row's forward problem is infeasible or unbounded.
-
-    Examples
-    --------
-    >>> from pyomo_iop import Observations, synthetic
-    >>> problem = synthetic.fop_b().problem
-    >>> risk(problem, Observations([0.5], [1.0]), theta=0.5)
-    0.25
-    """
-    model = model_of(problem)
-    theta = theta_vector(model, theta)
-    data = bind_data(model, data, theta)
-    return checked_risk(model, data, theta, _checks.non_negative("epsilon", epsilon))
+    def linearise(self, theta: Array, task: int = 0) -> Iterator[Linearised]:
+        """Yield the residuals and slopes of a task's rows, some rows at a time."""
+        for rows, at, found in self._pieces_at(theta, task, self.route.slope_chunk):
+            residual = self.residual(self.route.observe(found, at), rows)
+            yield Linearised(rows, residual, self.scaled(self.route.sensitivity(found, at), rows))

@@ -18,8 +18,8 @@ from pyomo_iop.forward.compiled import Solution, columns
 from pyomo_iop.forward.convex import engine_of
 from pyomo_iop.forward.engine import Engine
 from pyomo_iop.forward.sensitivity import SparseKernel
-from pyomo_iop.objectives.batch import Loss, Terms
-from pyomo_iop.objectives.smoothing import natural_rho, proximal, proximal_engine
+from pyomo_iop.objectives.batch import BatchLoss, Terms
+from pyomo_iop.objectives.proximal import natural_rho, proximal, proximal_engine
 from pyomo_iop.problem.model import Model
 from pyomo_iop.problem.program import Program
 
@@ -40,6 +40,13 @@ def kkt_residuals(program: Program, point: ca.SX, multipliers: ca.SX) -> ca.SX:
     return ca.substitute(residuals, program.x, point)
 
 
+def cost_and_slope(program: Program) -> Kernel:
+    """``(x, parameters) -> f, df/dtheta``."""
+    return Kernel(
+        [program.x, program.parameters], [program.f, ca.gradient(program.f, program.theta)]
+    )
+
+
 class _Gap:
     """Kernels for ``f(point) - min f`` on one engine."""
 
@@ -47,13 +54,13 @@ class _Gap:
         self.engine = engine
         program, compiled = engine.program, engine.compiled
         inputs = [program.x, program.parameters]
-        self.at = Kernel(inputs, [program.f, ca.gradient(program.f, program.theta)])
+        self.at = cost_and_slope(program)
         move = ca.SX.sym("move", compiled.size)
         cross = ca.jacobian(program.gradient, program.theta)
         self.bend = Kernel([move, *inputs], [-cross.T @ move])
 
 
-class Suboptimality(Loss):
+class Suboptimality(BatchLoss):
     """``f(point) - min f``: the semiparametric loss. With ``tangent``, VIA's.
 
     VIA takes the objective's tangent at the point for f, and squares the gap if it is positive.
@@ -82,7 +89,8 @@ class Suboptimality(Loss):
         if theta is not None:
             self._natural = natural_rho(model, points, data.u, theta)
             rows = [np.ones((1, data.n)), points, *rows]
-        super().__init__(self._gap.engine, np.vstack(rows), data.weights, tasks)
+        self.engine = self._gap.engine
+        super().__init__(self.engine, np.vstack(rows), data.weights, tasks)
 
     def smooth(self, level: float) -> None:
         """Set the proximal weight, as a share of its natural size."""
@@ -131,12 +139,13 @@ class _Residuals:
         self.change = Kernel([move, shift, *inputs], [np.sqrt(2) * change])
 
 
-class KKTResidual(Loss):
+class KKTResidual(BatchLoss):
     """KKA's loss: the least squared residual of stationarity and complementarity."""
 
     def __init__(self, model: Model, data: Observations, points: Array) -> None:
         self._parts = model.derived(_Residuals, lambda: _Residuals(model.program))
-        super().__init__(self._parts.engine, np.vstack([points, data.u.T]), data.weights, None)
+        self.engine = self._parts.engine
+        super().__init__(self.engine, np.vstack([points, data.u.T]), data.weights, None)
 
     def terms(
         self, parameters: Array, rows: Array, groups: Array, warm: Solution | None, slopes: bool

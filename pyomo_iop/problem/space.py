@@ -17,7 +17,9 @@ from pyomo_iop.algebra.tape import depends
 from pyomo_iop.errors import ModelError, NotApplicableError, listing
 from pyomo_iop.problem.reader import Row
 
-TOLERANCE = 1e-9
+TOLERANCE = 1e-9  # of a constraint's terms: a point that misses it by less is in Theta
+_ON_BOUND = 1e-7  # of an unknown's unit; interior solvers stop about that far inside
+_ROUNDING = 1e-14
 
 
 class ParameterSpace:
@@ -56,8 +58,8 @@ class ParameterSpace:
                 "unknowns' initial value."
             )
 
-    def fixing(self, k: int, value: float, near: Array) -> ParameterSpace:
-        """Return the slice of Theta where unknown ``k`` has that value; raise if it is empty."""
+    def fixing(self, k: int | Array, value: float | Array, near: Array) -> ParameterSpace:
+        """Return the slice where the unknowns ``k`` have those values; raise if it is empty."""
         lower, upper = (side.copy() for side in self.declared)
         lower[k] = upper[k] = value
         return ParameterSpace(self.names, (lower, upper), near, self.rows, self.function)
@@ -170,20 +172,32 @@ class ParameterSpace:
         met = np.where(self.equality, np.abs(excess), excess) <= tolerance
         return np.logical_and(inside, met.all(axis=1))
 
-    def step(self, points: Array, hessian: Array, gradient: Array, scale: Array) -> Array:
-        """Minimise a quadratic model of the move ``scale * z`` over Theta, linearised; give z."""
+    def step(
+        self,
+        points: Array,
+        hessian: Array,
+        gradient: Array,
+        scale: Array,
+        box: tuple[Array, Array] | None = None,
+    ) -> tuple[Array, Array]:
+        """Minimise a quadratic model of the move ``scale * z`` over Theta, linearised.
+
+        Returns z, and what Theta's rows add to the model's gradient there. ``box`` replaces the
+        bounds.
+        """
         values, jacobian = self.linearise(points)
         jacobian = jacobian * scale[:, None, :]
         norms = np.linalg.norm(jacobian, axis=2) + 1e-300
-        upper = -values / norms
-        z, _ = solve_qps(
+        jacobian, sides = jacobian / norms[:, :, None], -values / norms
+        lower, upper = box or self.declared
+        z, multipliers = solve_qps(
             hessian,
             gradient,
-            jacobian / norms[:, :, None],
-            ((self.declared[0] - points) / scale, (self.declared[1] - points) / scale),
-            (np.where(self.equality, upper, -np.inf), upper),
+            jacobian,
+            ((lower - points) / scale, (upper - points) / scale),
+            (np.where(self.equality, sides, -np.inf), sides),
         )
-        return z
+        return z, np.einsum("cr,cri->ci", multipliers, jacobian)
 
     def restore(self, points: Array) -> Array:
         """Move points into Theta: by projection if it is a polyhedron, else by Newton steps."""
@@ -195,7 +209,7 @@ class ParameterSpace:
             at = points[outside]
             identity = np.tile(np.eye(self.size), (len(at), 1, 1))
             scale = np.full(at.shape, 1e-3 * min(self.width.min(), 1.0))
-            points[outside] += scale * self.step(at, identity, np.zeros(at.shape), scale)
+            points[outside] += scale * self.step(at, identity, np.zeros(at.shape), scale)[0]
         return np.clip(points, self.lower, self.upper)
 
     def sample(self, count: int, rng: np.random.Generator) -> Array:
@@ -218,26 +232,41 @@ class ParameterSpace:
         points = self.restore(points)
         return points[self.contains(points)]
 
-    def tangent(self, point: Array) -> Array:
-        """Return an orthonormal basis of the moves from ``point`` that keep the equalities."""
+    def equality_normals(self, point: Array) -> Array:
+        """Return, as rows, the gradients of the equalities, and of the unknowns that are fixed."""
         normals = self.linearise(point[None])[1][0][self.equality]
-        normals = np.vstack([normals, np.eye(self.size)[self.upper <= self.lower]])
-        return null_space(normals) if len(normals) else np.eye(self.size)
+        return np.vstack(
+            [normals[normals.any(axis=1)], np.eye(self.size)[self.upper <= self.lower]]
+        )
+
+    def tangent(self, point: Array, unit: Array | None = None) -> Array:
+        """Return a basis of the moves from ``point`` that keep the equalities.
+
+        It is orthonormal when each unknown is measured in its ``unit``, by default its width.
+        """
+        unit = self.width if unit is None else unit
+        normals = self.equality_normals(point) * unit
+        normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+        return unit[:, None] * (null_space(normals) if len(normals) else np.eye(self.size))
 
     @cached_property
     def dimension(self) -> int:
         """The number of independent moves that keep the equalities."""
         return self.tangent(self.centre).shape[1]
 
-    def at_bound(self, point: Array) -> dict[str, str]:
-        """Name the unknowns on a bound, and the inequalities of Theta that bind."""
+    def at_bound(self, point: Array, unit: Array) -> dict[str, str]:
+        """Name the unknowns on a bound, and the inequalities of Theta that bind.
+
+        ``unit`` is a change in each unknown that would matter.
+        """
         found = {}
-        margin = 1e-7 * np.minimum(self.width, np.abs(point) + 1e-3)
+        margin = _ON_BOUND * unit + _ROUNDING * np.abs(point)
         for k, name in enumerate(self.names):
             for side, limit in zip(("lower", "upper"), self.declared, strict=True):
                 if self.upper[k] > self.lower[k] and abs(point[k] - limit[k]) <= margin[k]:
                     found[name] = f"at its {side} bound"
-        for row, excess in zip(self.rows, self.excess(point[None])[0], strict=True):
-            if row.side != "eq" and excess > -1e-7:
+        values, normals = (part[0] for part in self.linearise(point[None]))
+        for row, binds in zip(self.rows, -values <= np.abs(normals) @ margin, strict=True):
+            if row.side != "eq" and binds:
                 found[row.name] = "binding"
         return found

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import warnings
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,18 +15,23 @@ from pyomo_iop import _checks
 from pyomo_iop.algebra import Array
 from pyomo_iop.data import Observations
 from pyomo_iop.errors import DataError, IOPWarning, NotApplicableError, OptionError, SolverError
-from pyomo_iop.forward.arguments import bind_data, input_matrix
+from pyomo_iop.forward.arguments import ColumnNames, bind_data, input_matrix
 from pyomo_iop.forward.compiled import STATUS_NAMES
-from pyomo_iop.forward.convex import engine_of
 from pyomo_iop.forward.problem import ForwardProblem, model_of
 from pyomo_iop.forward.route import parameter_columns
-from pyomo_iop.inference import asymptotics, bootstrap, profiles
+from pyomo_iop.forward.routes import route_of
+from pyomo_iop.inference import asymptotics, bootstrap, profiles, ranges
 from pyomo_iop.inference.asymptotics import Covariance
 from pyomo_iop.inference.diagnostics import Diagnostics, diagnose
 from pyomo_iop.methods.record import Record
-from pyomo_iop.objectives.risk import checked_risk, nearest_points
+from pyomo_iop.methods.unsolvable import REASON, usable_rows
+from pyomo_iop.objectives.objective import PREDICTION_RISK, RISK
+from pyomo_iop.objectives.risk import Risk
+from pyomo_iop.objectives.scores import Scores
 from pyomo_iop.problem.model import Model
 from pyomo_iop.results import plots, storage, summary
+
+_SAME_RISK = 1e-6  # relatively, or as errors in spreads of the columns
 
 
 def _warn(message: str) -> None:
@@ -40,53 +46,88 @@ class Fit:
     theta : pandas.Series
         The estimate, by Pyomo name.
     risk : float
-        Q_n at epsilon = 0, recomputed from forward solves.
+        Q_n at epsilon = 0, the mean squared distance to the optimal set, from forward solves.
+    prediction_risk : float
+        The mean squared distance to ``predict(u)``. It equals ``risk`` if there are no ties.
     objective : float
-        The method's own objective.
+        The value of what was minimised, which ``summary()`` names.
     status : str
         ``"global"``, ``"local"``, ``"grid"``, ``"surrogate"`` or ``"limit"``.
     lower_bound, gap : float or None
-        A proved bound on the least risk, and the relative distance to it.
+        A proved bound on the least objective, and the relative distance to it.
     method : str
     solver : str or None
         The solver that ran, if the method solved a Pyomo model.
     surface : pandas.DataFrame or None
-        For enumeration, the ``risk`` at each point of the grid.
+        For enumeration, the ``risk``, or other ``objective``, at each point of the grid.
     details : dict
         What the method reports of its run, such as ``picked``, ``gamma`` or ``nodes``.
     n : int
+    dropped : dict
+        The number of rows that were left out, by the reason.
     time : float
         Seconds.
     """
 
-    def __init__(self, model: Model, data: Observations | None, record: Record) -> None:
-        self._model, self._observations, self._record = model, data, record
-        self._diagnostics: Diagnostics | None = None
+    def __init__(self, model: Model, scores: Scores | None, record: Record) -> None:
+        self._model, self._known_scores, self._draft = model, scores, record
         self._covariances: dict[str, Covariance | str] = {}  # or why there is none
+        self._ranges: Array | None = None
+        self._labels = ColumnNames(**record.labels)
         self.theta: pd.Series = record.theta.copy()
-        self.risk, self.objective, self.status = record.risk, record.objective, record.status
-        self.lower_bound, self.gap = record.lower_bound, record.gap
+        self.status, self.dropped = record.status, dict(record.dropped)
         self.method, self.n, self.time = record.method, record.n, record.time
         self.details = {key: value for key, value in record.details.items() if key != "surface"}
         self.solver: str | None = record.details.get("solver")
         self.surface: pd.DataFrame | None = record.details.get("surface")
 
+    @cached_property
+    def _record(self) -> Record:
+        """A fit that ran out of time is scored only when it is asked."""
+        return self._draft.scored(self._scores) if np.isnan(self._draft.risk) else self._draft
+
+    @cached_property
+    def risk(self) -> float:
+        return self._record.risk
+
+    @cached_property
+    def prediction_risk(self) -> float:
+        return self._record.prediction_risk
+
+    @cached_property
+    def objective(self) -> float:
+        return self._record.objective
+
+    @cached_property
+    def lower_bound(self) -> float | None:
+        return self._record.lower_bound
+
+    @cached_property
+    def gap(self) -> float | None:
+        return self._record.gap
+
     @property
     def _theta(self) -> Array:
-        return self._record.theta.to_numpy()
+        return self._draft.theta.to_numpy()
+
+    @property
+    def _scores(self) -> Scores:
+        if self._known_scores is None:
+            raise DataError("this needs the observations: use load_fit(path, problem, data)")
+        return self._known_scores
 
     @property
     def _data(self) -> Observations:
-        if self._observations is None:
-            raise DataError("this needs the observations: use load_fit(path, problem, data)")
-        return self._observations
+        return self._scores.data
 
     @property
+    def _minimised(self) -> Risk:
+        return Risk(self._model, self._data, self._draft.minimised)
+
+    @cached_property
     def diagnostics(self) -> Diagnostics:
         """Identifiability and goodness of fit."""
-        if self._diagnostics is None:
-            self._diagnostics = diagnose(self._model, self._data, self._theta, self._record.risk)
-        return self._diagnostics
+        return diagnose(self._scores, self._record)
 
     @property
     def warnings(self) -> list[str]:
@@ -96,29 +137,45 @@ class Fit:
     def predict(self, u: Any) -> Array:
         """Return the optimal observed decisions, n by observed, for rows of inputs.
 
-        A row with no solution is NaN, with a warning.
+        Of several optimal decisions it takes the analytic centre, which splits a load equally
+        between like plants. A row with no solution is NaN, with a warning.
         """
-        model = self._model
-        u = input_matrix(model, u, getattr(self._observations, "input_names", None))
+        model, route = self._model, route_of(self._model)
+        u = input_matrix(model, u, self._labels.input_names)
         model.convexity.check(u, self._theta)
-        solution = engine_of(model).solve(parameter_columns(u, self._theta))
+        parameters = parameter_columns(u, self._theta)
+        solution = route.break_ties(route.solve(parameters), parameters)
         if lost := np.flatnonzero(solution.status).tolist():
             cause = STATUS_NAMES[solution.status[lost[0]]]
             message = f"{len(lost)} of {len(u)} predictions are NaN; row {lost[0]} is {cause}."
             warnings.warn(message, IOPWarning, stacklevel=2)
-        return solution.x[model.observed].T.copy()
+        return route.observe(solution, parameters).T.copy()
 
     def residuals(self) -> pd.DataFrame:
-        """Return each observation less its nearest optimal point, by the data's row."""
-        model, data = self._model, self._data
-        fitted = nearest_points(model, data, self._theta).x[model.observed].T
-        return pd.DataFrame(data.y - fitted, data.rows, model.observed_names)
+        """Return each observation less its fitted value, by the data's row.
+
+        That is its nearest optimal point or, if the fit minimised their errors, its prediction.
+        """
+        data, fitted = self._data, self._scores.fitted(self._draft.minimised)
+        return pd.DataFrame(data.y - fitted, data.rows, self._model.observed_names)
+
+    def ranges(self) -> pd.DataFrame:
+        """Return each unknown's extent over all theta that give the same fitted decisions.
+
+        The columns are ``lower`` and ``upper``. This is not a confidence interval: it ignores
+        the noise. And the unknowns need not be able to reach their ends all at once.
+        """
+        if self._ranges is None:
+            self._ranges = ranges.extents(self._scores, self._record, self.diagnostics)
+        return pd.DataFrame(self._ranges.copy(), self._model.unknowns, ["lower", "upper"])
 
     def _compute_covariance(self, kind: str, clusters: Any = None) -> Covariance:
         arguments = self._model, self._data, self._record, self.diagnostics
         return asymptotics.covariance(*arguments, kind, clusters)
 
     def _kept_covariance(self, kind: str) -> Covariance | str:
+        if kind == "cr2" and kind not in self._covariances and self._known_scores is None:
+            kind = "sandwich"  # all that a file of version 1 holds
         if kind not in self._covariances:
             try:
                 self._covariances[kind] = self._compute_covariance(kind)
@@ -129,7 +186,7 @@ class Fit:
     def _covariance(self, kind: str, clusters: Any) -> Covariance:
         _checks.choice("kind", kind, asymptotics.KINDS)
         if clusters is not None and kind == "classical":
-            raise OptionError("clusters needs kind='sandwich' or 'bootstrap'")
+            raise OptionError("clusters needs kind='cr2', 'sandwich' or 'bootstrap'")
         found = (
             self._kept_covariance(kind)
             if clusters is None
@@ -141,7 +198,7 @@ class Fit:
             _warn(caveat)
         return found
 
-    def covariance(self, kind: str = "sandwich", *, clusters: Any = None) -> pd.DataFrame:
+    def covariance(self, kind: str = "cr2", *, clusters: Any = None) -> pd.DataFrame:
         """Return the estimate's covariance; see ``standard_errors``."""
         names = self._model.unknowns
         return pd.DataFrame(self._covariance(kind, clusters).matrix.copy(), names, names)
@@ -150,16 +207,18 @@ class Fit:
         errors = np.sqrt(np.maximum(np.diag(found.matrix), 0))
         return pd.Series(errors, self._model.unknowns, name="standard_error")
 
-    def standard_errors(self, kind: str = "sandwich", *, clusters: Any = None) -> pd.Series:
-        """Return large-sample standard errors.
+    def standard_errors(self, kind: str = "cr2", *, clusters: Any = None) -> pd.Series:
+        """Return standard errors.
 
         An unknown that is on a bound or not identified gets NaN, with a warning. An LP with
-        unknown costs, or a surrogate estimator, raises ``NotApplicableError``.
+        unknown costs and no prices, a surrogate estimator or a kinked objective raises
+        ``NotApplicableError``.
 
         Parameters
         ----------
-        kind : {"sandwich", "classical"}
-            The second assumes independent noise of one variance, divided by the weights.
+        kind : {"cr2", "sandwich", "classical"}
+            The first is the sandwich corrected for leverage, which matters on few rows or
+            clusters. The last assumes independent noise of one variance, divided by the weights.
         clusters : array-like, optional
             A label for each row; noise may be correlated within a label.
         """
@@ -194,7 +253,7 @@ class Fit:
     def confidence_intervals(
         self,
         level: float = 0.95,
-        kind: str = "sandwich",
+        kind: str = "cr2",
         *,
         clusters: Any = None,
         resamples: int = 500,
@@ -205,9 +264,9 @@ class Fit:
 
         Parameters
         ----------
-        kind : {"sandwich", "classical", "bootstrap", "profile"}
-            The first two are Student intervals from ``standard_errors``, cut to Theta's bounds.
-            The third takes percentiles of ``bootstrap``. The last holds the values that an F test
+        kind : {"cr2", "sandwich", "classical", "bootstrap", "profile"}
+            The first three are Student intervals from ``standard_errors``, cut to Theta's bounds.
+            The next takes percentiles of ``bootstrap``. The last holds the values that an F test
             on ``profile`` does not reject.
         """
         level, model = _checks.fraction("level", level), self._model
@@ -225,8 +284,7 @@ class Fit:
                 warnings.warn(
                     "For an LP a profile interval is only a guide.", IOPWarning, stacklevel=2
                 )
-            limit = profiles.threshold(model, self._data, self._theta, self.risk, level)
-            ends = profiles.profile_intervals(model, self._data, self._theta, limit)
+            ends = profiles.profile_intervals(self._minimised, self._theta, level)
         else:
             found = self._covariance(kind, clusters)
             half = stdtrit(found.freedom, (1 + level) / 2) * self._errors(found).to_numpy()
@@ -238,7 +296,8 @@ class Fit:
     def profile(self, unknown: str | None = None, values: Any = None) -> pd.DataFrame:
         """Return the least ``risk``, and the unknowns that give it, as one unknown is varied.
 
-        By default it takes 41 values across its range, and its estimate.
+        By default it takes 41 values across its range, and its estimate. With a loss, a scale or
+        a penalty the last column is ``objective``.
         """
         model, space = self._model, self._model.space
         only = model.unknowns[0] if unknown is None and space.size == 1 else unknown
@@ -254,25 +313,35 @@ class Fit:
             )
             values = np.union1d(np.linspace(ends[0], ends[1], 41), centre)
         values = np.array([_checks.real("values", value) for value in np.ravel(values).tolist()])
-        rows = profiles.Profile(model, self._data, self._theta, k).along(values)
-        rows[:, 1 + k] = values
-        return pd.DataFrame(np.roll(rows, -1, axis=1), columns=[*model.columns("risk"), "risk"])
+        rows = profiles.Profile(self._minimised, self._theta, k, space.width[k]).along(values)
+        rows[:, 1 + k], name = values, self._draft.minimised.column
+        return pd.DataFrame(np.roll(rows, -1, axis=1), columns=[*model.columns(name), name])
 
-    def _report(self) -> tuple[Record, Diagnostics, pd.Series | None, list[str]]:
-        found = self._kept_covariance("sandwich")
+    def _report(self) -> summary.Report:
+        found = self._kept_covariance("cr2")
         errors = None if isinstance(found, str) else self._errors(found)
-        return self._record, self.diagnostics, errors, self.warnings
+        lacking = errors is None or errors.isna().any()
+        if self._ranges is None and lacking and self._known_scores is not None:
+            self._ranges = ranges.quick_extents(self._scores, self._record)
+        return summary.Report(
+            self._model.space,
+            self._record,
+            self.diagnostics,
+            errors,
+            self._ranges if lacking else None,
+            self.warnings,
+        )
 
     def summary(self) -> str:
         """Return the estimate, what was proved, how well it fits, and the warnings, as text."""
-        return summary.as_text(*self._report())
+        return summary.as_text(self._report())
 
     def _repr_html_(self) -> str:
-        return summary.as_html(*self._report())
+        return summary.as_html(self._report())
 
     def to_dict(self) -> dict[str, Any]:
         """Return the fit as plain values that JSON can hold, with None for what is not finite."""
-        return storage.plain_report(*self._report())
+        return storage.plain_report(self._report())
 
     def plot(
         self, kind: str = "all", *, path: str | os.PathLike[str] | None = None, ax: Any = None
@@ -288,21 +357,16 @@ class Fit:
             Where to draw a single kind.
         """
         subject = plots.Subject(
-            self._model,
-            self._data,
-            self._theta,
-            self.risk,
-            self.residuals,
-            self.confidence_intervals,
+            self._minimised, self._theta, self.residuals, self.confidence_intervals
         )
         return plots.plot_fit(subject, kind, path, ax)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit as versioned JSON, without the observations."""
-        covariances = {kind: self._kept_covariance(kind) for kind in asymptotics.KINDS}
-        storage.write(
-            path, self._model, storage.Stored(self._record, self.diagnostics, covariances)
-        )
+        kinds = self._covariances if self._known_scores is None else asymptotics.KINDS
+        covariances = {kind: self._kept_covariance(kind) for kind in kinds}
+        stored = storage.Stored(self._record, self.diagnostics, covariances, self._report().ranges)
+        storage.write(path, self._model, stored)
 
     def __repr__(self) -> str:
         values = ", ".join(f"{name}={value:.6g}" for name, value in self.theta.iloc[:6].items())
@@ -319,15 +383,23 @@ def load_fit(
     """
     model = model_of(problem)
     stored = storage.read(path, model)
+    record, scores = stored.record, None
     if data is not None:
-        data = bind_data(model, data)
-        risk = checked_risk(model, data, stored.record.theta.to_numpy())
-        if data.n != stored.record.n or not np.isclose(
-            risk, stored.record.risk, rtol=1e-6, atol=1e-12
-        ):
+        data = bind_data(model, data, like=ColumnNames(**record.labels))
+        if REASON in record.dropped:
+            data = usable_rows(model, data, {"infeasible": "drop"})
+        scores = Scores(model, data, record.theta.to_numpy())
+        exact = Risk(model, data).of_errors(_SAME_RISK)
+        if data.n != record.n or not np.isclose(scores.value(RISK), record.risk, _SAME_RISK, exact):
             raise DataError(
                 f"data is not what {os.fspath(path)} was fitted to: the rows or the risk differ"
             )
-    fit = Fit(model, data, stored.record)
-    fit._diagnostics, fit._covariances = stored.diagnostics, stored.covariances
+        if np.isnan(record.prediction_risk):
+            record.prediction_risk = scores.value(PREDICTION_RISK)
+    fit = Fit(model, scores, record)
+    fit.diagnostics, fit._covariances, fit._ranges = (
+        stored.diagnostics,
+        stored.covariances,
+        stored.ranges,
+    )
     return fit

@@ -5,10 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from pyomo_iop.algebra import Array
-from pyomo_iop.data import Observations
-from pyomo_iop.forward.convex import engine_of
 from pyomo_iop.objectives.risk import Risk
-from pyomo_iop.problem.model import Model
 from pyomo_iop.search.grid import free_coordinates
 
 _MICROSECONDS = 4e6
@@ -20,10 +17,11 @@ class Landscape:
     The risk is NaN outside Theta, and where it is infinite.
     """
 
-    def __init__(self, model: Model, data: Observations, theta: Array) -> None:
-        self._space, self._risk, self._theta = model.space, Risk(model, data), theta
+    def __init__(self, risk: Risk, theta: Array) -> None:
+        model = risk.model
+        self._space, self._risk, self._theta = model.space, risk, theta
         self.free, _, self._basis = free_coordinates(model.space)
-        self._points = _MICROSECONDS / (engine_of(model).effort * data.n)
+        self._points = _MICROSECONDS / (risk.route.effort * risk.data.n)
         ends = np.array([model.space.lower, model.space.upper])
         around = theta + np.array([[-1], [1]]) * np.where(theta != 0, np.abs(theta), 1)
         self._ends = np.where(np.isfinite(ends), ends, around)[:, self.free]

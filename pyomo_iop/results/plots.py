@@ -17,6 +17,7 @@ from pyomo_iop._files import atomic_path
 from pyomo_iop.algebra import Array
 from pyomo_iop.data import Observations
 from pyomo_iop.errors import IOPWarning, NotApplicableError, NotInstalledError, OptionError
+from pyomo_iop.objectives.risk import Risk
 from pyomo_iop.problem.model import Model
 from pyomo_iop.results.landscape import Landscape
 
@@ -27,12 +28,18 @@ _MARK = "crimson"
 class Subject(NamedTuple):
     """What is drawn of a fit."""
 
-    model: Model
-    data: Observations
+    minimised: Risk
     theta: Array
-    risk: float
     residuals: Callable[[], pd.DataFrame]
     intervals: Callable[[], pd.DataFrame]
+
+    @property
+    def model(self) -> Model:
+        return self.minimised.model
+
+    @property
+    def data(self) -> Observations:
+        return self.minimised.data
 
 
 def _library(name: str) -> Any:
@@ -75,35 +82,37 @@ def _text(name: object) -> str:
 
 
 def _risk(fit: Subject, ax: Any) -> None:
-    view, theta = Landscape(fit.model, fit.data, fit.theta), fit.theta
+    view, theta = Landscape(fit.minimised, fit.theta), fit.theta
+    reached, label = fit.minimised(theta[None]).value[0], fit.minimised.objective.column
+    title = label.capitalize()
     names = [_text(fit.model.unknowns[k]) for k in view.free]
     if len(names) == 2:
         first, second, values = view.surface()
-        levels = np.unique(np.nanquantile(np.append(values, fit.risk), np.linspace(0, 1, 12) ** 2))
+        levels = np.unique(np.nanquantile(np.append(values, reached), np.linspace(0, 1, 12) ** 2))
         if len(levels) > 1:
             norm = _library("colors").BoundaryNorm(levels, 256)
             filled = ax.contourf(first, second, values, levels, cmap="Blues", norm=norm)
-            ax.figure.colorbar(filled, ax=ax, label="risk", format="%.4g")
+            ax.figure.colorbar(filled, ax=ax, label=label, format="%.4g")
         ax.plot(*theta[view.free], "o", color=_MARK, clip_on=False, label="estimate")
-        ax.set(xlabel=names[0], ylabel=names[1], title="Risk")
+        ax.set(xlabel=names[0], ylabel=names[1], title=title)
     elif len(names) == 1:
         ax.plot(*view.line(0))
-        ax.plot(theta[view.free], [fit.risk], "o", color=_MARK, label="estimate")
-        ax.set(xlabel=names[0], ylabel="risk", title="Risk")
+        ax.plot(theta[view.free], [reached], "o", color=_MARK, label="estimate")
+        ax.set(xlabel=names[0], ylabel=label, title=title)
     else:
         lines = [view.line(k) for k in range(min(len(names), _MOST_NAMED))]
         for k, (values, risks) in enumerate(lines):
             ax.plot((values - theta[view.free[k]]) / view.widths[k], risks, label=names[k])
-        ax.plot(0, fit.risk, "o", color=_MARK, label="estimate")
+        ax.plot(0, reached, "o", color=_MARK, label="estimate")
         # One steep unknown must not flatten the others.
-        rise = (
-            np.median([np.nanmax(risks, initial=fit.risk) for _, risks in lines] or [0]) - fit.risk
-        )
-        if 0 < 2 * rise < ax.get_ylim()[1] - fit.risk:
-            least = min(np.nanmin(risks, initial=fit.risk) for _, risks in lines)
-            ax.set_ylim(least - 0.1 * rise, fit.risk + 2 * rise)
+        rise = np.median([np.nanmax(risks, initial=reached) for _, risks in lines] or [0]) - reached
+        if 0 < 2 * rise < ax.get_ylim()[1] - reached:
+            least = min(np.nanmin(risks, initial=reached) for _, risks in lines)
+            ax.set_ylim(least - 0.1 * rise, reached + 2 * rise)
         some = f"the first {len(lines)} unknowns" if len(lines) < len(names) else "each unknown"
-        ax.set(xlabel="change, as a share of the range", ylabel="risk", title=f"Risk along {some}")
+        ax.set(
+            xlabel="change, as a share of the range", ylabel=label, title=f"{title} along {some}"
+        )
     ax.legend(fontsize=8, ncols=1 + (len(names) > 3))
 
 

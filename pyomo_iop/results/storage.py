@@ -13,14 +13,20 @@ import numpy as np
 import pandas as pd
 
 from pyomo_iop._files import as_path, atomic_path, parse_json, read_stored
+from pyomo_iop.algebra import Array
+from pyomo_iop.data._names import spelling
 from pyomo_iop.errors import DataError, ModelError
-from pyomo_iop.inference.asymptotics import KINDS, Covariance
+from pyomo_iop.forward.arguments import ColumnNames
+from pyomo_iop.inference.asymptotics import Covariance
 from pyomo_iop.inference.diagnostics import Diagnostics
 from pyomo_iop.methods.record import Record
+from pyomo_iop.objectives.losses import LOSSES
+from pyomo_iop.objectives.objective import Objective
 from pyomo_iop.problem.model import Model
 from pyomo_iop.problem.signature import difference, signature
+from pyomo_iop.results.summary import Report
 
-FORMAT, VERSION = "pyomo_iop.fit", 1
+FORMAT, VERSION = "pyomo_iop.fit", 2
 _STATUSES = ("global", "local", "grid", "surrogate", "limit")
 
 
@@ -28,6 +34,7 @@ class Stored(NamedTuple):
     record: Record
     diagnostics: Diagnostics
     covariances: dict[str, Covariance | str]
+    ranges: Array | None
 
 
 def plain(value: Any, not_finite: Callable[[float], Any] = repr) -> Any:
@@ -49,26 +56,23 @@ def plain(value: Any, not_finite: Callable[[float], Any] = repr) -> Any:
     raise TypeError(f"{type(value).__name__} has no JSON form")
 
 
-def plain_report(
-    record: Record, found: Diagnostics, errors: pd.Series | None, warnings: list[str]
-) -> dict:
-    fields = (
-        "theta",
-        "risk",
-        "objective",
-        "status",
-        "lower_bound",
-        "gap",
-        "method",
-        "n",
-        "dropped",
-        "time",
+def plain_report(described: Report) -> dict:
+    record, found = described.record, described.diagnostics
+    fields = "theta risk prediction_risk objective status lower_bound gap method n dropped time"
+    report = {name: getattr(record, name) for name in fields.split()}
+    report.update(standard_errors=described.errors, warnings=described.warnings)
+    report["minimised"] = record.minimised.to_dict()
+    ranges = described.ranges
+    report["ranges"] = (
+        None if ranges is None else pd.DataFrame(ranges, record.theta.index, ["lower", "upper"])
     )
-    report = {name: getattr(record, name) for name in fields}
-    report.update(standard_errors=errors, warnings=warnings)
     report["details"] = {key: value for key, value in record.details.items() if key != "surface"}
     report["diagnostics"] = {key: value for key, value in vars(found).items() if key != "warnings"}
     return plain(report, lambda _: None)
+
+
+def _texts(labels: list[Any] | None) -> list[str] | None:
+    return None if labels is None else [spelling(label) for label in labels]
 
 
 def write(path: str | os.PathLike[str], model: Model, stored: Stored) -> None:
@@ -82,6 +86,9 @@ def write(path: str | os.PathLike[str], model: Model, stored: Stored) -> None:
         "format": FORMAT,
         "version": VERSION,
         **vars(record),
+        "minimised": record.minimised.to_dict(),
+        "labels": {role: _texts(labels) for role, labels in record.labels.items()},
+        "ranges": stored.ranges,
         "surface": None if surface is None else surface.to_numpy(),
         "diagnostics": vars(stored.diagnostics),
         "covariances": {
@@ -102,18 +109,37 @@ def _floats(values: Mapping[str, Any]) -> dict[str, float]:
     return {key: float(value) for key, value in values.items()}
 
 
+def _from_version_1(document: dict[str, Any], model: Model) -> dict[str, Any]:
+    """Version 1 knew two objectives. Where solutions can tie, it did not judge predictions."""
+    absolute = (document["options"] or {}).get("loss") == "absolute"
+    return {
+        **document,
+        "minimised": Objective(LOSSES["absolute" if absolute else "squared"]).to_dict(),
+        "prediction_risk": document["risk"] if model.curved else math.nan,
+        "labels": {},
+        "ranges": None,
+    }
+
+
 def _parse(document: dict[str, Any], model: Model) -> Stored:
+    if document["version"] == 1:
+        document = _from_version_1(document, model)
     fields = {field.name: document[field.name] for field in dataclasses.fields(Record)}
     theta = pd.Series(
         [float(fields["theta"][name]) for name in model.unknowns], model.unknowns, name="theta"
     )
     if not np.isfinite(theta).all() or fields["status"] not in _STATUSES:
         raise ValueError("theta or status")
-    fields.update(_floats({key: fields[key] for key in ("risk", "objective", "time")}), theta=theta)
+    fields.update(
+        _floats({key: fields[key] for key in ("risk", "prediction_risk", "objective", "time")}),
+        theta=theta,
+    )
+    objective = fields["minimised"] = Objective.from_dict(fields["minimised"])
+    ColumnNames(**fields["labels"])
     if document["surface"] is not None:
         values = np.array(document["surface"], dtype=float)
         fields["details"]["surface"] = pd.DataFrame(
-            values, columns=[*model.columns("risk"), "risk"]
+            values, columns=[*model.columns(objective.column), objective.column]
         )
     found = document["diagnostics"]
     found.update(_floats({key: found[key] for key in ("constant_risk", "informative_share")}))
@@ -122,12 +148,14 @@ def _parse(document: dict[str, Any], model: Model) -> Stored:
         {name: _floats(row) for name, row in found["residuals"].items()}
     ).T
     covariances: dict[str, Covariance | str] = {}
-    for kind in KINDS:
+    for kind in dict.fromkeys([*document["covariances"], "sandwich", "classical"]):
         entry = covariances[kind] = document["covariances"][kind]
         if not isinstance(entry, str):
             matrix = np.array(entry["matrix"], dtype=float).reshape(len(theta), len(theta))
-            covariances[kind] = Covariance(matrix, entry["freedom"], entry["caveats"])
-    return Stored(Record(**fields), Diagnostics(**found), covariances)
+            covariances[kind] = Covariance(matrix, np.array(entry["freedom"]) + 0, entry["caveats"])
+    ranges = document["ranges"]
+    ranges = None if ranges is None else np.array(ranges, dtype=float).reshape(len(theta), 2)
+    return Stored(Record(**fields), Diagnostics(**found), covariances, ranges)
 
 
 def read(path: str | os.PathLike[str], model: Model) -> Stored:
@@ -138,10 +166,10 @@ def read(path: str | os.PathLike[str], model: Model) -> Stored:
         raise DataError(f"{name} is not a saved fit: it is not complete JSON ({error})") from error
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise DataError(f"{name} is not a saved fit; write one with fit.save or fit --save")
-    if document.get("version") != VERSION:
+    if document.get("version") not in range(1, VERSION + 1):
         raise DataError(
             f"{name} has format version {document.get('version')!r}, and this release reads "
-            f"version {VERSION}. Upgrade pyomo_iop."
+            f"versions up to {VERSION}. Upgrade pyomo_iop."
         )
     try:
         differs = difference(document["problem"], model)

@@ -4,13 +4,17 @@ from __future__ import annotations
 
 import html
 import textwrap
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from pyomo_iop.algebra import Array
 from pyomo_iop.errors import listing
 from pyomo_iop.inference.diagnostics import Diagnostics
 from pyomo_iop.methods.record import Record
+from pyomo_iop.methods.registry import SURROGATES
+from pyomo_iop.problem.space import ParameterSpace
 
 _MEANINGS = {
     "global": "proved optimal",
@@ -21,7 +25,42 @@ _MEANINGS = {
 }
 
 
-def facts(record: Record, found: Diagnostics) -> dict[str, str]:
+class Report(NamedTuple):
+    """All that is said of a fit. ``errors`` and ``ranges`` are None where there are none."""
+
+    space: ParameterSpace
+    record: Record
+    diagnostics: Diagnostics
+    errors: pd.Series | None
+    ranges: Array | None
+    warnings: list[str]
+
+
+def _risks(record: Record, found: Diagnostics) -> str:
+    against = f"against {found.constant_risk:.7g} for a constant prediction"
+    if np.isnan(record.prediction_risk) or f"{record.prediction_risk:.7g}" == f"{record.risk:.7g}":
+        return f"{record.risk:.7g}, {against}"
+    predicted = f"{record.prediction_risk:.7g} to the predictions"
+    return f"{record.risk:.7g} to the optimal set; {predicted}, {against}"
+
+
+def _settings(record: Record, names: pd.Index) -> dict[str, str]:
+    """Describe the objective, and the parts of it that are by column."""
+    objective = record.minimised
+    own = f"the {record.method} loss" if record.method in SURROGATES else "the model's objective"
+    what = own if record.surrogate and objective.plain else objective
+    lines = {"Minimised": f"{what}: {record.objective:.7g}"}
+    for option, values in (("scale", objective.scale), ("threshold", objective.threshold)):
+        if values is not None:
+            shown = listing(
+                [f"{name} {value:.3g}" for name, value in zip(names, values, strict=True)]
+            )
+            lines[option.capitalize()] = shown + " (estimated)" * (option in objective.estimated)
+    return lines
+
+
+def facts(report: Report) -> dict[str, str]:
+    record, found = report.record, report.diagnostics
     details, method = record.details, record.method
     if "picked" in details:
         method += f", which picked {details['picked']}"
@@ -35,30 +74,54 @@ def facts(record: Record, found: Diagnostics) -> dict[str, str]:
     status = f"{record.status}: {_MEANINGS[record.status]}"
     if record.status == "global" and record.relaxed:
         status += " at that epsilon"
+    if (
+        record.status == "global"
+        and record.minimised.predictions
+        and record.details.get("off_ties")
+    ):
+        status += " off the ties"
+    if "level" in details and record.status == "local":
+        status = "local: stopped short of the minimum, which predicted held-out rows worse"
     if record.lower_bound is not None:
         status += f" (lower bound {record.lower_bound:.7g}, gap {record.gap:.2g})"
     dropped = listing([f"{count:,} with {reason}" for reason, count in record.dropped.items()])
     active = found.active_share[found.active_share > 0].sort_values(ascending=False, kind="stable")
     lines = {
         "Method": ", ".join([method, *settings]) + f"; {record.time:.2g} s",
+        **_settings(record, found.residuals.index),
         "Status": status,
         "Data": f"{record.n:,} rows" + (f"; dropped {dropped}" if dropped else ""),
-        "Risk": f"{record.risk:.7g}, against {found.constant_risk:.7g} for a constant prediction",
+        "Risk": _risks(record, found),
         "Informative": f"{found.informative_share:.0%} of the rows respond to theta",
         "Active": listing([f"{name} {share:.0%}" for name, share in active.items()]),
     }
     return {label: text for label, text in lines.items() if text and not text.startswith("nan%")}
 
 
-def unknowns(record: Record, found: Diagnostics, errors: pd.Series | None) -> pd.DataFrame:
-    table = pd.DataFrame(
-        {"estimate": [f"{value:.6g}" for value in record.theta]}, record.theta.index
+def _limits(report: Report) -> list[str]:
+    """Say which ends of each range are Theta's own."""
+    if report.ranges is None:
+        return [""] * report.space.size
+    space, words = (
+        report.space,
+        ["", "bounded above only", "bounded below only", "not bounded by the data"],
     )
+    open_below, open_above = report.ranges[:, 0] <= space.lower, report.ranges[:, 1] >= space.upper
+    varies = report.ranges[:, 0] < report.ranges[:, 1]
+    return [words[k] for k in (open_below + 2 * open_above) * varies]
+
+
+def unknowns(report: Report) -> pd.DataFrame:
+    theta, found, errors = report.record.theta, report.diagnostics, report.errors
+    table = pd.DataFrame({"estimate": [f"{value:.6g}" for value in theta]}, theta.index)
     if errors is not None and errors.notna().any():
         table["std. error"] = ["" if np.isnan(error) else f"{error:.3g}" for error in errors]
+    if report.ranges is not None:
+        shown = [f"{low + 0.0:.5g} to {high + 0.0:.5g}" for low, high in report.ranges]
+        table["same fit from"] = shown if errors is None else np.where(errors.isna(), shown, "")
     notes = [
-        "not identified" if name in found.undetermined else found.at_bound.get(name, "")
-        for name in table.index
+        limit or ("not identified" if name in found.undetermined else found.at_bound.get(name, ""))
+        for name, limit in zip(table.index, _limits(report), strict=True)
     ]
     return table.assign(note=notes) if any(notes) else table
 
@@ -68,26 +131,23 @@ def _residuals(found: Diagnostics) -> str:
     return table.to_string(float_format="{:.4g}".format, na_rep="", max_rows=12)
 
 
-def as_text(
-    record: Record, found: Diagnostics, errors: pd.Series | None, warnings: list[str]
-) -> str:
+def as_text(report: Report) -> str:
     blocks = [
-        "\n".join(f"{label:<13}{text}" for label, text in facts(record, found).items()),
-        unknowns(record, found, errors).to_string(),
-        _residuals(found),
+        "\n".join(f"{label:<13}{text}" for label, text in facts(report).items()),
+        unknowns(report).to_string(),
+        _residuals(report.diagnostics),
         "\n".join(
-            textwrap.fill(f"Warning: {text}", 100, subsequent_indent="  ") for text in warnings
+            textwrap.fill(f"Warning: {text}", 100, subsequent_indent="  ")
+            for text in report.warnings
         ),
     ]
     return "\n".join(line.rstrip() for line in "\n\n".join(filter(None, blocks)).splitlines())
 
 
-def as_html(
-    record: Record, found: Diagnostics, errors: pd.Series | None, warnings: list[str]
-) -> str:
-    pairs = [*facts(record, found).items(), *(("Warning", text) for text in warnings)]
+def as_html(report: Report) -> str:
+    pairs = [*facts(report).items(), *(("Warning", text) for text in report.warnings)]
     rows = "".join(
         f'<tr><th>{label}</th><td style="text-align: left">{html.escape(text)}</td></tr>'
         for label, text in pairs
     )
-    return f"<div>{unknowns(record, found, errors).to_html()}<table>{rows}</table></div>"
+    return f"<div>{unknowns(report).to_html()}<table>{rows}</table></div>"

@@ -8,16 +8,18 @@ import numpy as np
 
 from pyomo_iop._clock import Clock
 from pyomo_iop.algebra import Array
-from pyomo_iop.objectives.batch import Loss
+from pyomo_iop.objectives.batch import BatchLoss
 from pyomo_iop.objectives.points import Points
 from pyomo_iop.objectives.surrogates import KKTResidual, Suboptimality
 from pyomo_iop.problem.model import Model
 from pyomo_iop.search.descent import Minima, descend
 
+_ROUGH, _TIGHT = 1e-4, 1e-13  # tolerances for a start, and for an estimate
+#: The smoothing, as a share of the weight at which it rivals the objective.
 _LEVELS = (0.3, 0.03, 3e-3, 3e-4, 3e-5, 3e-6, 3e-7, 3e-8)
 
 
-def _starts(model: Model, loss: Loss, rng: np.random.Generator) -> tuple[Array, Array]:
+def _starts(model: Model, loss: BatchLoss, rng: np.random.Generator) -> tuple[Array, Array]:
     """One start a task if the loss is convex, and else the best of many."""
     space, count = model.space, len(loss.tasks)
     if not model.a3_violation and space.is_linear.all():
@@ -34,6 +36,7 @@ def least_gap(
     tangent: bool,
     clock: Clock,
     rng: np.random.Generator,
+    *,
     rough: bool = False,
     tasks: Sequence[Array] | None = None,
 ) -> Minima:
@@ -45,7 +48,13 @@ def least_gap(
     space, data = model.space, points.data
     if model.curved and not tangent:
         loss = Suboptimality(model, data, points.x, tasks=tasks)
-        found = descend(loss, space, *_starts(model, loss, rng), clock, 1e-4 if rough else 1e-13)
+        found = descend(
+            loss,
+            space,
+            *_starts(model, loss, rng),
+            clock=clock,
+            tolerance=_ROUGH if rough else _TIGHT,
+        )
         if np.isfinite(found.best().value).all():
             return found.best()
     loss = Suboptimality(model, data, points.x, tangent, space.centre, tasks)
@@ -54,7 +63,8 @@ def least_gap(
     for level in _LEVELS[: 2 if rough else None]:
         loss.smooth(level)
         before = theta
-        found = descend(loss, space, theta, owners, clock, 1e-4 if rough else 1e-11 + 1e-5 * level)
+        tolerance = _ROUGH if rough else 1e-11 + 1e-5 * level
+        found = descend(loss, space, theta, owners, clock=clock, tolerance=tolerance)
         found = found if level == _LEVELS[0] and not rough else found.best()
         theta, owners = found.theta, found.tasks
         still = theta.shape == before.shape and (np.abs(theta - before) <= 1e-7 * space.width).all()
@@ -70,4 +80,6 @@ def least_gap(
 def least_residual(model: Model, points: Points, clock: Clock, rng: np.random.Generator) -> Minima:
     """Minimise KKA's loss."""
     loss = KKTResidual(model, points.data, points.x)
-    return descend(loss, model.space, *_starts(model, loss, rng), clock, 1e-13).best()
+    return descend(
+        loss, model.space, *_starts(model, loss, rng), clock=clock, tolerance=_TIGHT
+    ).best()

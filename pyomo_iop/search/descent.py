@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_iop._clock import Clock
+from pyomo_iop._clock import Clock, OutOfTime
 from pyomo_iop.algebra import Array
-from pyomo_iop.objectives.batch import Loss
+from pyomo_iop.objectives.batch import BatchLoss
 from pyomo_iop.problem.space import ParameterSpace
+from pyomo_iop.search.steps import kinked_step
 
-_LEAST_DAMPING = 1e-10
-_ITERATIONS = 400
-_LOOSEST = 3e-6
+_FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-4, 1e-10, 1e14  # shares of the curvature
+_FIRST_GROWTH = 4.0  # of the damping, after a step that fails
+_ACCEPTED = 1e-4  # the least share of its promised decrease that a step must deliver
+_LOOSEST = 3e-6  # the tolerance that a search among kinks settles for at worst
+_SAME_VALLEY = 0.05  # in widths of Theta: searches that are further apart are never merged
 _NEAR = 1e-4  # a relative decrease below which a search is near its minimum
 
 
@@ -49,12 +53,15 @@ def _quadratic(hessian: Array, move: Array) -> Array:
 
 
 class _Descent:
-    def __init__(self, loss: Loss, space: ParameterSpace, starts: Array, tasks: Array) -> None:
+    def __init__(self, loss: BatchLoss, space: ParameterSpace, starts: Array, tasks: Array) -> None:
         self.loss, self.space, self.tasks = loss, space, tasks
         self.theta = np.array(starts, dtype=float)
         self.at = loss(self.theta, tasks, slopes=True)
         self.floor = 1e-13 * np.abs(self.at.value)
-        self.damping, self.growth = np.full(len(tasks), 1e-4), np.full(len(tasks), 4.0)
+        self.damping, self.growth = (
+            np.full(len(tasks), _FIRST_DAMPING),
+            np.full(len(tasks), _FIRST_GROWTH),
+        )
         self.memory = np.zeros(starts.shape)  # of the Hessian's diagonal, which scales the damping
         self.missed = np.zeros(self.at.hessian.shape)  # curvature that failed steps revealed
         self.kinks = np.zeros(len(tasks), dtype=int)
@@ -65,17 +72,26 @@ class _Descent:
         gradient, hessian = self.at.gradient[live], self.at.hessian[live]
         self.memory[live] = np.maximum(self.memory[live], np.einsum("cii->ci", hessian))
         hessian = (hessian + hessian.swapaxes(1, 2)) / 2 + self.missed[live]
-        squares = np.maximum(self.memory[live], np.abs(gradient) / space.width)
+        kinks = self.loss.kinks
+        steepness = np.abs(gradient) if kinks is None else np.abs(gradient) + kinks
+        squares = np.maximum(self.memory[live], steepness / space.width)
         reference = (squares * space.width**2).max(axis=1, keepdims=True) + 1e-150
         squares = np.where(squares > 0, squares, 1e-6 * reference / space.width**2)
-        size = (gradient**2 / squares).max(axis=1, keepdims=True) + 1e-150
+        size = (steepness**2 / squares).max(axis=1, keepdims=True) + 1e-150
         scale = np.sqrt(size / squares)
         matrix = hessian * scale[:, :, None] * scale[:, None, :] / size[:, :, None]
         matrix += self.damping[live, None, None] * np.eye(space.size)
-        step = scale * space.step(theta, matrix, gradient * scale / size, scale)
-        trial = space.restore(theta + step)
+        pull = gradient * scale / size
+        if kinks is None:
+            trial = theta + scale * space.step(theta, matrix, pull, scale)[0]
+        else:
+            trial = kinked_step(space, theta, matrix, pull, scale, kinks * scale / size)
+        trial = space.restore(trial)
         move = trial - theta
-        return trial, -np.einsum("ci,ci->c", gradient, move) - _quadratic(hessian, move)
+        promised = -np.einsum("ci,ci->c", gradient, move) - _quadratic(hessian, move)
+        if kinks is not None:
+            promised += (np.abs(theta) - np.abs(trial)) @ kinks
+        return trial, promised
 
     def reject(self, index: Array) -> None:
         self.damping[index] = np.maximum(self.damping[index] * self.growth[index], 1e-7)
@@ -85,7 +101,7 @@ class _Descent:
         old = self.at
         new = self.loss(trial, self.tasks[live], True, [old.solutions[k] for k in live])
         ratio = (old.value[live] - new.value) / promised
-        good = ratio > 1e-4
+        good = ratio > _ACCEPTED
         index, move = live[good], trial - self.theta[live]
         # Near a minimum, a poor step has crossed a kink. Stiffening the model across that kink
         # alone, by a secant update, leaves the other directions free to converge.
@@ -106,7 +122,7 @@ class _Descent:
             old.solutions[k] = new.solutions[source]
         shrink = np.maximum(0.1, 1 - (2 * np.minimum(ratio[good], 1) - 1) ** 3)
         self.damping[index] = np.maximum(self.damping[index] * shrink, _LEAST_DAMPING)
-        self.growth[index], self.memory[index] = 4.0, self.memory[index] / 2
+        self.growth[index], self.memory[index] = _FIRST_GROWTH, self.memory[index] / 2
         # A failed step says how far to back off, however small the damping had become.
         bad = ~good & (~kink | (self.kinks[live] > 4 * self.space.size))
         failed, move = live[bad], move[bad]
@@ -120,21 +136,22 @@ class _Descent:
         """Flag the searches that have run into a better one of the same task."""
         value, ahead = self.at.value, leaders(self.at.value, self.tasks)[live]
         apart = self.theta[live] - self.theta[ahead]
-        close = (np.abs(apart) <= 0.05 * self.space.width).all(axis=1) & (ahead != live)
+        close = (np.abs(apart) <= _SAME_VALLEY * self.space.width).all(axis=1) & (ahead != live)
         return close & (
             _quadratic(self.at.hessian[ahead], apart) <= tolerance * np.abs(value[ahead])
         )
 
 
 def descend(
-    loss: Loss,
+    loss: BatchLoss,
     space: ParameterSpace,
     starts: Array,
     tasks: Array | None = None,
+    *,
     clock: Clock | None = None,
     tolerance: float = 1e-12,
     merge: float = 0.0,
-    iterations: int = _ITERATIONS,
+    iterations: int = 400,
     at_kinks: float = 0.0,
 ) -> Minima:
     """Descend from each start until the promised decrease is below ``tolerance``, relatively.
@@ -145,7 +162,8 @@ def descend(
     tasks = np.zeros(len(starts), dtype=int) if tasks is None else tasks
     state = _Descent(loss, space, starts, tasks)
     going, kept = np.isfinite(state.at.value), np.ones(len(tasks), dtype=bool)
-    with np.errstate(all="ignore"):
+    tolerance = max(tolerance, loss.resolution)
+    with np.errstate(all="ignore"), suppress(OutOfTime):
         for _ in range(iterations):
             live = np.flatnonzero(going)
             if merge and live.size:
@@ -158,13 +176,14 @@ def descend(
             settled = np.minimum(at_kinks * 2.0 ** (state.kinks[live] - 2), _LOOSEST)
             enough = np.maximum(tolerance, settled * (state.kinks[live] > 1))
             enough *= np.abs(state.at.value[live]) + state.floor[live]
+            enough = np.maximum(enough, loss.rounding)
             # Damping alone can make a long, flat valley look finished.
-            timid = (promised <= enough) & (state.growth[live] == 4)
+            timid = (promised <= enough) & (state.growth[live] == _FIRST_GROWTH)
             if timid.any():
                 state.damping[live[timid]] = _LEAST_DAMPING
                 trial[timid], promised[timid] = state.propose(live[timid])
             still = (np.abs(trial - state.theta[live]) <= 1e-15 * np.abs(trial)).all(axis=1)
-            ended = still | (np.abs(promised) <= enough) | (state.damping[live] > 1e14)
+            ended = still | (np.abs(promised) <= enough) | (state.damping[live] > _MOST_DAMPING)
             sound = ~ended & (promised > 0) & space.contains(trial)
             going[live[ended]] = False
             state.reject(live[~ended & ~sound])

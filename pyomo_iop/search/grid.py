@@ -1,4 +1,4 @@
-"""A delta-net of Theta: points of Theta such that every other is within delta of one."""
+"""A grid on Theta, the paper's delta-net: every point of Theta is within delta of a grid point."""
 
 from __future__ import annotations
 
@@ -32,11 +32,11 @@ def free_coordinates(space: ParameterSpace) -> tuple[Array, Array, Array]:
     return free, space.centre - basis @ space.centre[free], basis
 
 
-class Net:
+class Grid:
     """A lattice in the free coordinates, whose points just outside Theta are projected onto it.
 
     Projection onto a convex set moves no point away from a point of the set, so the result is
-    still a net.
+    still a delta-net.
     """
 
     def __init__(self, space: ParameterSpace, delta: float) -> None:
@@ -66,7 +66,7 @@ class Net:
         ]
 
     def points(self, limit: int) -> Array:
-        """Return the net, or raise at once if it would have more than ``limit`` points."""
+        """Return the grid, or raise at once if it would have more than ``limit`` points."""
         space, size = self._space, self.lattice_size
         if space.rows and limit < size <= _MOST_SIFTED * limit:
             draws = np.random.default_rng(0).random((20_000, len(self._counts)))

@@ -8,12 +8,28 @@ import numpy as np
 
 from pyomo_iop._clock import Clock
 from pyomo_iop.algebra import Array
+from pyomo_iop.forward.compiled import INFEASIBLE
 from pyomo_iop.objectives.risk import Risk
 from pyomo_iop.problem.space import ParameterSpace
 from pyomo_iop.search.descent import Minima, descend, leaders
-from pyomo_iop.search.scan import axes, scan
+from pyomo_iop.search.lines import axes, line_search
 
-_ROUGH, _MERGE = 1e-6, 1e-4
+_ROUGH = 1e-6  # the tolerance of a descent that only has to tell valleys apart
+_MERGE = 1e-4  # two descents whose modelled difference is below this share of the loss are one
+_RIVAL = 1e-3  # a minimum that is worse by this share is another valley
+
+
+def _roughly(
+    risk: Risk,
+    space: ParameterSpace,
+    starts: Array,
+    tasks: Array,
+    clock: Clock,
+    tolerance: float = _ROUGH,
+) -> Minima:
+    return descend(
+        risk, space, starts, tasks, clock=clock, tolerance=tolerance, merge=_MERGE, at_kinks=_ROUGH
+    )
 
 
 def screen(risk: Risk, samples: Array, tasks: Array, keep: int) -> tuple[Array, Array]:
@@ -55,7 +71,9 @@ def leave_plateaus(
         if not owners.size or clock.stopped:
             break
         base = found.theta[owners]
-        points, values = scan(risk, space, base, np.vstack(lines), found.tasks[owners], clock)
+        points, values = line_search(
+            risk, space, base, np.vstack(lines), found.tasks[owners], clock
+        )
         better = values < found.value[owners] * (1 - 1e-9)
         if not better.any():
             break
@@ -65,17 +83,16 @@ def leave_plateaus(
         starts = np.vstack([points[leaders(values, owners)[first]], together])
         usable = space.contains(starts)
         tasks = np.tile(found.tasks[open_], 2)[usable]
-        found = found.join(
-            descend(risk, space, starts[usable], tasks, clock, tolerance, _MERGE, at_kinks=_ROUGH)
-        )
+        found = found.join(_roughly(risk, space, starts[usable], tasks, clock, tolerance))
         found = found.best()
     return found
 
 
-def explore(
+def multistart(
     risk: Risk,
     space: ParameterSpace,
     given: Sequence[Array],
+    *,
     starts: int,
     samples: int,
     rng: np.random.Generator,
@@ -91,25 +108,25 @@ def explore(
     if starts > 0 and not clock.expired():
         extra, whose = screen(risk, space.sample(samples, rng), tasks, starts)
         points, owners = np.vstack([points, extra]), np.concatenate([owners, whose])
-    found = descend(risk, space, points, owners, clock, _ROUGH, _MERGE, at_kinks=_ROUGH)
+    found = _roughly(risk, space, points, owners, clock)
     lowest = found.value[leaders(found.value, found.tasks)]
     sloped = np.einsum("cii->c", found.hessian) > 0
-    rivals = sloped & np.isfinite(found.value) & (found.value > lowest * (1 + 1e-3))
+    rivals = sloped & np.isfinite(found.value) & (found.value > lowest * (1 + _RIVAL))
     waves = [(np.unique(found.tasks[rivals]), 2 * samples)] if persist else []
     for some, count in [*waves, (None, 8 * samples), (None, 2000)]:
         if some is None:  # look harder where no theta has had a finite risk
             best = found.best()
             some = best.tasks[np.isinf(best.value)]
+            if risk.tally[INFEASIBLE] == risk.tally.sum() and not risk.model.unknown_rows.any():
+                break  # no theta changes what is feasible
         if some.size and not clock.expired():
             extra, whose = screen(risk, space.sample(count, rng), some, max(2 * starts, 2))
             if whose.size:
-                found = found.join(
-                    descend(risk, space, extra, whose, clock, _ROUGH, _MERGE, at_kinks=_ROUGH)
-                )
+                found = found.join(_roughly(risk, space, extra, whose, clock))
     return found
 
 
-def hop(
+def restart_nearby(
     risk: Risk,
     space: ParameterSpace,
     found: Minima,
@@ -135,5 +152,15 @@ def hop(
     tasks = usable.tasks.repeat(2 * count)[inside]
     if not tasks.size or clock.expired():
         return found
-    other = descend(risk, space, starts[inside], tasks, clock, 1e-9, 1e-8, 30, 1e-9)
+    other = descend(
+        risk,
+        space,
+        starts[inside],
+        tasks,
+        clock=clock,
+        tolerance=1e-9,
+        merge=1e-8,
+        iterations=30,
+        at_kinks=1e-9,
+    )
     return found.join(other).best()

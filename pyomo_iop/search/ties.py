@@ -6,32 +6,23 @@ of either. A solver's theta, good to 1e-7, misses that by a jump.
 
 from __future__ import annotations
 
-import casadi as ca
 import numpy as np
 
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.dense_qp import solve_qps
-from pyomo_iop.algebra.kernel import Kernel
+from pyomo_iop.algebra.planes import distinct_planes
 from pyomo_iop.data import Observations
 from pyomo_iop.forward.compiled import SOLVED, columns
-from pyomo_iop.forward.convex import engine_of
 from pyomo_iop.forward.route import parameter_columns
+from pyomo_iop.forward.routes import route_of
 from pyomo_iop.objectives.risk import Risk
+from pyomo_iop.objectives.surrogates import cost_and_slope
 from pyomo_iop.problem.model import Model
-from pyomo_iop.search.scan import axes
+from pyomo_iop.search.lines import axes
 
-_NEAREST, _SHARED = 8, 6
-
-
-def cost_and_slope(model: Model) -> Kernel:
-    """``(x, parameters) -> f, df/dtheta``."""
-    program = model.program
-    return model.derived(
-        cost_and_slope,
-        lambda: Kernel(
-            [program.x, program.parameters], [program.f, ca.gradient(program.f, program.theta)]
-        ),
-    )
+_NEAREST, _SHARED = 8, 6  # how many ties of each kind are tried
+_PROBES = 6  # directions
+_JUMP = 1e-3  # a solution that moves by this share of its size has crossed a tie
 
 
 def _planes(model: Model, data: Observations, theta: Array, probes: Array) -> Array:
@@ -39,14 +30,15 @@ def _planes(model: Model, data: Observations, theta: Array, probes: Array) -> Ar
 
     Each is a unit normal and then an offset, for moves measured in widths of Theta.
     """
-    engine, cost = engine_of(model), cost_and_slope(model)
+    route = route_of(model)
+    cost = model.derived(cost_and_slope, lambda: cost_and_slope(model.program))
     parameters = parameter_columns(data.u, theta)
-    here = engine.solve(parameters)
-    jump = 1e-3 * (np.nanmax(np.abs(here.x), initial=0.0) + 1e-9)
+    here = route.solve(parameters)
+    jump = _JUMP * np.nanmax(np.abs(here.x), axis=1, initial=0.0)[:, None]
     found = [np.zeros((len(theta) + 1, 0))]
     for probe in probes:
-        there = engine.solve(parameter_columns(data.u, probe))
-        moved = np.abs(there.x - here.x).max(axis=0) > jump
+        there = route.solve(parameter_columns(data.u, probe))
+        moved = (np.abs(there.x - here.x) > jump).any(axis=0)
         rows = np.flatnonzero(moved & (here.status == SOLVED) & (there.status == SOLVED))
         if rows.size:
             old, new = (cost(columns(s.x, rows), columns(parameters, rows)) for s in (here, there))
@@ -56,10 +48,7 @@ def _planes(model: Model, data: Observations, theta: Array, probes: Array) -> Ar
     planes = np.hstack(found).T
     norms = np.linalg.norm(planes[:, :-1], axis=1, keepdims=True)
     planes = planes[norms[:, 0] > 0] / norms[norms[:, 0] > 0]
-    planes *= np.sign(planes[:, :-1] @ np.sqrt(np.arange(2, 2 + len(theta))))[:, None]
-    _, first, counts = np.unique(
-        planes.round(10) + 0.0, axis=0, return_index=True, return_counts=True
-    )
+    first, counts = distinct_planes(planes, decimals=10)
     order = np.argsort(np.abs(planes[first, -1]), kind="stable")
     rest = order[_NEAREST:]
     chosen = [*order[:_NEAREST], *rest[np.argsort(-counts[rest], kind="stable")[:_SHARED]]]
@@ -107,22 +96,25 @@ def _on_planes(model: Model, theta: Array, planes: Array) -> Array:
     return theta + unit * moves
 
 
-def snap(
-    model: Model, data: Observations, theta: Array, radii: tuple[float, ...]
-) -> tuple[Array, float]:
+def move_to_ties(risk: Risk, theta: Array, radii: tuple[float, ...]) -> tuple[Array, float]:
     """Return the best of ``theta`` and the ties within each radius, and its risk.
 
     A radius is a share of Theta's width. A ``theta`` just outside the region where every forward
     problem has a solution is brought back in the same way.
     """
-    space, risk = model.space, Risk(model, data)
+    model, data, space = risk.model, risk.data, risk.model.space
     value = float(risk(theta[None]).value[0])
     waiting = list(radii)
-    for _ in range(3 * len(radii) + space.size):
+    for _ in range(3 * len(radii) + min(space.size, 2 * _PROBES)):
         if not waiting or (not model.jumps and np.isfinite(value)):
             break
         radius = waiting.pop(0)
-        moves = radius * axes(space, theta)
+        moves = axes(space, theta)
+        if len(moves) > _PROBES:  # mixed moves cross as many ties, for far fewer solves
+            moves = (
+                np.random.default_rng(len(waiting)).uniform(-1, 1, (_PROBES, len(moves))) @ moves
+            )
+        moves = radius * moves
         trials = space.restore(theta + np.vstack([moves, -moves]))
         planes = _planes(model, data, theta, trials)
         if len(planes):

@@ -14,6 +14,8 @@ from pyomo_iop.data import Observations
 from pyomo_iop.errors import SolverError
 from pyomo_iop.forward.arguments import theta_vector
 from pyomo_iop.forward.problem import ForwardProblem, model_of
+from pyomo_iop.forward.route import parameter_columns
+from pyomo_iop.forward.routes import route_of
 
 
 class Instance(NamedTuple):
@@ -45,6 +47,7 @@ def simulate(
         solution = problem.solve(u, theta)
         if not solution.ok.all():
             raise SolverError(f"the forward problem has no solution at theta = {theta.tolist()}")
-        x = solution.x[:, model_of(problem).observed]
+        route, at = route_of(model_of(problem)), parameter_columns(u, theta.to_numpy())
+        x = route.observe(solution._solution, at).T
     y = x + _checks.non_negative("noise", noise) * rng.normal(size=x.shape)
     return Instance(problem, Observations(u, y), theta)

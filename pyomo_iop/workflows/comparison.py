@@ -17,17 +17,31 @@ from pyomo_iop.forward.problem import ForwardProblem, model_of
 from pyomo_iop.methods.registry import (
     METHODS,
     SHARED,
+    SURROGATES,
     check_options,
     keywords,
     make_job,
     refuse_unknown,
 )
-from pyomo_iop.objectives.risk import checked_risk
+from pyomo_iop.methods.unsolvable import usable_rows
+from pyomo_iop.objectives.objective import PREDICTION_RISK
+from pyomo_iop.objectives.options import OPTIONS
+from pyomo_iop.objectives.scores import Scores
 from pyomo_iop.problem.model import Model
 from pyomo_iop.workflows.estimation import run_method
 
 DEFAULT_METHODS = ("auto", "semiparametric", "kka", "via")
-_COLUMNS = ("risk", "held_out_risk", "status", "lower_bound", "time", "error", "message")
+# New columns go last, since programs may take these by position.
+_COLUMNS = (
+    "risk",
+    "held_out_risk",
+    "status",
+    "lower_bound",
+    "time",
+    "error",
+    "message",
+    "prediction_risk",
+)
 _LEAST_TRAINING = 2
 
 
@@ -50,6 +64,11 @@ def _entry(given: Any) -> tuple[str, _Entry]:
     return pair[0] + (f" ({shown})" if shown else ""), _Entry(method, options)
 
 
+def _taken_by(method: str) -> list[str]:
+    shared = [name for name in SHARED if name not in OPTIONS or method not in SURROGATES]
+    return [*shared, *keywords(METHODS[method])]
+
+
 def _entries(methods: Any, shared: Mapping[str, Any]) -> dict[str, _Entry]:
     """Label the methods, and hand each the shared options that it takes."""
     if isinstance(methods, Mapping):
@@ -63,7 +82,7 @@ def _entries(methods: Any, shared: Mapping[str, Any]) -> dict[str, _Entry]:
     entries = dict(pairs)
     if not entries or len(entries) < len(pairs):
         raise OptionError(f"methods must list at least one method, and each once, got {methods!r}")
-    takes = {label: [*SHARED, *keywords(METHODS[e.method])] for label, e in entries.items()}
+    takes = {label: _taken_by(entry.method) for label, entry in entries.items()}
     refuse_unknown(shared, [name for names in takes.values() for name in names], "this comparison")
     return {
         label: _Entry(method, {k: v for k, v in shared.items() if k in takes[label]} | options)
@@ -91,12 +110,17 @@ def _row(
         refused = isinstance(error, NotApplicableError | NotInstalledError)
         status = "not applicable" if refused else "failed"
         return np.full(model.space.size, np.nan), {"status": status, "message": str(error)}
-    row = {name: getattr(fit, name) for name in ("risk", "status", "lower_bound", "time")}
+    row = {
+        name: getattr(fit, name)
+        for name in ("risk", "prediction_risk", "status", "lower_bound", "time")
+    }
     notes = list(fit._record.notes)
     if split is not None:
         try:
             trained = fit if split[0] is data else run_method(model, split[0], *entry)
-            row["held_out_risk"] = checked_risk(model, split[1], trained.theta.to_numpy())
+            row["held_out_risk"] = Scores(model, split[1], trained.theta.to_numpy()).value(
+                PREDICTION_RISK
+            )
         except IOPError as error:
             notes.append(f"No held-out risk: {error}")
     return fit.theta.to_numpy(), {**row, "message": " ".join(notes)}
@@ -131,8 +155,9 @@ def compare(
     Returns
     -------
     pandas.DataFrame
-        By method: the unknowns and ``risk`` of the fit to all of ``data``, ``held_out_risk``,
-        ``status``, ``lower_bound``, ``time`` and ``message``. A method with no estimate has the
+        By method: the unknowns, ``risk`` and ``prediction_risk`` of the fit to all of ``data``,
+        ``held_out_risk``, which is of predictions, ``status``,
+        ``lower_bound``, ``time`` and ``message``. A method with no estimate has the
         status ``"not applicable"`` or ``"failed"``, and the reason in ``message``.
 
     Examples
@@ -142,11 +167,11 @@ def compare(
     ['global', 'surrogate']
     """
     model, entries = model_of(problem), _entries(methods, options)
-    data = bind_data(model, data)
+    data = usable_rows(model, bind_data(model, data), options)
     seed = make_job(model, data, options)[0].seed
     truth = None if true_theta is None else theta_vector(model, true_theta, "true_theta")
     if test is not None:
-        test = bind_data(model, test)
+        test = usable_rows(model, bind_data(model, test, like=data), options)
         split: tuple[Observations, Observations] | None = data, test
     else:
         split = None if holdout == 0 else _split(data, _checks.fraction("holdout", holdout), seed)

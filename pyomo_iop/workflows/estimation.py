@@ -3,21 +3,24 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
-from contextlib import nullcontext
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
+from pyomo_iop._progress import showing
 from pyomo_iop.data import Observations
 from pyomo_iop.formulations.frame import formulation_of
-from pyomo_iop.forward.arguments import bind_data
+from pyomo_iop.forward.arguments import bind_data, data_notes
 from pyomo_iop.forward.problem import ForwardProblem, model_of
 from pyomo_iop.methods.base import Job, Outcome
 from pyomo_iop.methods.pyomo_route import make_settings, solve_users_model
 from pyomo_iop.methods.record import Record
 from pyomo_iop.methods.registry import check_options, make_job
-from pyomo_iop.objectives.risk import checked_risk
+from pyomo_iop.methods.running import run_job
+from pyomo_iop.methods.unsolvable import usable_rows
+from pyomo_iop.objectives.scores import Scores
 from pyomo_iop.problem.model import Model
 from pyomo_iop.results.fit import Fit
 from pyomo_iop.solvers.choose import find_solver
@@ -25,39 +28,52 @@ from pyomo_iop.solvers.choose import find_solver
 
 def _wrap(job: Job, method: str, options: Mapping[str, Any] | None, outcome: Outcome) -> Fit:
     model, data, status = job.model, job.data, outcome.status
-    risk = checked_risk(model, data, outcome.theta)
-    notes = [*model.warnings, *outcome.warnings]
-    if job.clock.stopped or (status == "limit" and job.clock.remaining <= 0):
+    notes = [*model.warnings, *data_notes(model, data), *outcome.warnings]
+    stopped = job.clock.stopped or (status == "limit" and job.clock.remaining <= 0)
+    if stopped:
         status = "limit"
         notes.append(f"Stopped by {job.clock.reason}.")
-    if math.isinf(risk):
-        notes.append("At this theta some row's forward problem has no solution.")
     record = Record(
         theta=pd.Series(outcome.theta + 0.0, model.unknowns, name="theta"),
-        risk=risk,
+        risk=math.nan,
+        prediction_risk=math.nan,
         objective=float(outcome.objective),
+        minimised=job.objective,
         status=status,
-        lower_bound=None if outcome.lower_bound is None else min(float(outcome.lower_bound), risk),
+        lower_bound=None if outcome.lower_bound is None else float(outcome.lower_bound),
         method=method,
         options=None if options is None else dict(options),
         details=outcome.details,
         notes=notes,
         n=data.n,
         dropped=dict(data.dropped),
+        labels={"input_names": data.input_names, "decision_names": data.decision_names},
         time=job.clock.elapsed,
     )
-    return Fit(model, data, record)
+    scores = Scores(model, data, outcome.theta + 0.0)
+    if not stopped:  # else there is no time for that now, and the fit does it when asked
+        record = replace(record.scored(scores), time=job.clock.elapsed)
+    return Fit(model, scores, record)
+
+
+def _attend(job: Job, run: Callable[[Job], Outcome]) -> Outcome:
+    """Run a job for a user who is waiting: show progress, and take Ctrl-C as the time limit."""
+    with job.clock.listening(), showing(job.clock, job.progress):
+        return run_job(job, run)
 
 
 def run_method(
     model: Model, data: Observations, method: str, options: Mapping[str, Any], listen: bool = False
 ) -> Fit:
     """Like ``estimate``; unless it is to ``listen``, Ctrl-C passes on to the caller."""
-    run = check_options(method, options)
+    estimator = check_options(method, options)
     job, own = make_job(model, bind_data(model, data), options)
-    with job.clock.listening() if listen else nullcontext():
-        outcome = run(job, **own)
-    return _wrap(job, method, options, outcome)
+
+    def run(job: Job) -> Outcome:
+        job.data = usable_rows(model, job.data, options)
+        return estimator(job, **own)
+
+    return _wrap(job, method, options, _attend(job, run) if listen else run_job(job, run))
 
 
 def estimate(
@@ -75,7 +91,7 @@ def estimate(
         - ``"enumeration"``: ``delta``, ``epsilon``, ``max_points``.
         - ``"duality"``: ``solver``, ``epsilon``, ``starts``, ``start``, ``gap``,
           ``solver_options``.
-        - ``"miqp"``: ``solver``, ``loss``, ``big_m``, ``complementarity``, ``start``, ``gap``,
+        - ``"miqp"``: ``solver``, ``big_m``, ``complementarity``, ``start``, ``gap``,
           ``solver_options``.
         - ``"semiparametric"``: ``gamma``, ``sigma``, ``project``, ``standardise``, ``solver``,
           ``solver_options``.
@@ -83,6 +99,14 @@ def estimate(
     **options
         Every method also takes ``time_limit`` (seconds), ``seed`` (default 0), ``n_jobs``,
         ``progress`` and ``verbose``. A time limit or Ctrl-C returns the best so far.
+        ``infeasible="drop"`` leaves out the rows that have no solution at any theta.
+
+        These say what to minimise, for every method but the last three:
+
+        - ``loss``: ``"squared"``, ``"absolute"``, ``"huber"`` or ``"cauchy"``, with ``threshold``.
+        - ``scale``: what each column's residual is divided by; numbers, a dict or ``"auto"``.
+        - ``ridge``, ``lasso``: a strength, or a dict of them by name.
+        - ``prior``: ``{name: (mean, sd)}``, or ``"auto"`` for few rows.
 
     Examples
     --------
@@ -130,8 +154,8 @@ def solve_model(
     chosen = find_solver(default if solver is None else solver)
     shared = {"time_limit": time_limit, "seed": seed, "verbose": verbose}
     job, _ = make_job(formulation.model, formulation.data, shared)
-    with job.clock.listening():
-        outcome = solve_users_model(
-            job, model, chosen, make_settings(job, gap, solver_options), start
-        )
+    job.objective = formulation.objective
+    job.pilot = formulation.pilot
+    settings = make_settings(job, gap, solver_options)
+    outcome = _attend(job, lambda job: solve_users_model(job, model, chosen, settings, start))
     return _wrap(job, formulation.form, None, outcome)

@@ -22,9 +22,10 @@ from pyomo_iop.forward.arguments import bind_data, label_codes
 from pyomo_iop.forward.problem import ForwardProblem, model_of
 from pyomo_iop.inference.bootstrap import members
 from pyomo_iop.inference.diagnostics import edge_warnings
-from pyomo_iop.inference.flatness import involved, split_directions
-from pyomo_iop.methods.least_squares import fit_tasks
+from pyomo_iop.inference.directions import Directions
 from pyomo_iop.methods.registry import check_options, make_job
+from pyomo_iop.methods.smooth_search import fit_tasks
+from pyomo_iop.methods.unsolvable import REASON
 from pyomo_iop.objectives.risk import Risk
 from pyomo_iop.problem.model import Model
 from pyomo_iop.workflows.checkpoint import Checkpoint, Result
@@ -41,20 +42,21 @@ def _alone(model: Model, data: Observations, group: int, method: str, options: d
         return nothing
     try:
         fit = run_method(model, data, method, options)
-        return Result(group, fit.theta.tolist(), fit.risk, fit.status, " ".join(fit.warnings))
+        notes = [f"Left out {data.n - fit.n:,} rows with {REASON}."] * (fit.n < data.n)
+        message = " ".join(notes + fit.warnings)
+        return Result(group, fit.theta.tolist(), fit.risk, fit.status, message)
     except (OptionError, NotInstalledError):  # the caller's mistake, and the same for every group
         raise
     except IOPError as error:
         return nothing._replace(message=str(error))
 
 
-def _notes(model: Model, theta: Array, hessian: Array) -> str:
-    notes = edge_warnings(model.space.at_bound(theta))
-    if hessian.size > 1 or not hessian[0, 0] > 0:
-        loose = np.flatnonzero(involved(model, split_directions(model, theta, hessian)[1]))
-        if loose.size:
-            names = listing([model.unknowns[k] for k in loose])
-            notes.insert(0, f"Not identified: near the estimate, the data does not fix {names}.")
+def _notes(risk: Risk, theta: Array, hessian: Array) -> str:
+    model, directions = risk.model, Directions.of_hessian(risk, theta, hessian)
+    notes = edge_warnings(model.space.at_bound(theta, directions.unit))
+    if (loose := np.flatnonzero(directions.involved(directions.flat))).size:
+        names = listing([model.unknowns[k] for k in loose])
+        notes.insert(0, f"Not identified: near the estimate, the data does not fix {names}.")
     return " ".join(notes)
 
 
@@ -70,13 +72,16 @@ def _together(model: Model, data: Observations, rows: dict[int, Array], options:
         raise
     except IOPError:
         return {}
+    risk = job.risk()
     risks = Risk(model, data, tasks=tasks)(found.theta, found.tasks).value
     return {
         groups[task]: Result(
-            groups[task], theta.tolist(), risk, "local", _notes(model, theta, bend)
+            groups[task], theta.tolist(), value, "local", _notes(risk, theta, bend)
         )
-        for (theta, task, _, bend, ended), risk in zip(zip(*found, strict=True), risks, strict=True)
-        if ended and np.isfinite(risk)
+        for (theta, task, _, bend, ended), value in zip(
+            zip(*found, strict=True), risks, strict=True
+        )
+        if ended and np.isfinite(value)
     }
 
 
@@ -143,7 +148,7 @@ def estimate_groups(
     model = model_of(problem)
     check_options(method, options)
     data = bind_data(model, data, convexity=False)  # which is checked group by group
-    make_job(model, data, options)
+    objective = make_job(model, data, options)[0].objective
     codes, labels = label_codes(data.labels if groups is None else groups, data, "groups")
     model.warn()
     rows, store, done = members(codes), None, {}
@@ -153,7 +158,7 @@ def estimate_groups(
         done = store.open()
     sizes = [len(some) for some in rows]
     shared = method in ("auto", "least_squares") and options.get("time_limit") is None
-    shared = shared and not model.jumps and len(rows) > _MOST_ALONE
+    shared = shared and model.curved and not objective.estimated and len(rows) > _MOST_ALONE
     tasks = [
         (model, data.take(np.concatenate(rows[block.start : block.stop])))
         + ({group: sizes[group] for group in block}, method, options)

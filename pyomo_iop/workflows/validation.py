@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import numbers
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,8 +16,11 @@ from pyomo_iop.data import Observations
 from pyomo_iop.errors import DataError, OptionError, SolverError
 from pyomo_iop.forward.arguments import bind_data, label_codes
 from pyomo_iop.forward.problem import ForwardProblem, model_of
-from pyomo_iop.methods.registry import check_options
-from pyomo_iop.objectives.risk import checked_risk, distances
+from pyomo_iop.methods.least_squares import calibrate
+from pyomo_iop.methods.registry import check_options, make_job
+from pyomo_iop.methods.unsolvable import usable_rows
+from pyomo_iop.objectives.objective import PREDICTION_RISK, Objective
+from pyomo_iop.objectives.scores import Scores
 from pyomo_iop.problem.model import Model
 from pyomo_iop.results.fit import Fit
 from pyomo_iop.workflows.estimation import run_method
@@ -41,15 +45,47 @@ class BootstrapTest(NamedTuple):
 
 
 def _fold_risk(
-    model: Model, data: Observations, held: Array, method: str, options: dict[str, Any]
-) -> float:
+    model: Model,
+    data: Observations,
+    held: Array,
+    method: str,
+    options: dict[str, Any],
+    judges: list[Objective],
+) -> list[float]:
     rest = np.ones(data.n, dtype=bool)
     rest[held] = False
     try:
         theta = run_method(model, data.take(rest), method, options).theta.to_numpy()
-        return checked_risk(model, data.take(held), theta)
+        scores = Scores(model, data.take(held), theta)
+        return [scores.value(judge) for judge in judges]
     except SolverError:
-        return np.inf
+        return [np.inf] * len(judges)
+
+
+def _grid(options: dict[str, Any]) -> dict[str, list[Any]]:
+    """Return the options that list several values to try."""
+    grid = {}
+    for name, values in options.items():
+        if isinstance(values, list | tuple | range | np.ndarray) and name not in _SINGLE:
+            grid[name] = values.tolist() if isinstance(values, np.ndarray) else list(values)
+            if not grid[name]:
+                raise OptionError(f"{name} must list at least one value")
+    if all(isinstance(value, numbers.Real) for value in grid.get("scale", [None])):
+        del grid["scale"]  # a number for each column
+    return grid
+
+
+def _judges(model: Model, data: Observations, options: dict[str, Any]) -> list[Objective]:
+    """Return the prediction risk and, if ``options`` fix another loss or scale, that too."""
+    fixed = {key: value for key, value in options.items() if key in ("loss", "scale", "threshold")}
+    if "loss" not in fixed:
+        fixed.pop("threshold", None)
+    job, _ = make_job(model, data, fixed)
+    if job.objective.plain and not job.objective.estimated:
+        return [PREDICTION_RISK]
+    job.objective = job.objective.but(predictions=not model.curved)
+    calibrate(job)
+    return [PREDICTION_RISK, job.objective.but(predictions=True)]
 
 
 def cross_validate(
@@ -66,7 +102,9 @@ def cross_validate(
     """Choose options, such as ``epsilon`` and ``delta``, by K-fold cross-validation.
 
     An option that is given as a list is searched, in every combination with the other lists. The
-    score is the held-out risk at epsilon = 0, and is infinite if a fold has no estimate.
+    score is the held-out prediction risk, and is infinite if a fold has no estimate. If all
+    settings share a robust ``loss`` or a ``scale``, that scores the predictions instead, in the
+    column ``held_out_loss``. A plain list of numbers for ``scale`` is one value.
 
     Examples
     --------
@@ -77,42 +115,38 @@ def cross_validate(
     """
     model = model_of(problem)
     check_options(method, options)
-    data = bind_data(model, data)
+    data = usable_rows(model, bind_data(model, data), options)
     usable = _checks.generator(seed).permutation(np.flatnonzero(data.weights > 0))
     if _checks.count("folds", folds, 2) > len(usable):
         raise OptionError(f"folds must be at most the {len(usable)} rows, got {folds}")
-    grid = {
-        name: values.tolist() if isinstance(values, np.ndarray) else list(values)
-        for name, values in options.items()
-        if isinstance(values, list | tuple | range | np.ndarray) and name not in _SINGLE
-    }
-    for name, values in grid.items():
-        if not values:
-            raise OptionError(f"{name} must list at least one value")
+    grid = _grid(options)
+    judges = _judges(model, data, {k: v for k, v in options.items() if k not in grid})
     settings = [dict(zip(grid, one, strict=True)) for one in itertools.product(*grid.values())]
     parts = np.array_split(usable, int(folds))
     tasks = [
-        (model, data, held, method, {**options, **setting, "seed": seed})
+        (model, data, held, method, {**options, **setting, "seed": seed}, judges)
         for setting in settings
         for held in parts
     ]
     risks = np.reshape(
-        list(run_tasks(_fold_risk, tasks, n_jobs, progress, "folds")), (-1, len(parts))
+        list(run_tasks(_fold_risk, tasks, n_jobs, progress, "folds")), (-1, len(parts), len(judges))
     )
     means = np.average(risks, axis=1, weights=[data.weights[held].sum() for held in parts])
     if np.isinf(means).all():
         raise SolverError("no setting gave an estimate with a finite held-out risk on every fold")
     with np.errstate(invalid="ignore"):
-        errors = risks.std(axis=1, ddof=1) / np.sqrt(len(parts))
-    table = pd.DataFrame(settings).assign(held_out_risk=means, standard_error=errors)
-    return CrossValidation({**options, **settings[int(np.argmin(means))]}, table)
+        errors = risks[:, :, -1].std(axis=1, ddof=1) / np.sqrt(len(parts))
+    table = pd.DataFrame(settings).assign(held_out_risk=means[:, 0], standard_error=errors)
+    if len(judges) > 1:
+        table["held_out_loss"] = means[:, -1]
+    return CrossValidation({**options, **settings[int(np.argmin(means[:, -1]))]}, table)
 
 
 def _losses(fit: Any, test: Observations, role: str) -> Array:
     if not isinstance(fit, Fit):
         raise OptionError(f"{role} must be a Fit, got {type(fit).__name__}")
-    test = bind_data(fit._model, test)
-    losses = distances(fit._model, test, fit._theta)
+    test = bind_data(fit._model, test, like=fit._labels)
+    losses = Scores(fit._model, test, fit._theta).losses(PREDICTION_RISK)
     if np.isinf(losses[test.weights > 0]).any():
         row = test.rows[np.argmax(np.isinf(losses) & (test.weights > 0))]
         raise SolverError(f"at the {role} fit's theta, row {row} of test has no solution")

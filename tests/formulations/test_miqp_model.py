@@ -56,7 +56,7 @@ def test_absolute_loss_gives_the_median(solver):
     fit = iop.estimate(synthetic.fop_b().problem, data, "miqp", loss="absolute", solver=solver)
     assert fit.theta["theta"] == pytest.approx(0.7, abs=1e-6)
     assert fit.objective == pytest.approx(np.abs(data.y - 0.45).mean(), abs=1e-6)
-    assert fit.status == "surrogate"
+    assert (fit.status, fit.lower_bound) == ("global", pytest.approx(fit.objective, abs=1e-6))
 
 
 @pytest.mark.parametrize("solver", ["scip_direct", pyo.SolverFactory("scip_direct")])

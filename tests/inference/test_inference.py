@@ -37,8 +37,9 @@ def test_standard_errors_are_those_of_regression():
     classical, sandwich = textbook(u, y)
     groups = np.arange(200) // 5
     assert fit.covariance("classical").to_numpy() == pytest.approx(classical)
-    assert fit.standard_errors().to_numpy() == pytest.approx(np.sqrt(np.diag(sandwich)))
-    assert fit.covariance(clusters=groups).to_numpy() == pytest.approx(textbook(u, y, groups)[1])
+    assert fit.standard_errors("sandwich").to_numpy() == pytest.approx(np.sqrt(np.diag(sandwich)))
+    clustered = fit.covariance("sandwich", clusters=groups)
+    assert clustered.to_numpy() == pytest.approx(textbook(u, y, groups)[1])
     intervals = fit.confidence_intervals(0.9, "classical")
     half = stats.t.ppf(0.95, 197) * np.sqrt(np.diag(classical))
     assert (intervals["upper"] - fit.theta).to_numpy() == pytest.approx(half)
@@ -110,12 +111,12 @@ def fit_of(cost, x, u, y):
 
 def test_fop_i_ii_and_iii():
     noise = np.tile([-0.1, 0.1], 10)
-    first = fit_of(lambda m: (m.x - m.theta) ** 2, (None, None), np.zeros(20), 1.5 + noise)
+    first = fit_of(lambda m: (m.x - m.theta - m.u) ** 2, (None, None), np.zeros(20), 1.5 + noise)
     assert (first.warnings, first.diagnostics.informative_share) == ([], 1)
-    second = fit_of(lambda m: (m.x - m.theta) ** 2, (None, 1), np.zeros(20), 1 + noise)
-    assert second.diagnostics.flat_directions == ["any theta ≥ 1 fits equally well"]
-    assert "any theta ≥ 1" in second.summary()
-    assert "any theta ≥ 1" in " ".join(second.to_dict()["warnings"])
+    second = fit_of(lambda m: (m.x - m.theta - m.u) ** 2, (None, 1), np.zeros(20), 1 + noise)
+    assert second.diagnostics.flat_directions == ["any theta >= 1 fits equally well"]
+    assert "any theta >= 1" in second.summary()
+    assert "any theta >= 1" in " ".join(second.to_dict()["warnings"])
     u = np.repeat([-1, 0, 0, 0], 5)
     third = fit_of(lambda m: (m.x - m.theta - m.u) ** 2, (None, 1), u, np.minimum(1.5 + u, 1))
     assert third.theta["theta"] == pytest.approx(1.5)

@@ -19,6 +19,8 @@ EXACT = {
     "casadi": ("duality", {"solver": "casadi"}, 2e-3),
     "scip": ("duality", {"solver": "scip", "time_limit": 20}, 1e-5),
 }
+#: For minima on a tie, which the default avoids.
+BY_NAME = pytest.mark.parametrize("check", [key for key in EXACT if key != "auto"], indirect=True)
 SURROGATES = ("semiparametric", "kka", "via")
 U = np.array([0.2, 0.5, 0.9, 1.3, 1.8, 2.4])
 NOISE = np.array([0.05, -0.1, 0.08, 0.02, 0.12, -0.07])
@@ -162,14 +164,29 @@ def test_unbounded_thetas_are_passed_over(check):
     check(forward, data, 1.6)
 
 
-def test_minimum_on_a_tie(check):
+def three_signs():
     """Only at theta = -0.3 may the middle row take an inner point."""
     forward = problem(lambda m: (m.theta + m.u) * m.x, (-1, 1), (-1, 1))
-    fit = check(forward, iop.Observations([0.8, 0.3, -0.2], [-1, 0.1, 1]), -0.3)
+    return forward, iop.Observations([0.8, 0.3, -0.2], [-1, 0.1, 1])
+
+
+def test_the_default_keeps_off_a_tie():
+    fit = iop.estimate(*three_signs())
+    assert -0.7 < fit.theta["theta"] < -0.4
+    assert fit.prediction_risk == pytest.approx(0.9**2 / 3)
+    fit = iop.estimate(*chan_lee_terekhov())
+    assert 0.1 < fit.theta["theta"] < 0.3
+    assert fit.prediction_risk == pytest.approx(0.5**2 + 1)  # to the vertex (3, 4)
+
+
+@BY_NAME
+def test_minimum_on_a_tie(check):
+    fit = check(*three_signs(), -0.3)
     if fit.method != "enumeration":
         assert fit.risk == pytest.approx(0, abs=1e-12)
 
 
+@BY_NAME
 def test_chan_lee_terekhov(check):
     assert check(*chan_lee_terekhov(), 0.4).risk == pytest.approx(4 / 13, rel=1e-7)
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from models import read
 
 import pyomo_iop as iop
-from pyomo_iop.objectives.batch import Loss
+from pyomo_iop.objectives.batch import BatchLoss
 from pyomo_iop.objectives.risk import Risk
 
 
@@ -38,7 +38,7 @@ def test_values_and_slopes(forward, seed, n, gaps):
     data = iop.Observations(rng.uniform(-1, 1, (n, 2)), y, rng.uniform(0, 1, n))
     thetas = np.vstack([rng.uniform(0, 2, (5, 3)), [1, 1, 0], [0, 1, 1]])
     risk = Risk(forward._model, data)
-    fast, solved = risk(thetas, slopes=True), Loss.__call__(risk, thetas, slopes=True)
+    fast, solved = risk(thetas, slopes=True), BatchLoss.__call__(risk, thetas, slopes=True)
     finite = np.isfinite(solved.value)
     assert fast.value == pytest.approx(solved.value)
     assert risk(thetas).value == pytest.approx(solved.value)

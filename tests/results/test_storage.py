@@ -1,4 +1,5 @@
 import json
+import re
 
 import numpy as np
 import pytest
@@ -68,7 +69,7 @@ def test_another_problem_is_refused(other, text):
     [
         (lambda text: text[:200], "not complete JSON"),
         (lambda text: "[]", "not a saved fit"),
-        (lambda text: text.replace('"version": 1', '"version": 2'), "Upgrade"),
+        (lambda text: re.sub(r'"version": \d', '"version": 3', text, count=1), "Upgrade"),
         (lambda text: text.replace('"problem"', '"other"'), "damaged"),
     ],
 )

@@ -6,7 +6,7 @@ import numpy as np
 
 from pyomo_iop._clock import Clock
 from pyomo_iop.algebra import Array
-from pyomo_iop.objectives.batch import Loss
+from pyomo_iop.objectives.batch import BatchLoss
 from pyomo_iop.problem.space import ParameterSpace
 
 _SAME = 1e-11  # losses this close, relatively, lie on one plateau
@@ -27,10 +27,14 @@ def chord(space: ParameterSpace, points: Array, directions: Array) -> tuple[Arra
     )
 
 
-def axes(space: ParameterSpace, point: Array) -> Array:
-    """Return, as rows, the move nearest to each coordinate's that keeps Theta's equalities."""
-    basis = space.tangent(point)
-    return basis @ basis.T * space.width[:, None]
+def axes(space: ParameterSpace, point: Array, unit: Array | None = None) -> Array:
+    """Return, as rows, the move nearest to each coordinate's that keeps Theta's equalities.
+
+    A coordinate's own move is its ``unit``, by default its width.
+    """
+    unit = space.width if unit is None else unit
+    basis = space.tangent(point, unit)
+    return basis / unit[:, None] @ basis.T
 
 
 def _first_steps(low: float, high: float, count: int) -> Array:
@@ -56,13 +60,14 @@ def _next_steps(steps: Array, values: Array, count: int, zoom: bool) -> Array:
     return (steps[edges, None] + inner * np.diff(steps)[edges, None]).ravel()
 
 
-def scan(
-    loss: Loss,
+def line_search(
+    loss: BatchLoss,
     space: ParameterSpace,
     points: Array,
     directions: Array,
     tasks: Array,
     clock: Clock,
+    *,
     count: int = 10,
     levels: int = 8,
     reach: float = np.inf,

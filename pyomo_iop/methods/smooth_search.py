@@ -1,0 +1,102 @@
+"""Minimise an objective whose fitted values move continuously: Gauss-Newton from several starts."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pyomo_iop import _checks
+from pyomo_iop.algebra import Array
+from pyomo_iop.methods.base import Job
+from pyomo_iop.methods.starts import affordable, given_start, sample_counts, semiparametric_start
+from pyomo_iop.objectives.risk import Risk
+from pyomo_iop.search.descent import Minima, descend
+from pyomo_iop.search.local import finish
+from pyomo_iop.search.multistart import leave_plateaus, multistart, restart_nearby
+
+_SCOUTING = 100  # evaluations that a phase should afford on the rows that the starts are tried on
+
+
+def _polish(risk: Risk, job: Job, rough: Minima, restarts: int, rng: np.random.Generator) -> Minima:
+    space, clock = job.model.space, job.clock
+    at_kinks = 1e-10 if restarts > 1 else 3e-7
+
+    def precisely(points: Minima) -> Minima:
+        return descend(
+            risk, space, points.theta, points.tasks, clock=clock, merge=1e-5, at_kinks=at_kinks
+        )
+
+    found = precisely(rough).best()
+    job.keep(found)
+    other = leave_plateaus(risk, space, found, clock, 1e-8)
+    other = restart_nearby(risk, space, other, restarts, rng, clock)
+    moved = other.value < found.value
+    if moved.any():
+        found = found.take(~moved).join(precisely(other.take(moved))).best()
+    return finish(risk, space, found, clock)
+
+
+def fit_tasks(
+    job: Job, tasks: Sequence[Array], starts: int | None = None, start: Any = None
+) -> Minima:
+    """Fit many small subsets of the rows together."""
+    model, rng = job.model, job.rng()
+    starts = None if starts is None else _checks.count("starts", starts)
+    risk = job.risk(tasks=tasks)
+    given = [np.tile(given_start(model, start), (len(tasks), 1))]
+    if model.space.size > 2 and starts != 1:
+        given += semiparametric_start(job, job.data, tasks)
+    extra, samples = (2, 24) if starts is None else sample_counts(48, starts, len(given))
+    rough = multistart(
+        risk,
+        model.space,
+        given,
+        starts=extra,
+        samples=samples,
+        rng=rng,
+        clock=job.clock,
+        persist=starts is None,
+    )
+    return _polish(risk, job, rough.best(), 1, rng)
+
+
+def search(job: Job, risk: Risk, first: Array, starts: int | None) -> Minima:
+    """Return the best minimum found. The starts are tried on a subsample of large data."""
+    model, data, rng = job.model, job.data, job.rng()
+    space, usable = model.space, np.flatnonzero(data.weights > 0)
+    least = max(200, 20 * space.size // data.y.shape[1])
+    rows = int(np.clip(affordable(model, 1e6) * 1e6 / _SCOUTING, least, max(least, 2000)))
+    restarts = 0 if starts == 1 else int(min(affordable(model, len(usable)) / 8, 6))
+    for size in [rows, len(usable)] if len(usable) > 1.5 * rows else [len(usable)]:
+        job.clock.stage = "trying starts"
+        whole, evaluations = size == len(usable), affordable(model, size)
+        some = data if whole else data.take(np.sort(rng.choice(usable, size, replace=False)))
+        given = [first[None]]
+        if starts != 1:
+            given += semiparametric_start(job, some.take(slice(None, None, 1 + size // 3000)))
+        extra, samples = sample_counts(evaluations, starts, len(given))
+        scout = risk if whole else job.risk(some)
+        persist = starts is None and evaluations > 6
+        rough = multistart(
+            scout,
+            space,
+            given,
+            starts=extra,
+            samples=samples,
+            rng=rng,
+            clock=job.clock,
+            persist=persist,
+        )
+        job.keep(rough.best())
+        job.clock.stage = "descending"
+        order = np.argsort(rough.value, kind="stable")
+        # On a subsample, a minimum that is a little worse may be the better one.
+        close = rough.value[order] <= rough.value.min() * (1 + (1e-3 if whole else size**-0.5))
+        found = _polish(risk, job, rough.take(order[close][: 2 + (restarts > 0)]), restarts, rng)
+        if not whole:
+            risk.tally += scout.tally
+        if np.isfinite(found.value[0]) or job.clock.stopped:
+            break
+    return found
