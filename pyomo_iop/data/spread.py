@@ -11,12 +11,6 @@ _ENOUGH_CELLS = 5000  # for a median that only sets tolerances and first guesses
 _MEDIAN_GAUSSIAN_SIZE = 0.6744897501960817
 
 
-def spread(data: Observations) -> float:
-    """A typical distance between observed decisions; never zero."""
-    seen = data.y[:, ~np.isnan(data.y).all(axis=0)]
-    return float(np.nanstd(seen, axis=0).mean() + 1e-2 * np.nanmean(np.abs(seen))) or 1.0
-
-
 def robust_size(values: Array) -> float:
     """The median size of some values, in standard deviations if they are centred Gaussians."""
     return float(np.median(np.abs(values))) / _MEDIAN_GAUSSIAN_SIZE if len(values) else 0.0
@@ -35,3 +29,8 @@ def column_spreads(data: Observations) -> Array:
             deviations = cells - np.median(cells)
             spreads[k] = robust_size(deviations[deviations != 0]) or abs(cells[0])
     return np.where(spreads > 0, spreads, np.median(spreads[spreads > 0]) if spreads.any() else 1.0)
+
+
+def spread(data: Observations) -> float:
+    """A typical distance between observed decisions; never zero."""
+    return float(column_spreads(data).mean())

@@ -17,9 +17,14 @@ from pyomo_iop.search.local import finish
 from pyomo_iop.search.multistart import leave_plateaus, multistart, restart_nearby
 
 _SCOUTING = 100  # evaluations that a phase should afford on the rows that the starts are tried on
+# Minima that differ by less than this share tie, and the one nearest to the user's start wins.
+_TIE, _ROUGH_TIE = 1e-10, 1e-5
+_ROUNDINGS = 1e4  # ... as do exact fits, whose values differ by about this many roundings
 
 
-def _polish(risk: Risk, job: Job, rough: Minima, restarts: int, rng: np.random.Generator) -> Minima:
+def _polish(
+    risk: Risk, job: Job, rough: Minima, first: Array, restarts: int, rng: np.random.Generator
+) -> Minima:
     space, clock = job.model.space, job.clock
     at_kinks = 1e-10 if restarts > 1 else 3e-7
 
@@ -28,11 +33,11 @@ def _polish(risk: Risk, job: Job, rough: Minima, restarts: int, rng: np.random.G
             risk, space, points.theta, points.tasks, clock=clock, merge=1e-5, at_kinks=at_kinks
         )
 
-    found = precisely(rough).best()
+    found = precisely(rough).nearest_best(first, space.width, _TIE, _ROUNDINGS * risk.rounding)
     job.keep(found)
     other = leave_plateaus(risk, space, found, clock, 1e-8)
     other = restart_nearby(risk, space, other, restarts, rng, clock)
-    moved = other.value < found.value
+    moved = other.value < found.value * (1 - _TIE)
     if moved.any():
         found = found.take(~moved).join(precisely(other.take(moved))).best()
     return finish(risk, space, found, clock)
@@ -45,7 +50,8 @@ def fit_tasks(
     model, rng = job.model, job.rng()
     starts = None if starts is None else _checks.count("starts", starts)
     risk = job.risk(tasks=tasks)
-    given = [np.tile(given_start(model, start), (len(tasks), 1))]
+    first = given_start(model, start)
+    given = [np.tile(first, (len(tasks), 1))]
     if model.space.size > 2 and starts != 1:
         given += semiparametric_start(job, job.data, tasks)
     extra, samples = (2, 24) if starts is None else sample_counts(48, starts, len(given))
@@ -59,7 +65,8 @@ def fit_tasks(
         clock=job.clock,
         persist=starts is None,
     )
-    return _polish(risk, job, rough.best(), 1, rng)
+    best = rough.nearest_best(first, model.space.width, _ROUGH_TIE, risk.of_errors(_ROUGH_TIE))
+    return _polish(risk, job, best, first, 1, rng)
 
 
 def search(job: Job, risk: Risk, first: Array, starts: int | None) -> Minima:
@@ -94,7 +101,11 @@ def search(job: Job, risk: Risk, first: Array, starts: int | None) -> Minima:
         order = np.argsort(rough.value, kind="stable")
         # On a subsample, a minimum that is a little worse may be the better one.
         close = rough.value[order] <= rough.value.min() * (1 + (1e-3 if whole else size**-0.5))
-        found = _polish(risk, job, rough.take(order[close][: 2 + (restarts > 0)]), restarts, rng)
+        leading = rough.take(order[close][: 2 + (restarts > 0)])
+        nearest = rough.nearest_best(first, space.width, _ROUGH_TIE, scout.of_errors(_ROUGH_TIE))
+        if not (leading.theta == nearest.theta).all(axis=1).any():
+            leading = leading.join(nearest)
+        found = _polish(risk, job, leading, first, restarts, rng)
         if not whole:
             risk.tally += scout.tally
         if np.isfinite(found.value[0]) or job.clock.stopped:

@@ -20,6 +20,23 @@ from pyomo_iop.problem.reader import Row
 TOLERANCE = 1e-9  # of a constraint's terms: a point that misses it by less is in Theta
 _ON_BOUND = 1e-7  # of an unknown's unit; interior solvers stop about that far inside
 _ROUNDING = 1e-14
+_NEAR_ZERO = 1e-6  # in widths: the size of an unknown at zero, for a relative tolerance
+_RESTORED, _RESTORATIONS = 1e-12, 40  # the tolerance that Newton steps aim for, and their number
+_STEP_UNIT = 1e-3  # in widths; the QP solver's absolute tolerances apply in this unit
+
+
+def _natural_units(matrix: Array, sides: Array, widths: Array) -> Array:
+    """Size each unknown by its range, or by what it takes to match the other terms of a row."""
+    slopes, known = np.abs(matrix), np.isfinite(widths) & (widths > 0)
+    unit, terms = np.where(known, widths, 0.0), np.abs(sides)
+    for _ in range(2):  # the second round reaches unknowns that meet only each other
+        with np.errstate(divide="ignore", invalid="ignore"):
+            offers = np.where(terms[:, None] > 0, terms[:, None] / slopes, np.inf)
+        least = offers.min(axis=0, initial=np.inf)
+        unit = np.where(np.isfinite(least) & (unit == 0), least, unit)
+        terms = np.abs(sides) + slopes @ unit
+    largest = slopes.max(axis=0, initial=0.0)
+    return np.where(unit > 0, unit, 1 / np.where(largest > 0, largest, 1.0))
 
 
 class ParameterSpace:
@@ -86,16 +103,26 @@ class ParameterSpace:
         return self._linprog(cost, np.ones(len(self.sides), dtype=bool), extra)
 
     def _linprog(self, cost: Array, use: Array, extra: tuple[Array, Array] | None = None) -> Any:
-        equal = self.equality[self.is_linear]
+        """The solver's tolerances are absolute, so it sees unknowns and rows of size one."""
         left, right = extra or (np.zeros((0, self.size)), np.zeros(0))
-        return linprog(
-            cost,
-            self.matrix[use & ~equal],
-            self.sides[use & ~equal],
-            np.vstack([self.matrix[use & equal], left]),
-            np.concatenate([self.sides[use & equal], right]),
-            np.column_stack([self.lower, self.upper]),
+        matrix, sides = np.vstack([self.matrix[use], left]), np.append(self.sides[use], right)
+        equal = np.append(self.equality[self.is_linear][use], np.ones(len(right), dtype=bool))
+        unit = _natural_units(matrix, sides, self.upper - self.lower)
+        sizes = np.abs(matrix * unit).max(axis=1)
+        sizes[sizes == 0] = 1.0
+        matrix, sides = matrix * unit / sizes[:, None], sides / sizes
+        result = linprog(
+            cost * unit / (np.abs(cost * unit).max() or 1.0),
+            matrix[~equal],
+            sides[~equal],
+            matrix[equal],
+            sides[equal],
+            np.column_stack([self.lower / unit, self.upper / unit]),
         )
+        if result.x is not None:
+            result.x = np.clip(result.x * unit, self.lower, self.upper)
+            result.fun = cost @ result.x
+        return result
 
     def _tighten(self) -> None:
         zero = np.zeros(self.size)
@@ -162,11 +189,11 @@ class ParameterSpace:
     def excess(self, points: Array) -> Array:
         """Return each constraint's value relative to the size of its terms."""
         values, jacobian = self.linearise(points)
-        sizes = np.abs(jacobian) @ (np.abs(points) + 1e-3 * np.minimum(self.width, 1))[:, :, None]
+        sizes = np.abs(jacobian) @ (np.abs(points) + _NEAR_ZERO * self.width)[:, :, None]
         return values / (sizes[:, :, 0] + 1e-300)
 
     def contains(self, points: Array, tolerance: float = TOLERANCE) -> Array:
-        margin = tolerance * (np.abs(points) + 1e-3 * np.minimum(self.width, 1))
+        margin = tolerance * (np.abs(points) + _NEAR_ZERO * self.width)
         inside = ((points >= self.lower - margin) & (points <= self.upper + margin)).all(axis=1)
         excess = self.excess(points)
         met = np.where(self.equality, np.abs(excess), excess) <= tolerance
@@ -202,13 +229,13 @@ class ParameterSpace:
     def restore(self, points: Array) -> Array:
         """Move points into Theta: by projection if it is a polyhedron, else by Newton steps."""
         points = np.array(points, dtype=float)
-        for _ in range(40 if self.rows else 0):
-            outside = np.flatnonzero(~self.contains(points, 1e-12) & np.isfinite(points).all(1))
+        for _ in range(_RESTORATIONS if self.rows else 0):
+            outside = np.flatnonzero(~self.contains(points, _RESTORED) & np.isfinite(points).all(1))
             if not outside.size:
                 break
             at = points[outside]
             identity = np.tile(np.eye(self.size), (len(at), 1, 1))
-            scale = np.full(at.shape, 1e-3 * min(self.width.min(), 1.0))
+            scale = np.broadcast_to(_STEP_UNIT * self.width, at.shape)
             points[outside] += scale * self.step(at, identity, np.zeros(at.shape), scale)[0]
         return np.clip(points, self.lower, self.upper)
 

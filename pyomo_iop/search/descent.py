@@ -41,6 +41,14 @@ class Minima(NamedTuple):
         first = np.unique(self.tasks, return_index=True)[1]
         return self.take(leaders(self.value, self.tasks)[first])
 
+    def nearest_best(self, start: Array, width: Array, tie: float, rounding: float) -> Minima:
+        """Keep each task's lowest point; of those within the share ``tie``, the nearest."""
+        lowest = self.value[leaders(self.value, self.tasks)]
+        distance = np.linalg.norm((self.theta - start) / width, axis=1)
+        distance[self.value > lowest * (1 + tie) + rounding] = np.inf
+        first = np.unique(self.tasks, return_index=True)[1]
+        return self.take(leaders(distance, self.tasks)[first])
+
 
 def leaders(values: Array, tasks: Array) -> Array:
     """For each entry, the position of the lowest value in its task."""

@@ -163,3 +163,21 @@ def test_solvers_are_silent_unless_asked(method, options, capfd):
     assert capfd.readouterr() == ("", "")
     iop.estimate(*synthetic.fop_b(5)[:2], method, verbose=True, **options)
     assert len(capfd.readouterr().out) > 200
+
+
+@pytest.mark.parametrize("start", [0.8, -0.8])
+def test_a_start_wins_a_tie(start):
+    """Both signs of theta fit equally, to the last digit."""
+    forward = problem(lambda m: (m.x - m.u * m.theta**2) ** 2, theta=(-3, 3))
+    for seed in range(5):
+        u = np.linspace(1, 2, 20)
+        y = 0.6 * u + np.random.default_rng(seed).normal(0, 0.05, 20)
+        fit = iop.estimate(forward, iop.Observations(u, y), start=start)
+        assert fit.theta["theta"] == pytest.approx(np.sign(start) * np.sqrt(u @ y / (u @ u)))
+
+
+@pytest.mark.parametrize("method", ["auto", "least_squares"])
+def test_a_start_on_the_best_plateau_is_kept(method):
+    forward = problem(lambda m: (m.x - m.theta - m.u) ** 2, (None, 1))
+    fit = iop.estimate(forward, iop.Observations([0, 0.1], [1.1, 1.2]), method, start=1.7)
+    assert fit.theta["theta"] == 1.7
