@@ -88,6 +88,8 @@ def _columns(
     )
     if frame is None or frame.shape[1] != width or not isinstance(frame.index, pd.RangeIndex):
         return None
+    for j in textual:  # so that each distinct label is looked at once
+        frame[j] = pd.Categorical.from_codes(*pd.factorize(frame[j].to_numpy()))
     words = [j for j in range(width) if frame[j].dtype.kind not in "fiub"]
     if set(words) & set(numeric) or not _all_are_data(frame, words):
         return None
@@ -105,9 +107,8 @@ def _columns(
 
 
 def _labels(column: pd.Series) -> np.ndarray:
-    codes, distinct = pd.factorize(column.to_numpy())
-    texts = [*map(trim, distinct.tolist()), ""]  # a gap has the code -1
-    return np.array(texts, dtype=object)[codes]
+    texts = [*map(trim, column.cat.categories.tolist()), ""]  # a gap has the code -1
+    return np.array(texts, dtype=object)[column.cat.codes.to_numpy()]
 
 
 def _all_are_data(frame: pd.DataFrame, words: list[int]) -> bool:
@@ -127,6 +128,8 @@ def _all_are_data(frame: pd.DataFrame, words: list[int]) -> bool:
 
 
 def _are_plain_labels(column: pd.Series) -> bool:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.cat.categories.to_series()
     if column.empty:
         return True
     if pd.api.types.infer_dtype(column) != "string":
