@@ -20,6 +20,7 @@ from pyomo_iop.data.spread import spread
 from pyomo_iop.errors import DataError, OptionError
 from pyomo_iop.formulations.expressions import Template
 from pyomo_iop.formulations.scaling import Scales
+from pyomo_iop.formulations.snapshot import Snapshot
 from pyomo_iop.forward.arguments import theta_vector
 from pyomo_iop.forward.convex import row_multipliers
 from pyomo_iop.forward.route import parameter_columns
@@ -38,6 +39,7 @@ class Formulation(ABC):
     """Writes one kind of Pyomo model, and later sets its variables from a theta.
 
     It holds no reference to the Pyomo model, which carries it, so the model can be cloned.
+    Components take no lambda as a rule, so the model can be pickled.
     """
 
     form: str
@@ -103,7 +105,7 @@ class Formulation(ABC):
         self.initialise(m, self.first_theta if start is None else start)
         if self.fixed is not None:
             m.theta.fix()
-        m._iop_formulation, m._iop_size = self, size_of(m)
+        m._iop_formulation, m._iop_snapshot = self, Snapshot(m)
         return m
 
     def initialise(self, m: Any, theta: Array) -> None:
@@ -142,9 +144,10 @@ class Formulation(ABC):
 
     def add_multipliers(self, m: Any) -> None:
         signed = set(self.names[: self.split])
-        m.multiplier = pyo.Var(
-            m.observations, m.constraints, bounds=lambda _, i, j: (0 if j in signed else None, None)
-        )
+        m.multiplier = pyo.Var(m.observations, m.constraints)
+        for (_, name), var in m.multiplier.items():
+            if name in signed:
+                var.setlb(0)
 
     def record_scales(self, m: Any) -> None:
         if (self.scales.objective != 1).any() or (self.scales.rows != 1).any():
@@ -222,13 +225,6 @@ def set_values(variables: Iterable[Any], values: Sequence[float] | Array) -> Non
     for var, value in zip(variables, np.asarray(values, dtype=float).tolist(), strict=True):
         if not var.fixed:
             var.set_value(value if abs(value) < np.inf else 0.0, skip_validation=True)
-
-
-def size_of(m: Any) -> tuple[Any, ...]:
-    """A summary of a model that tells whether it has been extended or restricted."""
-    active = m.component_data_objects((pyo.Constraint, pyo.SOSConstraint), active=True)
-    fixed = sum(var.fixed for var in m.component_data_objects(pyo.Var))
-    return sum(1 for _ in active), fixed, [var.bounds for var in m.theta.values()]
 
 
 def formulation_of(m: Any) -> Formulation:

@@ -58,6 +58,10 @@ def _given_bounds(big_m: Any, rows: list[Row]) -> Array:
     return given
 
 
+def _slack_and_multiplier(m: Any, i: int, name: str) -> list[Any]:
+    return [m.row_slack[i, name], m.multiplier[i, name]]
+
+
 class Miqp(Formulation):
     form = "miqp"
 
@@ -140,9 +144,7 @@ class Miqp(Formulation):
                 m.multiplier_limit[key] = m.multiplier[key] - dual * m.tight[key] <= 0
         others = [(i, self.names[j]) for i, j in pairs if not bounded[j, i]]
         if others:
-            m.complementarity = pyo.SOSConstraint(
-                others, rule=lambda _, i, j: [m.row_slack[i, j], m.multiplier[i, j]], sos=1
-            )
+            m.complementarity = pyo.SOSConstraint(others, rule=_slack_and_multiplier, sos=1)
         self.details.update(big_m_pairs=len(switched), sos1_pairs=len(others))
 
     def write(self, m: Any) -> Any:

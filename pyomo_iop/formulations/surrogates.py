@@ -42,7 +42,9 @@ class AtPoints(Formulation):
 
     def _add_gaps(self, m: Any, gaps: dict[int, Any]) -> None:
         m.gap = pyo.Var(m.observations)
-        m.duality_gap = pyo.Constraint(m.observations, rule=lambda _, i: gaps[i] - m.gap[i] <= 0)
+        m.duality_gap = pyo.Constraint(m.observations)
+        for i, gap in gaps.items():
+            m.duality_gap[i] = gap - m.gap[i] <= 0
 
     def assign(self, m: Any, theta: Array) -> None:
         parameters = parameter_columns(self.data.u, theta)

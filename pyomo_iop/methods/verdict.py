@@ -11,7 +11,7 @@ from pyomo_iop.algebra import Array
 from pyomo_iop.data import Observations
 from pyomo_iop.data.spread import spread
 from pyomo_iop.errors import SolverError
-from pyomo_iop.formulations.frame import formulation_of, size_of
+from pyomo_iop.formulations.frame import formulation_of
 from pyomo_iop.formulations.miqp import Miqp
 from pyomo_iop.formulations.surrogates import AtPoints
 from pyomo_iop.methods.base import Outcome
@@ -36,15 +36,19 @@ class Verdict:
         self.formulation = formulation = formulation_of(m)
         self.model, self.data = formulation.model, formulation.data
         objective = next(m.component_data_objects(pyo.Objective, active=True))
-        self.own_loss = objective.expr is m.loss and objective.sense == pyo.minimize
-        self.changed = size_of(m) != m._iop_size
+        self.own_loss = m._iop_snapshot.same_objective(m)
+        self.changed = not m._iop_snapshot.same_constraints(m)
         self.fixed = all(var.fixed for var in m.theta.values())
         self.epsilon = float(pyo.value(m.epsilon)) if formulation.form == "duality" else 0.0
         self.risk = Risk(self.model, self.data, formulation.objective, epsilon=self.epsilon)
         self.warnings = list(formulation.warnings)
         self.details = {**formulation.details, "solver": report.solver, "ending": report.message}
         self.theta = np.array([var.value for var in m.theta.values()], dtype=float)
-        if not self.fixed:
+        #: Whether an edit has let the solver out of Theta.
+        self.outside = (
+            self.changed and not self.model.space.contains(self.theta[None], _SMALL_MOVE)[0]
+        )
+        if not (self.fixed or self.outside):
             self.theta = self.model.space.restore(self.theta[None])[0]
         self.value = pyo.value(objective, exception=False)
 
@@ -59,6 +63,8 @@ class Verdict:
             )
         if self.changed:
             self.warnings.append("The status refers to the model as it was changed after building.")
+        if self.outside and not self.fixed:
+            self.warnings.append("This theta lies outside the forward problem's own Theta.")
         if self.fixed:
             self.warnings.append("Theta was fixed, so nothing was estimated.")
         if isinstance(self.formulation, Miqp) and report.has_point:
@@ -75,7 +81,7 @@ class Verdict:
 
     def _checked(self, risk: Risk) -> tuple[Array, float]:
         """Return the solver's theta, moved onto a tie that it has just missed, and its risk."""
-        if self.epsilon or self.fixed:
+        if self.epsilon or self.fixed or self.outside:
             return self.theta, float(risk(self.theta[None]).value[0])
         # A larger move might break a constraint that the user has added.
         return move_to_ties(risk, self.theta, (_SMALL_MOVE,) if self.changed else _MOVES)

@@ -37,8 +37,10 @@ class Absolute(Loss):
     ) -> dict[Cell, Any]:
         m.cells = pyo.Set(initialize=list(errors), dimen=2)
         m.deviation = pyo.Var(m.cells, bounds=(0, None))
-        m.above = pyo.Constraint(m.cells, rule=lambda _, *cell: errors[cell] <= m.deviation[cell])
-        m.below = pyo.Constraint(m.cells, rule=lambda _, *cell: -errors[cell] <= m.deviation[cell])
+        m.above, m.below = pyo.Constraint(m.cells), pyo.Constraint(m.cells)
+        for cell, error in errors.items():
+            m.above[cell] = error <= m.deviation[cell]
+            m.below[cell] = -error <= m.deviation[cell]
         return {cell: m.deviation[cell] for cell in errors}
 
     def assign(self, m: Any, errors: Mapping[Cell, Any], thresholds: Mapping[str, float]) -> None:

@@ -31,9 +31,9 @@ class Huber(Loss):
         self, m: Any, errors: Mapping[Cell, Any], thresholds: Mapping[str, float]
     ) -> dict[Cell, Any]:
         """The loss is the least value over v of ``v**2 + 2 t |r - v|``."""
-        m.inlier = pyo.Var(
-            list(errors), bounds=lambda _, i, name: (-thresholds[name], thresholds[name])
-        )
+        m.inlier = pyo.Var(list(errors))
+        for (_, name), var in m.inlier.items():
+            var.bounds = -thresholds[name], thresholds[name]
         rest = Absolute().write(m, _excess(m, errors), thresholds)
         return {cell: m.inlier[cell] ** 2 + 2 * thresholds[cell[1]] * rest[cell] for cell in rest}
 

@@ -23,12 +23,11 @@ class Lasso(Penalty):
         strengths = {name: s for name, s in zip(m.theta, self.strength.tolist(), strict=True) if s}
         m.penalised = pyo.Set(initialize=list(strengths))
         m.magnitude = pyo.Var(m.penalised, bounds=(0, None))
-        m.magnitude_above = pyo.Constraint(
-            m.penalised, rule=lambda _, k: m.theta[k] <= m.magnitude[k]
-        )
-        m.magnitude_below = pyo.Constraint(
-            m.penalised, rule=lambda _, k: -m.theta[k] <= m.magnitude[k]
-        )
+        m.magnitude_above = pyo.Constraint(m.penalised)
+        m.magnitude_below = pyo.Constraint(m.penalised)
+        for name, magnitude in m.magnitude.items():
+            m.magnitude_above[name] = m.theta[name] <= magnitude
+            m.magnitude_below[name] = -m.theta[name] <= magnitude
         return sum(strength * m.magnitude[name] for name, strength in strengths.items())
 
     def assign(self, m: Any) -> None:
