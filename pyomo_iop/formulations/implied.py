@@ -16,8 +16,8 @@ from typing import Any
 
 import casadi as ca
 import pyomo.environ as pyo
-from pyomo.core.expr.visitor import identify_variables
 
+from pyomo_iop.algebra.variables import variables_in
 from pyomo_iop.formulations.expressions import Template
 from pyomo_iop.formulations.frame import Formulation, formulation_of
 
@@ -80,7 +80,7 @@ def _dual_is_untouched(m: Any, owner: Formulation) -> bool:
         var.parent_component().name in ("multiplier", "dual_point")
         for part in m.component_data_objects((pyo.Constraint, pyo.Objective), active=True)
         if not any(part.parent_component() is component for component in own)
-        for var in identify_variables(part.expr)
+        for var in variables_in([part.expr])
     )
 
 

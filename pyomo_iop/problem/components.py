@@ -10,10 +10,10 @@ import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ComponentBase
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
-from pyomo.core.expr.visitor import identify_variables
 from pyomo.dae import DerivativeVar, Integral
 
 from pyomo_iop.algebra import Array
+from pyomo_iop.algebra.variables import variables_in
 from pyomo_iop.errors import ModelError, listing, near_matches
 
 _HARMLESS = {pyo.Objective, pyo.Constraint, pyo.Block, pyo.Suffix}
@@ -116,7 +116,7 @@ def find_decisions(model: Any, expressions: list[Any], taken: list[Any]) -> list
     """List every unfixed Var that is neither an input nor an unknown, in declaration order."""
     found = {id(var): var for var in model.component_data_objects(pyo.Var, active=True)}
     for expression in expressions:
-        for var in identify_variables(expression):
+        for var in variables_in([expression]):
             if var.model() is not model.model():
                 raise ModelError(f"the model uses {var.name}, a component of another model")
             found.setdefault(id(var), var)

@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import pyomo.environ as pyo
-from pyomo.core.expr.visitor import identify_variables
 
 from pyomo_iop._clock import Clock
+from pyomo_iop.algebra.variables import variables_in
 from pyomo_iop.errors import OptionError
 
 
@@ -54,8 +54,8 @@ class Parts:
         self.constraints = list(m.component_data_objects(pyo.Constraint, active=True))
         self.sets = list(m.component_data_objects(pyo.SOSConstraint, active=True))
         found = {id(var): var for sos in self.sets for var in sos.get_variables()}
-        for expression in (self.objective.expr, *(row.body for row in self.constraints)):
-            found.update((id(var), var) for var in identify_variables(expression, False))
+        expressions = [self.objective.expr, *(row.body for row in self.constraints)]
+        found.update((id(var), var) for var in variables_in(expressions, include_fixed=False))
         self.variables = list(found.values())
         self.discrete = [var for var in self.variables if not var.is_continuous()]
 

@@ -3,6 +3,7 @@
 import os
 import re
 import signal
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -65,3 +66,15 @@ def test_threads_get_their_output_back(capfd):
         list(results)
     os.write(1, b"after\n")
     assert capfd.readouterr().out == "during\nafter\n"
+
+
+def test_models_are_solved_in_threads():
+    cases = [iop.synthetic.fop_b(n=4, seed=seed)[:2] for seed in range(4)]
+    models, interval = [iop.build_model(*case, "miqp") for case in cases], sys.getswitchinterval()
+    sys.setswitchinterval(1e-5)  # so that the threads meet in any state that they share
+    try:
+        with ThreadPoolExecutor(4) as pool:
+            risks = [fit.risk for fit in pool.map(iop.solve_model, models)]
+    finally:
+        sys.setswitchinterval(interval)
+    assert risks == pytest.approx([iop.estimate(*case).risk for case in cases], rel=1e-5)
