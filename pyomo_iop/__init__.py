@@ -21,6 +21,7 @@ from pyomo_iop.formulations.export import export
 from pyomo_iop.forward.problem import ForwardProblem, ForwardSolution
 from pyomo_iop.inference.diagnostics import Diagnostics
 from pyomo_iop.objectives.scores import risk
+from pyomo_iop.problem.kinks import maximum, minimum
 from pyomo_iop.problem.observables import Dual
 from pyomo_iop.results.fit import Fit, load_fit
 from pyomo_iop.results.plots import plot_comparison
@@ -58,6 +59,8 @@ __all__ = [
     "estimate_groups",
     "export",
     "load_fit",
+    "maximum",
+    "minimum",
     "plot_comparison",
     "read_columns",
     "read_observations",

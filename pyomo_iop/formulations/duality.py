@@ -6,6 +6,7 @@
           lambda_i dual feasible,  theta in Theta
 
 With theta fixed this is the paper's DB-RISK-SAA, or its regularised version if epsilon > 0.
+Each kink or norm of f and g is a variable ``term``, whose own rows epsilon does not relax.
 The Param ``relaxation`` adds to epsilon in every scaled row; only a local solve moves it from 0.
 """
 
@@ -13,6 +14,7 @@ from __future__ import annotations
 
 from typing import Any
 
+import casadi as ca
 import numpy as np
 import pyomo.environ as pyo
 
@@ -20,7 +22,7 @@ from pyomo_iop import _checks
 from pyomo_iop.algebra import Array
 from pyomo_iop.data import Observations
 from pyomo_iop.errors import NotApplicableError
-from pyomo_iop.formulations.dual import add_dual, assign_dual
+from pyomo_iop.formulations.dual import add_dual, assign_dual, rounded_cone
 from pyomo_iop.formulations.expressions import Template
 from pyomo_iop.formulations.frame import Formulation, finite
 from pyomo_iop.formulations.scaling import find_scales
@@ -55,11 +57,10 @@ class Duality(Formulation):
 
     def _add_decisions(self, m: Any) -> set[int]:
         """Add ``x`` within its relaxed bounds and the domain; return the rows that this states."""
-        m.x = pyo.Var(m.observations, m.decisions)
         (low, high, taken), (least, most, _) = self.simple_bounds(), self.simple_bounds(domain=True)
         room = m.epsilon + m.relaxation
         sides = (side[self.used].ravel().tolist() for side in (low, high, least, most))
-        for var, lower, upper, floor, ceiling in zip(m.x.values(), *sides, strict=True):
+        for var, lower, upper, floor, ceiling in zip(self.add_points(m), *sides, strict=True):
             var.setlb(finite(floor) if floor >= lower - self._epsilon else lower - room)
             var.setub(finite(ceiling) if ceiling <= upper + self._epsilon else upper + room)
         return taken
@@ -70,18 +71,21 @@ class Duality(Formulation):
         m.relaxation = pyo.Param(mutable=True, initialize=0.0, domain=pyo.NonNegativeReals)
         self.record_scales(m)
         stated = self._add_decisions(m)
-        dual_values = add_dual(m, self, program, inputs, self.model.convexity.strict)
+        dual_values = add_dual(m, self, program, inputs, self.model.convexity.strict, m.relaxation)
         m.feasibility = pyo.Constraint(m.observations, m.constraints)
         m.duality_gap = pyo.Constraint(m.observations)
         divisors = np.unique(np.concatenate(self.scales)).tolist()
         room = {divisor: m.epsilon / divisor + m.relaxation for divisor in divisors}
-        template = Template(program.symbols, [program.f, program.constraints])
+        first_definition = self.split - program.definitions
+        rounding = ca.SX.sym("rounding")
+        rounded = program.with_cones_as(lambda t, z: rounded_cone(t, z, rounding))
+        template = Template([*program.symbols, rounding], [program.f, rounded.constraints])
         theta = list(m.theta.values())
         for i in self.used:
-            (f,), rows = template([m.x[i, name] for name in self.model.decisions], inputs[i], theta)
+            (f,), rows = template(self.point(m, i), inputs[i], theta, [m.relaxation])
             for j, (name, row) in enumerate(zip(self.names, rows, strict=True)):
                 if j not in stated:
-                    limit = room[self.scales.rows[j]]
+                    limit = room[self.scales.rows[j]] if j < first_definition else m.relaxation
                     self.constrain(m.feasibility, (i, name), row, j >= self.split, limit)
             if type(gap := f - dual_values[i]) is not float:
                 m.duality_gap[i] = gap <= room[inputs[i][0]]
@@ -89,6 +93,6 @@ class Duality(Formulation):
 
     def assign(self, m: Any, theta: Array) -> None:
         x, multipliers = self.forward(theta)
-        self.set_rows(m.x, x)
+        self.set_points(m, x)
         assign_dual(m, self, x, multipliers)
         self.assign_objective(m)

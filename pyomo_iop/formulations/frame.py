@@ -88,6 +88,8 @@ class Formulation(ABC):
         m = pyo.ConcreteModel(name=self.form)
         m.observations = pyo.Set(initialize=self.used)
         m.decisions = pyo.Set(initialize=self.model.decisions)
+        if self.model.added:
+            m.terms = pyo.Set(initialize=self.model.added)
         m.unknowns = pyo.Set(initialize=space.names)
         m.constraints = pyo.Set(initialize=self.names)
         m.theta = pyo.Var(m.unknowns)
@@ -128,7 +130,7 @@ class Formulation(ABC):
 
     def simple_bounds(self, domain: bool = False) -> tuple[Array, Array, set[int]]:
         """Return the Vars' own bounds, or the domain's, that hold no unknown, and their rows."""
-        program, size = self.model.program, len(self.model.decisions)
+        program, size = self.model.program, len(self.model.variables)
         lower, upper, taken = [ca.SX(-np.inf)] * size, [ca.SX(np.inf)] * size, set()
         for row, (k, slope, limit) in program.limits.single.items():
             wanted = (
@@ -141,6 +143,23 @@ class Formulation(ABC):
         kernel = Kernel([program.parameters], [column(lower), column(upper)])
         low, high = kernel(parameter_columns(self.data.u, self.first_theta))
         return low.T, high.T, taken
+
+    def add_points(self, m: Any) -> list[Any]:
+        """Add ``x``, and ``term`` for any kinks; return the entries of each observation in turn."""
+        m.x = pyo.Var(m.observations, m.decisions)
+        if self.model.added:
+            m.term = pyo.Var(m.observations, m.terms)
+        return [var for i in self.used for var in self.point(m, i)]
+
+    def point(self, m: Any, i: int) -> list[Any]:
+        """Return the variables of one observation's program."""
+        x = [m.x[i, name] for name in self.model.decisions]
+        return x + [m.term[i, name] for name in self.model.added]
+
+    def set_points(self, m: Any, x: Array) -> None:
+        self.set_rows(m.x, x[: len(self.model.decisions)])
+        if self.model.added:
+            self.set_rows(m.term, x[len(self.model.decisions) :])
 
     def add_multipliers(self, m: Any) -> None:
         signed = set(self.names[: self.split])
@@ -172,7 +191,7 @@ class Formulation(ABC):
         inputs, theta = self.inputs(), list(m.theta.values())
         return {
             i: template(
-                [m.x[i, name] for name in model.decisions],
+                self.point(m, i),
                 [m.multiplier[i, j] for j in self.names],
                 inputs[i],
                 theta,

@@ -33,7 +33,7 @@ def _define(block: Any, expression: Any, lower: float | None = None) -> Any:
 
 def _write(block: Any, m: Any, owner: Formulation, epsilon: float) -> None:
     program, inputs = owner.scales.program(owner.model.program), owner.inputs()
-    names, theta = owner.model.decisions, list(m.theta.values())
+    names, theta = owner.model.variables, list(m.theta.values())
     multipliers, move = ca.SX.sym("multiplier", len(owner.names)), ca.SX.sym("move", len(names))
     slope = program.stationarity(multipliers)
     kkt = Template([multipliers, *program.symbols], [slope, -program.g, program.h])
@@ -41,7 +41,7 @@ def _write(block: Any, m: Any, owner: Formulation, epsilon: float) -> None:
     bend = Template([move, program.u, program.theta], [square]) if epsilon else None
     block.extra, block.rows, pairs = pyo.VarList(), pyo.ConstraintList(), []
     for i in owner.used:
-        z = x = [m.x[i, name] for name in names]
+        z = x = owner.point(m, i)
         duals = [m.multiplier[i, j] for j in owner.names]
         if bend is not None:
             z = [block.extra.add() for _ in names]
@@ -90,7 +90,9 @@ def strengthened(m: Any) -> Iterator[None]:
     owner, epsilon = formulation_of(m), pyo.value(m.epsilon)
     m._iop_implied = block = pyo.Block()
     try:
-        if (not epsilon or owner.model.program.kind == "QP") and _dual_is_untouched(m, owner):
+        program = owner.model.program
+        smooth = not program.cones and (not epsilon or program.kind == "QP")
+        if smooth and _dual_is_untouched(m, owner):
             _write(block, m, owner, epsilon)
         yield
     finally:

@@ -151,22 +151,21 @@ class Miqp(Formulation):
         program, inputs = self.scales.program(self.model.program), self.inputs()
         self.record_scales(m)
         low, high, _ = self.simple_bounds()
-        m.x = pyo.Var(m.observations, m.decisions)
         sides = (side[self.used].ravel().tolist() for side in (low, high))
-        for var, lower, upper in zip(m.x.values(), *sides, strict=True):
+        for var, lower, upper in zip(self.add_points(m), *sides, strict=True):
             var.bounds = finite(lower), finite(upper)
         self.add_multipliers(m)
         m.inequalities = pyo.Set(initialize=self.names[: self.split])
         # Pyomo's solver interfaces take a component named slack for a Suffix.
         m.row_slack = pyo.Var(m.observations, m.inequalities, bounds=(0, None))
-        m.stationarity = pyo.Constraint(m.observations, m.decisions)
+        m.stationarity = pyo.Constraint(m.observations, self.model.variables)
         m.feasibility = pyo.Constraint(m.observations, m.constraints)
         multipliers = ca.SX.sym("multiplier", len(self.names))
         slope = program.stationarity(multipliers)
         template = Template([multipliers, *program.symbols], [slope, program.constraints])
-        names, theta = self.model.decisions, list(m.theta.values())
+        names, theta = self.model.variables, list(m.theta.values())
         for i in self.used:
-            duals, x = [m.multiplier[i, j] for j in self.names], [m.x[i, name] for name in names]
+            duals, x = [m.multiplier[i, j] for j in self.names], self.point(m, i)
             slopes, rows = template(duals, x, inputs[i], theta)
             for name, row in zip(names, slopes, strict=True):
                 self.constrain(m.stationarity, (i, name), row, True)
@@ -186,7 +185,7 @@ class Miqp(Formulation):
         slacks = np.maximum(slacks / self.scales.rows[: self.split, None], 0)
         active = multipliers[: self.split] > slacks
         multipliers[: self.split] *= active
-        self.set_rows(m.x, x)
+        self.set_points(m, x)
         self.set_rows(m.multiplier, multipliers)
         self.set_rows(m.row_slack, slacks * ~active)
         for key, switch in m.tight.items():

@@ -6,6 +6,7 @@ Solvers' tolerances are absolute, so an objective times 1e-6 would count every p
 from __future__ import annotations
 
 import warnings
+from dataclasses import replace
 from typing import NamedTuple
 
 import casadi as ca
@@ -38,7 +39,7 @@ class Scales(NamedTuple):
         g = column([program.g / self.rows[:split]]) if split else program.g
         h = column([program.h / self.rows[split:]]) if program.h.numel() else program.h
         inputs = column([divisor, program.u])
-        return Program(program.x, inputs, program.theta, program.f / divisor, g, h, program.domain)
+        return replace(program, u=inputs, f=program.f / divisor, g=g, h=h)
 
 
 def _power_of_ten(sizes: Array) -> Array:
@@ -70,4 +71,6 @@ def find_scales(model: Model, data: Observations, theta: Array) -> Scales:
         each = np.where(
             (each > typical / 100) & (each < typical * 100) | ~(each > 0), typical, each
         )
-        return Scales(_power_of_ten(each), _power_of_ten(np.nanmedian(np.hstack(norms), axis=1)))
+        rows = _power_of_ten(np.nanmedian(np.hstack(norms), axis=1))
+    rows[[cone.row for cone in program.cones]] = 1.0  # a cone is known by its form
+    return Scales(_power_of_ten(each), rows)

@@ -82,7 +82,16 @@ def newton_step(
     moved = x + step[:size]
     if not compiled.quadratic:  # f may be undefined outside the bounds, and steep near them
         moved = np.clip(moved, cases.lower, cases.upper)
-    return (
-        np.where(active.pinned[:size], bound, moved),
-        np.where(active.rows, multipliers + step[size:], 0.0),
-    )
+    x = np.where(active.pinned[:size], bound, moved)
+    multipliers = np.where(active.rows, multipliers + step[size:], 0.0)
+    return settle_cones(scaled, local, x, multipliers, cases), multipliers
+
+
+def settle_cones(
+    scaled: Equilibrated, local: Local, x: Array, multipliers: Array, cases: Cases
+) -> Array:
+    cones = scaled.compiled.cones
+    if cones is None:
+        return x
+    stiffness = local.slope / local.size / scaled.unit[cones.heads] ** 2
+    return cones.settle(x, multipliers, cases.parameters, stiffness)

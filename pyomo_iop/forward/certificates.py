@@ -20,6 +20,7 @@ from pyomo_iop.algebra.kernel import Kernel, SparseKernel
 from pyomo_iop.algebra.tape import column, depends, select
 from pyomo_iop.forward.compiled import SOLVED, Cases, Compiled, columns
 from pyomo_iop.forward.equilibrated import Equilibrated
+from pyomo_iop.problem.cones import cone_row
 from pyomo_iop.problem.program import Program
 
 _CLEAR = 1e-9  # a violation or a rate of descent counts from this share of its terms
@@ -51,6 +52,7 @@ class Certificates:
     def __init__(self, compiled: Compiled, engine_for: Callable[[Program], Any]) -> None:
         self._compiled, self._engine_for = compiled, engine_for
         self._curved = depends(compiled.c, compiled.x, 2)
+        self._cone_rows = compiled.cones.rows.tolist() if compiled.cones else []
         self._phase_one: dict[bool, Any] = {}
 
     @cached_property
@@ -78,20 +80,30 @@ class Certificates:
             excess, scales = ca.SX.sym("excess"), ca.SX.sym("scale", compiled.count)
             lower, upper = (ca.SX.sym(name, compiled.size) for name in ("lower", "upper"))
             rows, signs = self._one_sided(curved)
-            relaxed = select(compiled.c, rows) * signs - excess * select(scales, rows)
+            values, norms, cones = self._apart_from_cones() if curved else (compiled.c, [], [])
+            relaxed = select(values, rows) * signs - excess * select(scales, rows)
             self._phase_one[curved] = self._engine_for(
                 Program(
-                    x=column([compiled.x, excess]),
+                    x=column([compiled.x, *norms, excess]),
                     u=column([scales, lower, upper, compiled.p]),
                     theta=ca.SX(0, 1),
                     f=excess,
-                    g=column([relaxed, lower - compiled.x, compiled.x - upper, -excess]),
+                    g=column([relaxed, lower - compiled.x, compiled.x - upper, -excess, *cones]),
                     h=ca.SX(0, 1),
                     domain=program.domain if curved else ca.SX(0, 1),
                     priced=tuple(range(len(rows))),
                 )
             )
         return self._phase_one[curved]
+
+    def _apart_from_cones(self) -> tuple[ca.SX, list[ca.SX], list[ca.SX]]:
+        """Return the rows with a new variable for each norm, those variables, and their cones."""
+        compiled, values, norms, cones = self._compiled, self._compiled.c.elements(), [], []
+        for cone, place in zip(compiled.program.cones, self._cone_rows, strict=True):
+            norms.append(ca.SX.sym("norm"))
+            cones.append(cone_row(norms[-1], select(compiled.x, cone.members).elements()))
+            values[place] = norms[-1] - compiled.x[cone.head]
+        return column(values), norms, cones
 
     def _one_sided(self, curved: bool) -> tuple[Array, Array]:
         """Return the rows, with each equality twice, and the sign that each is taken with."""
@@ -116,7 +128,7 @@ class Certificates:
             found = self._least_violation(curved).solve(data)
             multipliers = np.zeros((compiled.count, len(index)))
             np.add.at(multipliers, rows, signs[:, None] * found.multipliers[: len(rows)])
-            points = np.where(found.status == SOLVED, found.x[:-1], columns(x, index))
+            points = np.where(found.status == SOLVED, found.x[: compiled.size], columns(x, index))
             x[:, index], proofs[:, index] = points, multipliers
             infeasible[index] = self.refutes(scaled, part, points, multipliers)
         return Feasibility(self._is_feasible(scaled, cases, x) & ~infeasible, infeasible, x, proofs)
@@ -152,15 +164,18 @@ class Certificates:
 
     @cached_property
     def _curvature(self) -> ca.SX:
-        """The sum of the Hessians of the objective and the rows."""
-        compiled = self._compiled
-        return ca.substitute(compiled.hessian, compiled.multipliers, ca.SX.ones(compiled.count))
+        """The sum of the Hessians of the objective and the rows, but for cones."""
+        compiled, counted = self._compiled, np.ones(self._compiled.count)
+        counted[self._cone_rows] = 0
+        return ca.sparsify(ca.substitute(compiled.hessian, compiled.multipliers, ca.SX(counted)))
 
     @cached_property
     def _steepest(self) -> Any:
         compiled, program = self._compiled, self._compiled.program
         move, lower, upper = (ca.SX.sym(n, compiled.size) for n in ("move", "lower", "upper"))
         slopes, bends = (column([m @ move]) for m in (compiled.jacobian, self._curvature))
+        for place in self._cone_rows:  # a cone's rays are its own points
+            slopes[place] = ca.substitute(compiled.c[place], compiled.x, move)
         split, bends = compiled.inequalities, select(bends, np.flatnonzero(depends(bends, move)))
         return self._engine_for(
             Program(
@@ -174,8 +189,8 @@ class Certificates:
         )
 
     def rays(self, scaled: Equilibrated, cases: Cases, x: Array) -> Rays:
-        """Search from ``x``, which for an LP or a QP may be any point."""
-        if self._compiled.quadratic:  # where the gradient has the least rounding
+        """Search from ``x``, which for an LP or a QP, with cones or not, may be any point."""
+        if self._compiled.conic:  # where the gradient has the least rounding
             x = np.broadcast_to(scaled.origin, x.shape)
         box = [-scaled.unit * np.isinf(cases.lower), scaled.unit * np.isinf(cases.upper)]
         engine, data = self._steepest, np.vstack([*box, x, cases.parameters])
@@ -197,17 +212,20 @@ class Certificates:
         compiled, (parameters, lower, upper) = self._compiled, cases
         move = direction / np.abs(direction / scaled.unit).max(axis=0)
         move *= np.abs(move) > _ROUNDING * scaled.unit
+        if cones := compiled.cones:  # put the ray inside each cone, where rounding has not
+            move[cones.heads] = np.maximum(move[cones.heads], cones.norms(move[cones.members]))
         within = (((move >= 0) | (lower == -np.inf)) & ((move <= 0) | (upper == np.inf))).all(0)
         size = np.abs(scaled.scaled(x)).max(axis=0, initial=1)
         # A convex function's slope only grows along a ray, so the last milestone speaks for all.
         end = x + _MILESTONES[-1] * size * move
-        at = scaled.origin if compiled.quadratic else end
+        at = scaled.origin if compiled.conic else end
         rate, terms, rows, row_terms, bends, bend_terms = self._along(
             at, move, scaled.unit, parameters
         )
         rows[compiled.inequalities :] = np.abs(rows[compiled.inequalities :])
+        rows[self._cone_rows] = 0
         within &= (rows <= _ROUNDING * row_terms).all(axis=0)
-        if compiled.quadratic:
+        if compiled.conic:
             flat = (np.abs(bends) <= _ROUNDING * bend_terms).all(axis=0)
             return within & flat & (rate < -_CLEAR * terms)[0]
         points = x[:, None] + _MILESTONES[:, None] * size * move[:, None]

@@ -14,6 +14,7 @@ from pyomo_iop.algebra.factor import SymmetricPattern
 from pyomo_iop.algebra.kernel import Kernel
 from pyomo_iop.algebra.magnitude import magnitude
 from pyomo_iop.algebra.tape import Tape, column, depends, select
+from pyomo_iop.forward.cones import Cones
 from pyomo_iop.problem.program import Program
 
 #: Of several cases' statuses, the lowest but SOLVED says the most.
@@ -89,6 +90,8 @@ class Compiled:
         self.diagonal = ca.triu(self.hessian, False).nnz() == 0
         self.separable = self.count == 0 and self.diagonal
         self.quadratic = program.kind != "smooth convex"
+        self.cones = Cones(program, self.multipliers, self.residual) if program.cones else None
+        self.conic = self.quadratic or program.conic
 
     @cached_property
     def _limits(self) -> Kernel:

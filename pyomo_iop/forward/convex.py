@@ -40,7 +40,10 @@ def readout_of(model: Model) -> Readout:
 
 def projector_of(model: Model) -> Projector:
     return model.derived(
-        Projector, lambda: Projector(engine_of(model), readout_of(model), model.observed_names)
+        Projector,
+        lambda: Projector(
+            engine_of(model), readout_of(model), model.observed_names, model.convexity.unique
+        ),
     )
 
 

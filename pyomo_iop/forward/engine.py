@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import casadi as ca
@@ -10,6 +11,7 @@ import numpy as np
 from pyomo_iop._clock import check_time
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.tape import column, select
+from pyomo_iop.forward.active_set import settle_cones
 from pyomo_iop.forward.banded import Banded
 from pyomo_iop.forward.certificates import Certificates
 from pyomo_iop.forward.compiled import (
@@ -22,6 +24,8 @@ from pyomo_iop.forward.compiled import (
     Solution,
     columns,
 )
+from pyomo_iop.forward.cones import perspective
+from pyomo_iop.forward.conic import Clarabel
 from pyomo_iop.forward.equilibrated import Equilibrated, Kernels
 from pyomo_iop.forward.fallback import Highs, Ipopt
 from pyomo_iop.forward.interior import InteriorPoint
@@ -29,7 +33,7 @@ from pyomo_iop.forward.quadratic import DenseQuadratic
 from pyomo_iop.forward.sensitivity import Sensitivity
 from pyomo_iop.forward.separable import Separable
 from pyomo_iop.forward.work import ACCEPTABLE, EXACT, Work
-from pyomo_iop.problem.program import Program
+from pyomo_iop.problem.program import LEAST_INSET, Program
 from pyomo_iop.reductions.equilibration import Equilibration, Units
 
 _ASTRAY = 1e-4  # a KKT error that suggests that there is no solution
@@ -99,7 +103,33 @@ class Engine:
 
     @cached_property
     def _equilibration(self) -> Equilibration:
-        return Equilibration(self.program, self.compiled.c, self.compiled.jacobian)
+        compiled = self.compiled
+        if compiled.cones:  # its variables must share a unit, as in a plane with equal slopes
+            compiled = Compiled(self.program.with_cones_as(lambda t, z: ca.sum1(z) - t))
+        return Equilibration(compiled.program, compiled.c, compiled.jacobian)
+
+    @cached_property
+    def _perspective(self) -> Engine:
+        return Engine(perspective(self.program))
+
+    def _smooth(self, scaled: Equilibrated, cases: Cases) -> tuple[Engine, Equilibrated, Cases]:
+        """Return the form that interior-point methods take, in the same units."""
+        if self.compiled.cones is None:
+            return self, scaled, cases
+        other = self._perspective
+        smooth = Equilibrated(other.compiled, other._kernels[scaled.plain], scaled.units)
+        lower, heads = cases.lower.copy(), self.compiled.cones.heads
+        lower[heads] = np.minimum(np.maximum(lower[heads], LEAST_INSET), cases.upper[heads])
+        return other, smooth, cases._replace(lower=lower)
+
+    def _from_smooth(
+        self, scaled: Equilibrated, cases: Cases, x: Array, multipliers: Array
+    ) -> tuple[Array, Array]:
+        if self.compiled.cones is None:
+            return x, multipliers
+        multipliers = self.compiled.cones.prices(x, multipliers, cases.parameters)
+        local = scaled.local(x, multipliers, cases)
+        return settle_cones(scaled, local, x, multipliers, cases), multipliers
 
     def equilibrated(self, parameters: Array) -> Equilibrated:
         """Return the program in the units that suit these cases."""
@@ -111,8 +141,8 @@ class Engine:
         return Separable(self.compiled)
 
     @cached_property
-    def _highs(self) -> Highs:
-        return Highs(self.compiled)
+    def _conic_solver(self) -> Highs | Clarabel:
+        return Clarabel(self.compiled) if self.compiled.cones else Highs(self.compiled)
 
     @cached_property
     def _ipopt(self) -> Ipopt:
@@ -208,16 +238,23 @@ class Engine:
         index, cases = work.open()
         if not index.size:
             return
-        start = self.inner_points(cases, work.scaled) if inside is None else columns(inside, index)
-        kept = inside is not None or bool(self.program.domain.numel())
-        method = InteriorPoint(work.scaled, cases, start, kept)
+        engine, scaled, smooth = self._smooth(work.scaled, cases)
+        known = inside is not None and engine is self  # no solution is strictly inside a cone
+        start = (
+            columns(inside, index)
+            if inside is not None and known
+            else engine.inner_points(smooth, scaled)
+        )
+        method = InteriorPoint(scaled, smooth, start, known or bool(engine.program.domain.numel()))
         for stage, (tolerance, steps) in enumerate(_STRICT_STAGES if self.strict else _STAGES):
             last = tolerance < EXACT
             left = np.flatnonzero(work.is_open(_NEARLY_EXACT if last else EXACT)[index])
             if not left.size:
                 return
             point = method.run(left, tolerance, patient=stage > 0 or self._solvable)
-            work.polish(index[left], cases.take(left), point, steps=steps, checked=last)
+            part = cases.take(left)
+            point = self._from_smooth(work.scaled, part, *point)
+            work.polish(index[left], part, point, steps=steps, checked=last)
             self._certify(work, _ASTRAY, index[method.error > _CONVERGING])
         self._certify(work, ACCEPTABLE)
 
@@ -304,7 +341,7 @@ class Engine:
             work.status[index[some[falls]]] = UNBOUNDED
 
     def _one_by_one(self, work: Work) -> None:
-        """Hand what is left to HiGHS and Ipopt, each case in units of its own."""
+        """Hand what is left to HiGHS, Clarabel and Ipopt, each case in units of its own."""
         if not work.is_open(ACCEPTABLE).any():
             return
         work.give_up()
@@ -314,21 +351,29 @@ class Engine:
             check_time()
             case = work.cases.take(k)
             scaled = work.scaled = self.equilibrated(case.parameters)
-            start = self.inner_points(case, scaled)
-            if self.compiled.quadratic:
-                x, multipliers, vouched = self._highs(scaled, case)
+            for x, multipliers, vouched in self._outside_answers(work, k, case):
                 work.wary = self._wary and not (vouched and self._has_no_ray(scaled, case, x))
-                work.polish(k, case, (x, multipliers), steps=4, pivoting=True)
-            x = start
-            for _ in range(2):  # the second run is scaled at the first one's answer
-                if work.is_open(ACCEPTABLE)[k] and np.isfinite(x).all():
-                    x, multipliers, vouched = self._ipopt(scaled, case, x)
-                    if not self._solvable:
-                        self._try_rays(work, k, x - start)
-                    work.wary = self._wary and not (vouched and self._has_no_ray(scaled, case, x))
-                    work.polish(k, case, (x, multipliers), steps=6, pivoting=True)
+                point = self._from_smooth(scaled, case, x, multipliers)
+                work.polish(k, case, point, steps=6, pivoting=True)
+                if not work.is_open(ACCEPTABLE)[k]:
+                    break
             if work.error[k] > ACCEPTABLE:
                 work.give_up(k)
+
+    def _outside_answers(
+        self, work: Work, k: Array, case: Cases
+    ) -> Iterator[tuple[Array, Array, bool]]:
+        """Yield points, multipliers, and whether their solver calls them optimal."""
+        if self.compiled.conic:
+            yield self._conic_solver(work.scaled, case)
+        engine, scaled, smooth = self._smooth(work.scaled, case)
+        x = start = engine.inner_points(smooth, scaled)
+        for _ in range(2):  # the second run is scaled at the first one's answer
+            if np.isfinite(x).all():
+                x, multipliers, vouched = engine._ipopt(scaled, smooth, x)
+                if not self._solvable:
+                    self._try_rays(work, k, x - start)
+                yield x, multipliers, vouched
 
     def _has_no_ray(self, scaled: Equilibrated, case: Cases, x: Array) -> bool:
         """Both outside solvers can call an unbounded program solved."""

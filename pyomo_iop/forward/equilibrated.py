@@ -92,7 +92,10 @@ class Kernels:
     def local(self) -> Kernel:
         compiled, unit, size = self._compiled, self._unit, self._size
         diagonal = ca.diag(compiled.hessian)
-        bends = entries(diagonal * unit**2)
+        ordinary = np.setdiff1d(
+            range(compiled.size), compiled.cones.members if compiled.cones else []
+        )
+        bends = entries(select(diagonal * unit**2, ordinary))
         least = ca.mmin(column([np.inf, ca.if_else(bends > 0, bends, np.inf)]))
         steepest = _largest(ca.fabs(compiled.program.gradient) * unit)
         typical = ca.fmax(steepest / size, ca.if_else(least < np.inf, least, 0))

@@ -39,7 +39,7 @@ def explain(model: Model, engine: Engine, parameters: Array) -> str | None:
 def _rows(model: Model, positions: Array) -> list[str]:
     """Name some of ``limits.rows``: the inequalities, then the domain."""
     split, domain = model.program.g.numel(), "the domain of a logarithm, root or power"
-    return list(dict.fromkeys(model.rows[k].name if k < split else domain for k in positions))
+    return list(dict.fromkeys(model.rows[k].shown if k < split else domain for k in positions))
 
 
 def _bounds_at(model: Model, case: Cases, at_lower: Array, at_upper: Array) -> list[str]:
@@ -66,7 +66,7 @@ def _infeasible(model: Model, engine: Engine, case: Cases) -> str:
         only = np.arange(len(crossed)) == k
         return (
             f"it is infeasible: {' and '.join(_bounds_at(model, case, only, only))} need "
-            f"{model.decisions[k]} to be at least {case.lower[k, 0]:.6g} and at most "
+            f"{model.variables[k]} to be at least {case.lower[k, 0]:.6g} and at most "
             f"{case.upper[k, 0]:.6g}"
         )
     scaled, certificates = engine.equilibrated(case.parameters), engine.certificates
@@ -75,7 +75,8 @@ def _infeasible(model: Model, engine: Engine, case: Cases) -> str:
     used = np.argsort(-parts, kind="stable")[: np.count_nonzero(parts > _NEGLIGIBLE * parts.max())]
     split, first_equality = compiled.inequalities, model.program.g.numel()
     names = _rows(model, limits.general[used[used < split]])
-    names += [model.rows[first_equality + k - split].name for k in used[used >= split]]
+    names += [model.rows[first_equality + k - split].shown for k in used[used >= split]]
+    names = list(dict.fromkeys(names))
     slopes = certificates.combined_slopes(scaled, case, proof.x, proof.multipliers)[:, 0]
     bounds = _bounds_at(model, case, slopes > 0, slopes < 0)
     within = f" within the limits {listing(bounds)}" if bounds else ""
@@ -93,7 +94,7 @@ def _unbounded(model: Model, engine: Engine, case: Cases) -> str:
     )
     if not certificates.falls_along(scaled, case, x, direction)[0]:  # the ray has curvature
         return text
-    move = (direction / scaled.unit)[:, 0]
+    move = (direction / scaled.unit)[: len(model.decisions), 0]
     moving = np.flatnonzero(np.abs(move) > _NEGLIGIBLE * np.abs(move).max())
     ways = [f"{model.decisions[k]} {'rises' if move[k] > 0 else 'falls'}" for k in moving]
     return f"{text} as {listing(ways)}"
@@ -129,9 +130,9 @@ def _undefined(model: Model, engine: Engine, case: Cases) -> str:
     box = np.nan_to_num(case.lower, nan=-np.inf, neginf=-np.inf), case.upper
     x = np.nan_to_num(engine.inner_points(Cases(case.parameters, *box)), posinf=1, neginf=1)
     inputs = [[(value, None) for value in part[:, 0]] for part in (x, case.parameters)]
-    tape = Tape.of([program.x, program.parameters], [column([program.f, program.constraints])])
+    tape = Tape.of([program.x, program.parameters], [column(model.written)])
     names = [f"the objective {model.objective_name}"]
-    names += [f"the constraint {row.name}" for row in model.rows]
+    names += [f"the constraint {row.name}" for row in model.rows if not row.term]
     traced = zip(names, tape.run(operations, inputs)[0], strict=True)
     found = [f"{name} holds {cause}" for name, (_, cause) in traced if cause]
     return f"it is undefined: {listing(found, 3) or 'a value that it is given is not finite'}"

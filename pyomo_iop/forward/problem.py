@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pyomo_iop.algebra import Array
+from pyomo_iop.algebra.kernel import Kernel
 from pyomo_iop.errors import OptionError, listing
 from pyomo_iop.forward.arguments import input_matrix, theta_vector
 from pyomo_iop.forward.compiled import SOLVED, STATUS_NAMES, Solution
@@ -17,6 +18,7 @@ from pyomo_iop.forward.convex import engine_of, row_multipliers
 from pyomo_iop.forward.route import parameter_columns
 from pyomo_iop.forward.routes import route_of
 from pyomo_iop.problem.model import Model
+from pyomo_iop.reductions.rewriting import REDUCTIONS
 
 
 class ForwardSolution:
@@ -37,7 +39,7 @@ class ForwardSolution:
 
     def __init__(self, model: Model, solution: Solution, parameters: Array) -> None:
         self._model, self._solution, self._parameters = model, solution, parameters
-        self.x = solution.x.T.copy()
+        self.x = solution.x[: len(model.decisions)].T.copy()
         self.value = model.sign * solution.value
         self.ok = solution.status == SOLVED
 
@@ -55,17 +57,32 @@ class ForwardSolution:
         """
         values = row_multipliers(self._model, self._solution, self._parameters)
         named: dict[str, Array] = {}
+        divisors = self._cone_divisors()
         for row, value in zip(self._model.rows, values, strict=True):
+            if row.term:
+                continue
+            if row.name in divisors:
+                with np.errstate(all="ignore"):
+                    value = np.where(value == 0, 0.0, value / divisors[row.name])
             named[row.name] = value
             if row.name != row.source and not row.is_bound:
                 signed = value if row.side == "ub" else -value
                 named[row.source] = named.get(row.source, 0.0) + signed
         return named
 
+    def _cone_divisors(self) -> dict[str, Array]:
+        """What turns the multiplier of a norm into that of the same cone written with squares."""
+        program, rewritten = self._model.program, self._model.rewritten
+        if rewritten is None or not rewritten.squared:
+            return {}
+        kernel = Kernel([program.x, program.parameters], rewritten.divisors.call(program.symbols))
+        divisors = kernel(self._solution.x, self._parameters)[0]
+        return dict(zip(rewritten.squared, np.abs(divisors), strict=True))
+
     def sensitivities(self) -> Array:
         """Return dx/dtheta, n by decisions by unknowns, with the active set held fixed."""
         slopes = engine_of(self._model).sensitivity(self._solution, self._parameters)
-        return np.where(self.ok, slopes, np.nan).transpose(2, 0, 1)
+        return np.where(self.ok, slopes[: self.x.shape[1]], np.nan).transpose(2, 0, 1)
 
 
 class ForwardProblem:
@@ -104,7 +121,7 @@ class ForwardProblem:
         observed: Any = None,
         bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
     ) -> None:
-        self._model = Model(model, inputs, unknowns, observed, bounds)
+        self._model = Model(model, inputs, unknowns, observed, bounds, REDUCTIONS)
 
     @property
     def decision_names(self) -> list[str]:
@@ -128,8 +145,8 @@ class ForwardProblem:
 
     @property
     def kind(self) -> str:
-        """``"LP"``, ``"QP"`` or ``"smooth convex"``."""
-        return self._model.program.kind
+        """``"LP"``, ``"QP"``, ``"smooth convex"`` or ``"conic"``, with kinks written as rows."""
+        return "conic" if self._model.program.cones else self._model.program.kind
 
     @property
     def convexity(self) -> str:
@@ -156,7 +173,7 @@ class ForwardProblem:
     def describe(self) -> str:
         """Say what was read: names, structure, and how convexity is known."""
         model, space = self._model, self._model.space
-        strict = "strictly convex, " if model.convexity.strict else ""
+        strict = "strictly convex, " if model.convexity.unique else ""
         sense = "minimise" if model.sign > 0 else "maximise"
         ranges = zip(space.names, space.lower, space.upper, strict=True)
         lines = {
@@ -167,7 +184,7 @@ class ForwardProblem:
             "Inputs": listing(model.inputs) or "none",
             "Unknowns": listing([f"{name} in [{lo:g}, {hi:g}]" for name, lo, hi in ranges]),
             "Theta's rows": listing([row.name for row in space.rows]) or "none",
-            "Constraints": listing([row.name for row in model.rows]) or "none",
+            "Constraints": listing([row.name for row in model.rows if not row.term]) or "none",
             "Assumption A3": f"fails: {model.a3_violation}" if model.a3_violation else "holds",
             "Solved by": route_of(model).name,
         }

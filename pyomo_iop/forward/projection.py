@@ -29,9 +29,10 @@ class Projector:
     The distance to a nonlinear cell is not convex, so such a cell must be unique.
     """
 
-    def __init__(self, engine: Engine, readout: Readout, names: list[str]) -> None:
+    def __init__(self, engine: Engine, readout: Readout, names: list[str], unique: bool) -> None:
+        """``unique`` promises that only one value of the user's decisions is optimal."""
         self._engine, self._compiled, self._readout = engine, engine.compiled, readout
-        self._names = names
+        self._names, self._unique = names, unique
         kinds = ~readout.dual & ~readout.nonlinear, readout.nonlinear, readout.dual
         self._affine_cells, self._curved_cells, self._dual_cells = map(np.flatnonzero, kinds)
 
@@ -66,7 +67,7 @@ class Projector:
 
     def _primal_flags(self, cells: str, solution: Solution, parameters: Array) -> Array:
         present = self._affine_cells if cells == "affine" else self._curved_cells
-        if self._engine.strict or not present.size:
+        if self._unique or not present.size:
             return np.zeros(len(solution.status), dtype=bool)
         readout = self._affine if cells == "affine" else self._under_curved
         if self._compiled.separable:
@@ -113,7 +114,10 @@ class Projector:
     def _relaxed_set(self) -> Nearest:
         program, cells = self._compiled.program, self._affine.cells
         value, epsilon = ca.SX.sym("value"), ca.SX.sym("epsilon")
-        g = column([program.f - value - epsilon, program.g - epsilon])
+        rows, own = program.g.elements(), program.g.numel() - program.definitions
+        g = column(
+            [program.f - value - epsilon, *(row - epsilon for row in rows[:own]), *rows[own:]]
+        )
         data = column([value, epsilon, program.parameters])
         return Nearest(ConvexSet(program.x, data, cells, g, program.h, program.domain))
 
@@ -139,7 +143,7 @@ class Projector:
         power: int = 2,
     ) -> Solution:
         """Move solved cases to the epsilon-optimal points and optimal multipliers nearest y."""
-        if epsilon == 0 and self._engine.strict and not self._dual_cells.size:
+        if epsilon == 0 and self._unique and not self._dual_cells.size:
             return forward
         found = forward
         with np.errstate(all="ignore"):

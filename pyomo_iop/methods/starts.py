@@ -45,7 +45,7 @@ def semiparametric_start(
         if tasks is None:
             points = next(denoised_points(model, data, queries=128))
         else:
-            x = np.zeros((len(model.decisions), data.n))
+            x = np.zeros((len(model.variables), data.n))
             for rows in tasks:
                 x[:, rows] = next(denoised_points(model, data.take(rows), queries=128)).x
             points = Points(data, x, [], {})

@@ -60,7 +60,7 @@ def _project(model: Model, x: Array, parameters: Array, chosen: Array) -> Array:
             cases = engine.compiled.cases(columns(parameters, edge))
             inner = engine.solve(cases.parameters).x if optimal else engine.inner_points(cases)
             moved[:, edge] += _INWARD * (inner - moved[:, edge])
-    x[:, index] = moved
+    x[:, index] = model.completed(moved, parameters)
     return x
 
 
@@ -87,6 +87,11 @@ def _usable(model: Model, data: Observations, x: Array, parameters: Array) -> No
 def raw_points(model: Model, data: Observations, method: str) -> Points:
     """Return the observations themselves, for KKA and VIA."""
     notes = []
+    if model.kink:
+        raise NotApplicableError(
+            f"{method} needs gradients at the observations, but {model.kink} has none on its kink, "
+            "where solutions often lie. Use least_squares, semiparametric or duality."
+        )
     _in_order(model, data.y[:1], method)
     complete = ~np.isnan(data.y).any(axis=1)
     if not (complete & (data.weights > 0)).any():
@@ -118,17 +123,19 @@ def points_like(model: Model, u: Array, cells: Array, x: Array, scale: Array | N
         costly_decisions(model),
     )
     padded, points = np.vstack([cells, np.full(len(u), np.nan)]), x.copy()
+    if model.added:  # a kink's cost may depend on any decision
+        costly = np.arange(len(model.decisions))
     points[costly] = padded[[places.get(model.decisions[k], -1) for k in costly]]
     rest = np.flatnonzero(np.isnan(points).any(axis=0) & np.isfinite(x).all(axis=0))
+    parameters = parameter_columns(u, model.space.centre)
     if rest.size:
-        parameters, weights = (
-            parameter_columns(u[rest], model.space.centre),
-            None if scale is None else scale**-2,
-        )
+        weights = None if scale is None else scale**-2
         with suppress(NotApplicableError):  # what is observed is not affine in the decisions
-            found = projector_of(model).feasible(columns(cells, rest), parameters, weights)
+            found = projector_of(model).feasible(
+                columns(cells, rest), columns(parameters, rest), weights
+            )
             points[:, rest] = np.where(found.status == SOLVED, found.x, np.nan)
-    return points
+    return model.completed(points, parameters)
 
 
 def costly_decisions(model: Model) -> Array:
@@ -143,10 +150,12 @@ def _place(model: Model, data: Observations, denoised: Array, project: Any) -> P
         name = model.decisions[int(np.argmax(np.isnan(x).any(axis=1)))]
         raise NotApplicableError(f"semiparametric needs every decision, but {name} is always empty")
     parameters = parameter_columns(data.u, model.space.centre)
+    x = model.completed(x, parameters)
     if project is None:
         project = bool(model.program.domain.numel() or _undefined(model, x, parameters).any())
     if project == "bounds":
         x = np.clip(x, *engine_of(model).compiled.cases(parameters)[1:])
+        x = model.completed(x, parameters)
     elif project:
         x = _project(model, x, parameters, np.ones(data.n, dtype=bool))
         _usable(model, data, x, parameters)

@@ -72,7 +72,7 @@ class CentralPath:
     def decisions(self, theta: Array) -> Array:
         """Return every row's decisions; NaN where it has none, or no weight."""
         rows = np.flatnonzero(self.data.weights > 0)
-        x = np.full((len(self.model.decisions), self.data.n), np.nan)
+        x = np.full((len(self.model.variables), self.data.n), np.nan)
         for some in np.array_split(rows, -(-len(rows) // self.barrier.chunk)):
             point, _, status = self.solve(parameter_columns(self.data.u[some], theta), some, None)
             x[:, some] = np.where(status == SOLVED, self.barrier.sizes.centre + point.x, np.nan)

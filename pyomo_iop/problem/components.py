@@ -10,6 +10,7 @@ import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ComponentBase
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
+from pyomo.core.base.piecewise import PiecewiseData
 from pyomo.dae import DerivativeVar, Integral
 
 from pyomo_iop.algebra import Array
@@ -27,6 +28,8 @@ def check_model(model: Any) -> None:
         raise ModelError("the model is abstract: pass the result of model.create_instance(...)")
     _check_discretised(model)
     for component in model.component_objects(active=True, descend_into=True):
+        if isinstance(component.parent_block(), PiecewiseData):  # read by its breakpoints
+            continue
         if hasattr(component, "deactivate") and component.ctype not in _HARMLESS:
             raise ModelError(
                 f"the forward problem must be convex, but {component.name} is a "

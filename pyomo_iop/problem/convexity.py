@@ -18,6 +18,8 @@ from pyomo_iop.algebra.magnitude import magnitude
 from pyomo_iop.algebra.null_space import determined
 from pyomo_iop.algebra.tape import entries, involves
 from pyomo_iop.errors import ModelError, listing
+from pyomo_iop.problem.draft import Rewritten
+from pyomo_iop.problem.monotonicity import Monotonicity
 from pyomo_iop.problem.program import Program
 from pyomo_iop.problem.space import ParameterSpace
 
@@ -55,7 +57,7 @@ class _Part:
         np.add.at(by_row, self.rows, errors)
         return values + (self.rows == self.columns)[:, None] * by_row[self.rows]
 
-    def curvature(self, values: Array) -> tuple[float, int, Array]:
+    def curvature(self, values: Array, among: Array | None = None) -> tuple[float, int, Array]:
         """Return the least eigenvalue at unit diagonal, its sample, and the variables in it."""
         on_diagonal = self.rows == self.columns
         diagonal = np.zeros((self.size, values.shape[1]))
@@ -63,6 +65,8 @@ class _Part:
         root = np.sqrt(np.abs(diagonal) + 1e-6 * np.abs(values).max(axis=0) + 1e-300)
         scaled = values / root[self.rows] / root[self.columns]
         relative = diagonal / root**2
+        if among is not None:
+            relative[~among] = np.inf
         k, sample = np.unravel_index(np.argmin(relative), relative.shape)
         least = (float(relative[k, sample]), int(sample), np.array([k]))
         graph = coo_matrix((np.ones(len(values)), (self.rows, self.columns)), (self.size,) * 2)
@@ -92,23 +96,35 @@ class Convexity:
     ----------
     strict : bool
         The objective is proved strictly convex, so that every solution is unique.
+    unique : bool
+        It is so in the user's decisions, if not in the variables that were added for kinks.
     """
 
     def __init__(
-        self, program: Program, space: ParameterSpace, decisions: list[str], names: list[str]
+        self,
+        program: Program,
+        space: ParameterSpace,
+        decisions: list[str],
+        names: list[str],
+        rewritten: Rewritten | None = None,
     ) -> None:
         self._program, self._space, self._decisions = program, space, decisions
         self._limits = Kernel([program.parameters], [program.limits.lower, program.limits.upper])
         self._parts = [] if program.hessian.nnz() == 0 else [_Part(names[0], program.f, program)]
-        for k in np.flatnonzero(program.nonlinear_rows).tolist():
+        cones = [cone.row for cone in program.cones]
+        for k in np.setdiff1d(np.flatnonzero(program.nonlinear_rows), cones).tolist():
             self._parts.append(_Part(names[k + 1], program.g[k], program))
         anything = np.full(program.u.numel(), np.inf)
         boxes = [(-anything, anything), (space.lower, space.upper)]
         symbols = [program.u, program.theta]
         low = enclose(program.limits.lower, symbols, boxes)[0]
         high = enclose(program.limits.upper, symbols, boxes)[1]
-        definite = [self._prove(part, [(low, high), *boxes]) for part in self._parts]
-        self.strict = bool(program.hessian.nnz() and definite[0])
+        boxes = [(low, high), *boxes]
+        self._kinks = rewritten and Monotonicity(program, space, rewritten, boxes)
+        definite = [self._prove(part, boxes) for part in self._parts]
+        own = len(decisions) - (len(rewritten.added) if rewritten else 0)
+        self.strict = bool(program.hessian.nnz() and definite[0].all())
+        self.unique = bool(program.hessian.nnz() and definite[0][:own].all())
         blind = [part for part in self._parts if not part.proved and not part.uses_inputs]
         if not involves(ca.vertcat(program.limits.lower, program.limits.upper), program.u):
             self._sample(blind, np.zeros((1, program.u.numel())), None)
@@ -119,20 +135,24 @@ class Convexity:
     @property
     def description(self) -> str:
         sampled = [part.name for part in self._parts if not part.proved]
+        sampled = list(dict.fromkeys(sampled + (self._kinks.sampled if self._kinks else [])))
         return f"sampled, not proved ({listing(sampled)})" if sampled else "proved"
 
-    def _prove(self, part: _Part, boxes: list[tuple[Array, Array]]) -> bool:
-        """Set ``part.proved``; return whether the Hessian is also proved definite."""
+    def _prove(self, part: _Part, boxes: list[tuple[Array, Array]]) -> Array:
+        """Set ``part.proved``; flag variables that each move without curvature leaves alone."""
         low, high = enclose(part.values, self._program.symbols, boxes, self._program.domain)
         if not len(low):
             part.proved = True
-            return False
+            return np.zeros(part.size, dtype=bool)
         if (low == high).all():
             least, _, variables = part.curvature(low[:, None])
             if least < -_TOLERANCE:
                 self._refuse(part, variables, "")
             part.proved = True
-            return least > 1e-7
+            bent = np.bincount(part.rows, np.abs(low), part.size) > 0
+            if not bent.all():
+                least = part.curvature(low[:, None], among=bent)[0]
+            return bent & (least > 1e-7)
         on_diagonal = part.rows == part.columns
         ceiling = np.bincount(part.rows[on_diagonal], high[on_diagonal], part.size)
         spread = np.where(on_diagonal, 0, np.maximum(-low, high))
@@ -142,12 +162,14 @@ class Convexity:
         margin = np.bincount(part.rows, np.where(on_diagonal, low, -spread), part.size)
         dominant = bool((margin >= 0).all())
         part.proved = dominant or is_convex(part.expression, self._program.symbols, boxes)
-        return bool((margin > 0).all())
+        return (margin > 0) & (margin[nonzero] > 0).all()
 
     def check(self, u: Array, theta: Array | None = None) -> None:
         """Sample the curvature at real inputs: at one ``theta``, or over all of Theta."""
         outside = theta is not None and not self._space.contains(theta[None])[0]
         self._sample([part for part in self._parts if outside or not part.proved], u, theta)
+        if self._kinks:
+            self._kinks.check(u, theta)
 
     def _sample(self, parts: list[_Part], u: Array, theta: Array | None) -> None:
         if not parts:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import uuid
 import warnings
 from collections import OrderedDict
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import casadi as ca
@@ -16,9 +16,10 @@ from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.kernel import Kernel
 from pyomo_iop.algebra.tape import column, depends, involves, select
 from pyomo_iop.errors import IOPWarning, ModelError, listing
-from pyomo_iop.problem import components
+from pyomo_iop.problem import components, piecewise
 from pyomo_iop.problem.convexity import Convexity, determines
 from pyomo_iop.problem.domains import input_domains
+from pyomo_iop.problem.draft import Draft, Rewritten
 from pyomo_iop.problem.observables import Decisions, Source, read_observed
 from pyomo_iop.problem.reader import Reader, the_objective
 from pyomo_iop.problem.space import ParameterSpace
@@ -40,10 +41,20 @@ def _receive(state: dict[str, Any]) -> Model:
 
 
 class Model:
-    """A forward problem as a minimisation, with the user's names. It never changes."""
+    """A forward problem as a minimisation, with the user's names. It never changes.
+
+    ``reductions`` rewrite kinks and cones. What they add to ``program`` comes after the user's
+    decisions, and after the user's rows of each kind.
+    """
 
     def __init__(
-        self, model: Any, inputs: Any, unknowns: Any, observed: Any, bounds: Mapping | None
+        self,
+        model: Any,
+        inputs: Any,
+        unknowns: Any,
+        observed: Any,
+        bounds: Mapping | None,
+        reductions: Sequence[Callable[[Draft], None]] = (),
     ) -> None:
         self._derived: dict[Hashable, Any] = {}
         components.check_model(model)
@@ -53,9 +64,13 @@ class Model:
             raise ModelError("unknowns is empty: list at least one Var or mutable Param")
         components.check_distinct(inputs + unknowns, "inputs and unknowns")
         objective = the_objective(model)
+        curves = piecewise.find_curves(model)
         constraints = list(model.component_data_objects(pyo.Constraint, active=True))
+        constraints = [row for row in constraints if not piecewise.within(row, curves)]
         expressions = [objective.expr, *(constraint.expr for constraint in constraints)]
-        decisions = components.find_decisions(model, expressions, inputs + unknowns)
+        decisions = components.find_decisions(
+            model, expressions, inputs + unknowns + piecewise.helpers(curves)
+        )
         self.decisions = [var.name for var in decisions]
         self.inputs = [member.name for member in inputs]
         self.input_domains = input_domains(inputs)
@@ -74,23 +89,7 @@ class Model:
             if member.ctype is pyo.Var:
                 reader.check_fixed_bounds(member)
         self.program, self.rows, space_rows, restrictions = reader.finish(f)
-        self.observables = read_observed(
-            model, observed, Source(reader, decisions, self.rows, self.sign)
-        )
-        #: The positions among the decisions of what is observed; None unless all are decisions.
-        self.observed: Any = None
-        if len(self.observables) == 1 and isinstance(self.observables[0], Decisions):
-            self.observed = self.observables[0].positions
-        self.program.priced = tuple(k for part in self.observables for k in part.rows)
-
         theta = self.program.theta
-        everything = column([f, self.program.constraints, restrictions, self._observation[0]])
-        used = np.array(ca.which_depends(everything, theta, 1, False), dtype=bool)
-        if not used.all():
-            raise ModelError(
-                f"the unknown {listing([self.unknowns[k] for k in np.flatnonzero(~used)])} appears "
-                "nowhere in the active objective or constraints. Use it, or drop it from unknowns."
-            )
         self.space = ParameterSpace(
             self.unknowns,
             components.unknown_bounds(unknowns, bounds),
@@ -98,6 +97,33 @@ class Model:
             space_rows,
             ca.Function("restrictions", [theta], [restrictions]),
         )
+        #: Each Piecewise function's breakpoints and values, by its name.
+        self.curves = {
+            curve.name: np.append(curve.points, curve.values).tolist() for curve in curves
+        }
+        self.rewritten: Rewritten | None = None
+        if curves or reader.kinked or self.program.kind == "smooth convex":
+            names, stated = (self.objective_name, self.decisions), list(map(reader.curve, curves))
+            draft = Draft(self.program, self.rows, reader.domain, self.space, names, stated)
+            for reduction in reductions:
+                reduction(draft)
+            self.program, self.rows, self.rewritten = draft.finish()
+        self.observables = read_observed(
+            model, observed, Source(reader, decisions, self.rows, self.sign, self._squared_cones)
+        )
+        #: The positions among the decisions of what is observed; None unless all are decisions.
+        self.observed: Any = None
+        if len(self.observables) == 1 and isinstance(self.observables[0], Decisions):
+            self.observed = self.observables[0].positions
+        self.program.priced = tuple(k for part in self.observables for k in part.rows)
+
+        everything = column([f, self.program.constraints, restrictions, self._observation[0]])
+        used = np.array(ca.which_depends(everything, theta, 1, False), dtype=bool)
+        if not used.all():
+            raise ModelError(
+                f"the unknown {listing([self.unknowns[k] for k in np.flatnonzero(~used)])} appears "
+                "nowhere in the active objective or constraints. Use it, or drop it from unknowns."
+            )
         self._token = uuid.uuid4().hex
         self.convexity.description  # noqa: B018  (refuses a nonconvex model)
         reached = ca.which_depends(everything, self.program.u, 1, False) if inputs else []
@@ -125,10 +151,49 @@ class Model:
             lambda: Convexity(
                 self.program,
                 self.space,
-                self.decisions,
-                names + [f"the constraint {row.name}" for row in self.rows],
+                self.variables,
+                names
+                + [row.shown if row.term else f"the constraint {row.name}" for row in self.rows],
+                self.rewritten,
             ),
         )
+
+    @property
+    def added(self) -> list[str]:
+        """The variables that stand for kinks and norms, each named for its term."""
+        return self.rewritten.added if self.rewritten else []
+
+    @property
+    def variables(self) -> list[str]:
+        """A name for each entry of ``program.x``: the decisions, then any that were added."""
+        return self.decisions + self.added
+
+    @property
+    def kink(self) -> str | None:
+        """The first term that needed a variable of its own, for a message."""
+        return next((row.shown for row in self.rows if row.term and self.added), None)
+
+    def completed(self, x: Array, parameters: Array) -> Array:
+        """Extend the user's decisions, which lead each column, by the added variables' values."""
+        if self.rewritten is None or not self.added:
+            return x
+        program, meanings = self.program, self.rewritten.meanings
+        inputs = [program.x[: len(self.decisions)], program.parameters]
+        kernel = self.derived("completed", lambda: Kernel(inputs, meanings.call(program.symbols)))
+        decisions = x[: len(self.decisions)]
+        return np.vstack([decisions, *kernel(decisions, parameters)])
+
+    @property
+    def written(self) -> tuple[ca.SX, ca.SX]:
+        """The objective and the user's constraints before any reduction, in ``program.symbols``."""
+        if self.rewritten is None:
+            return self.program.f, self.program.constraints
+        f, constraints = self.rewritten.written.call(self.program.symbols)
+        return f, column([constraints])
+
+    @property
+    def _squared_cones(self) -> set[str]:
+        return set(self.rewritten.squared) if self.rewritten else set()
 
     @property
     def observed_names(self) -> list[str]:
@@ -177,16 +242,21 @@ class Model:
 
         def build() -> bool:
             program, cells = self.program, self._observation[0]
-            everywhere = ca.diag(program.hessian).nnz() == program.x.numel()
-            varying = involves(program.hessian, column(program.symbols))
-            if self.convexity.strict or (everywhere and varying) or not involves(cells, program.x):
+            if self.convexity.unique or not involves(cells, program.x):
+                return True
+            hessian, size = program.hessian, len(self.decisions)
+            if self.rewritten:  # a norm has curvature, which its epigraph hides in a row
+                hessian = ca.jacobian(ca.gradient(self.written[0], program.x), program.x)
+                hessian = ca.sparsify(hessian)
+            # A norm is flat along each ray, although its Hessian has a full diagonal.
+            everywhere = ca.diag(hessian).nnz() == size and not program.cones
+            if everywhere and involves(hessian, column(program.symbols)):
                 return True
             read = np.flatnonzero(ca.which_depends(cells, program.x, 1, False))
-            diagonal = ca.triu(program.hessian, False).nnz() == 0
-            if diagonal and select(ca.diag(program.hessian), read).is_dense():
+            if ca.triu(hessian, False).nnz() == 0 and select(ca.diag(hessian), read).is_dense():
                 return True
-            rows = ca.vertcat(program.hessian, ca.jacobian(program.h, program.x))
-            return bool(program.hessian.nnz()) and determines(
+            rows = ca.vertcat(hessian, ca.jacobian(program.h, program.x))
+            return bool(hessian.nnz()) and determines(
                 program, rows, ca.jacobian(cells, program.x), self.space.centre
             )
 
@@ -209,7 +279,7 @@ class Model:
 
     def rows_where(self, flags: Array) -> str:
         """Name the flagged constraints, for a message."""
-        return listing([self.rows[k].name for k in np.flatnonzero(flags)])
+        return listing(list(dict.fromkeys(self.rows[k].shown for k in np.flatnonzero(flags))))
 
     @property
     def unknown_rows(self) -> Array:
@@ -233,6 +303,8 @@ class Model:
     def kkt_violation(self) -> str | None:
         """What keeps the KKT conditions from being linear in (x, multipliers, theta), if any."""
         program, objective = self.program, f"the objective {self.objective_name}"
+        if program.cones:
+            return f"{self.rows[program.cones[0].row].shown} is a cone"
         if program.nonlinear_rows.any():
             return f"the constraint {self.rows_where(program.nonlinear_rows)} is nonlinear"
         if program.kind == "smooth convex":
@@ -253,7 +325,7 @@ class Model:
 def _vanishing_cost(model: Model) -> list[str]:
     """Look for a theta at which the objective does not depend on the decisions at all."""
     program, space = model.program, model.space
-    if model.convexity.strict or not involves(program.gradient, program.theta):
+    if model.convexity.unique or not involves(program.gradient, program.theta):
         return []
     rng, trials = np.random.default_rng(0), 3 + 2 * space.size // program.x.numel()
     x, u = (rng.uniform(1, 2, (symbols.numel(), trials)) for symbols in (program.x, program.u))

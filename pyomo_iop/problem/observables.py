@@ -61,6 +61,7 @@ class Source(NamedTuple):
     decisions: list[Any]
     rows: list[Row]
     sign: float
+    squared_cones: set[str]
 
 
 class Observable(ABC):
@@ -105,7 +106,8 @@ class Expressions(Observable):
         self._function = ca.Function("observed", [reader.x, reader.u, reader.theta], [values])
 
     def cells(self, program: Program, multipliers: ca.SX) -> ca.SX:
-        return column(self._function.call(program.symbols))
+        decisions = program.x[: self._function.numel_in(0)]
+        return column(self._function.call([decisions, program.u, program.theta]))
 
 
 class Duals(Observable):
@@ -114,13 +116,18 @@ class Duals(Observable):
     def __init__(self, members: list[Any], source: Source) -> None:
         positions: dict[str, list[int]] = {}
         for k, row in enumerate(source.rows):
-            if not row.is_bound:
+            if not row.is_bound and not row.term:
                 positions.setdefault(row.source, []).append(k)
         for member in members:
             if member.name not in positions:
                 raise ModelError(
                     f"{member.name} in observed has no multiplier: it is deactivated, has no "
                     "finite limit, or holds no decision"
+                )
+            if any(source.rows[k].name in source.squared_cones for k in positions[member.name]):
+                raise ModelError(
+                    f"{member.name} in observed is a cone written with squares, whose multiplier "
+                    "is infinite at its tip. Write it with the square root of a sum of squares."
                 )
         self.names = [f"dual({member.name})" for member in members]
         pairs = [(cell, k) for cell, member in enumerate(members) for k in positions[member.name]]

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +13,7 @@ import numpy as np
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.magnitude import magnitude
 from pyomo_iop.algebra.tape import column, depends, involves, select
+from pyomo_iop.problem.cones import Cone, find_cones
 
 _ROUNDING = 1e-12  # of a row's terms: what arithmetic can leave of a row that holds exactly
 # A bound from the domain stays this far inside, relatively and absolutely, for finite derivatives.
@@ -37,6 +39,8 @@ class Program:
     guess: Array | None = None
     #: The constraints that need a multiplier of their own, and so are never read as bounds.
     priced: tuple[int, ...] = ()
+    #: How many of the last inequalities only define added variables. No epsilon relaxes them.
+    definitions: int = 0
 
     @property
     def symbols(self) -> list[ca.SX]:
@@ -69,11 +73,29 @@ class Program:
         return depends(self.constraints, self.x, 2)
 
     @cached_property
+    def cones(self) -> list[Cone]:
+        """The inequalities that are second-order cones."""
+        rows = {k: self.g[k] for k in np.flatnonzero(self.nonlinear_rows).tolist()}
+        return find_cones(rows, self.x) if rows else []
+
+    def with_cones_as(self, row: Callable[[ca.SX, ca.SX], ca.SX]) -> Program:
+        """Return the program with each cone replaced by ``row(t, z)``."""
+        g = self.g.elements()
+        for cone in self.cones:
+            g[cone.row] = row(self.x[cone.head], select(self.x, cone.members))
+        return replace(self, g=column(g))
+
+    @cached_property
     def kind(self) -> str:
         """``"LP"``, ``"QP"`` or ``"smooth convex"``."""
         if self.nonlinear_rows.any() or involves(self.hessian, self.x):
             return "smooth convex"
         return "QP" if self.hessian.nnz() else "LP"
+
+    @cached_property
+    def conic(self) -> bool:
+        """Whether the program is an LP or a QP, but for any cones."""
+        return self.nonlinear_rows.sum() == len(self.cones) and not involves(self.hessian, self.x)
 
     def stationarity(self, multipliers: ca.SX) -> ca.SX:
         """Return the gradient in ``x`` of the Lagrangian."""
@@ -90,13 +112,14 @@ class Program:
 
     def __reduce__(self) -> tuple[Any, ...]:
         outputs = [self.f, self.g, self.h, self.domain]
-        return _rebuild, (ca.Function("program", self.symbols, outputs), self.guess, self.priced)
+        function = ca.Function("program", self.symbols, outputs)
+        return _rebuild, (function, self.guess, self.priced, self.definitions)
 
 
-def _rebuild(function: ca.Function, guess: Array | None, priced: tuple[int, ...]) -> Program:
+def _rebuild(function: ca.Function, *rest: Any) -> Program:
     x, u, theta = (ca.SX.sym(name, function.numel_in(k)) for k, name in enumerate("xut"))
     f, g, h, domain = (column([output]) for output in function.call([x, u, theta]))
-    return Program(x, u, theta, f, g, h, domain, guess, priced)
+    return Program(x, u, theta, f, g, h, domain, *rest)
 
 
 class Limits:

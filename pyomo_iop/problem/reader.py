@@ -13,16 +13,28 @@ from pyomo_iop.algebra.translate import Translator
 from pyomo_iop.errors import ModelError, listing
 from pyomo_iop.problem.affine import Affine, stack
 from pyomo_iop.problem.components import current_values
+from pyomo_iop.problem.piecewise import Curve
 from pyomo_iop.problem.program import Program
+
+_JUMPS = ("floor", "ceil", "Expr_if")
 
 
 class Row(NamedTuple):
-    """One scalar constraint: ``name`` is unique, ``source`` is the Pyomo component's name."""
+    """One scalar constraint: ``name`` is unique, ``source`` is the Pyomo component's name.
+
+    A row that a reduction has added names the ``term`` of its source that it stands for.
+    """
 
     name: str
     source: str
     side: str  # "lb", "ub" or "eq"
     is_bound: bool = False
+    term: str = ""
+
+    @property
+    def shown(self) -> str:
+        """The row in the user's words, for a message."""
+        return f"{self.term} in {self.source}" if self.term else self.name
 
 
 def the_objective(model: Any) -> Any:
@@ -53,16 +65,25 @@ class Reader:
         self._translate = Translator(self._symbols)
         self._positions = {key: k for k, key in enumerate(self._symbols)}
         self._rows: list[tuple[Row, Affine | ca.SX]] = []
+        #: Whether a decision is under abs, a maximum or a minimum.
+        self.kinked = False
+
+    @property
+    def domain(self) -> list[ca.SX]:
+        """All that must not be negative, for the expressions to be defined."""
+        return self._translate.domain
 
     def expression(self, expression: Any, owner: str) -> ca.SX:
-        """Translate one expression, which must be smooth in the decisions."""
+        """Translate one expression, which must be continuous in the decisions."""
         result = self._translate(expression, owner)
         for name, operand in self._translate.kinks:
-            if involves(operand, self.x):
+            if name not in _JUMPS:
+                self.kinked = self.kinked or involves(operand, self.x)
+            elif involves(operand, self.x):
                 raise ModelError(
-                    f"{owner} applies {name} to a decision, which makes a kink. Write it with an "
-                    "extra variable t: for abs(z), use t with t >= z and t >= -z; for a maximum "
-                    "or a convex Expr_if, use t with t >= each branch. Leave t out of observed."
+                    f"the forward problem must be convex, but {owner} applies {name} to a "
+                    "decision, which can make it jump. Write a kink with abs, pyomo_iop.maximum or "
+                    "pyomo_iop.minimum."
                 )
         self._translate.kinks.clear()
         return result
@@ -72,7 +93,7 @@ class Reader:
         translate = Translator(self._symbols)
         result = translate(expression, owner)
         for name, operand in translate.kinks:
-            if name in ("floor", "ceil", "Expr_if") and involves(operand, self.x):
+            if name in _JUMPS and involves(operand, self.x):
                 raise ModelError(
                     f"{owner} in observed applies {name} to a decision, which can make it jump. "
                     "Observe the decision itself."
@@ -119,6 +140,11 @@ class Reader:
 
     def add_bounds(self, var: Any) -> None:
         self._add(var.name, (var.lower, var, var.upper), False, True)
+
+    def curve(self, curve: Curve) -> Curve:
+        """Return a Piecewise function in symbols, with no Pyomo object."""
+        x, y = (self.expression(var, curve.name) for var in (curve.x, curve.y))
+        return curve._replace(block=None, x=x, y=y)
 
     def check_fixed_bounds(self, var: Any) -> None:
         """Refuse an unknown whose bounds would change from row to row."""

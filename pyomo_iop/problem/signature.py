@@ -27,12 +27,14 @@ def _points(count: int, part: int) -> Array:
 
 def signature(model: Model) -> dict[str, Any]:
     program, space = model.program, model.space
-    outputs = [model.sign * program.f, column([program.constraints, space.function(program.theta)])]
+    objective, constraints = model.written
+    outputs = [model.sign * objective, column([constraints, space.function(program.theta)])]
     kernel = Kernel(program.symbols, [*outputs, ca.SX(model.sign)])
     points = [_points(symbols.numel(), k) for k, symbols in enumerate(program.symbols)]
     f, rows, sign = kernel(*points)
     values = {model.objective_name: [*f[0].tolist(), sign[0, 0]]}
-    values.update(zip([row.name for row in (*model.rows, *space.rows)], rows.tolist(), strict=True))
+    own = [row.name for row in (*model.rows, *space.rows) if not row.term]
+    values.update(zip(own, rows.tolist(), strict=True), **model.curves)
     if model.observed is None:  # a decision's name says all; an Expression's does not
         multipliers = ca.SX.sym("multiplier", len(model.rows))
         cells = Kernel([*program.symbols, multipliers], [model.observation(multipliers)])

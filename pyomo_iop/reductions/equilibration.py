@@ -23,13 +23,14 @@ from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.kernel import Kernel
 from pyomo_iop.algebra.least_squares import ridge_solver
 from pyomo_iop.algebra.tape import affine_arguments, column, depends, entries, select
-from pyomo_iop.problem.program import LEAST_INSET, Program
+from pyomo_iop.problem.program import Program
 
 _SAMPLE = 8  # cases that stand for a batch
 _TAME = (1e-4, 1e3)  # a program whose numbers are all within these is left as it is
 _FAR = 1e3  # in units: an origin worth moving to, or a number that is an outlier, such as a big M
 _NEAR = 10.0  # in units: once one origin is moved, so is each that is further away than this
 _NOISE = 1e-13  # of its terms: a distance that is only rounding
+_NOTHING = 1e-24  # a distance below this is an inset from the edge of a domain, and stands for 0
 _RIDGE = 1e-11
 
 # How much each kind of number counts, first when outliers are not yet known, and then.
@@ -118,8 +119,9 @@ class Equilibration:
         offsets = column([select(functions, straight), select(program.gradient, level)])
         self._straight = straight
         sides = program.limits.lower, program.limits.upper
-        gaps = [ca.if_else(ca.fabs(side) <= LEAST_INSET, 0, side) - x for side in sides]
-        outputs = [first.values, second.values, functions, *gaps]
+        gaps = [ca.if_else(ca.fabs(side) <= _NOTHING, 0, side) - x for side in sides]
+        distances = ca.if_else(ca.fabs(functions) <= _NOTHING, 0, functions)
+        outputs = [first.values, second.values, distances, *gaps]
         self._kernel = Kernel([x, program.parameters], [*outputs, self._planes.values, offsets])
         self._plain = Units.as_written(self._size)
         self._of_sample = lru_cache(maxsize=8)(self._find)
@@ -146,16 +148,17 @@ class Equilibration:
             centre, terms = self._centre(at_zero, unit)
             origin = zero
             if (np.abs(centre) > 1e-3 * unit).any():
-                local = self._units(self._denoised(numbers_at(centre), centre, terms), centre)
+                local = self._units(self._denoised(numbers_at(centre), centre, unit, terms), centre)
                 away = np.abs(centre) / local
                 if away.max() > _FAR:  # the centre is as inexact as the first units were wrong
                     centre = centre + self._centre(numbers_at(centre), local)[0]
                     origin, unit = np.where(away > _NEAR, centre, 0.0), local
         return Units(origin[:, None], np.exp2(np.log2(unit).round())[:, None])
 
-    def _denoised(self, numbers: _Numbers, point: Array, terms: Array) -> _Numbers:
+    def _denoised(self, numbers: _Numbers, point: Array, unit: Array, terms: Array) -> _Numbers:
         """Set to zero the distances from ``point`` that are only rounding."""
         values, straight = numbers.values, self._straight
+        point = np.abs(point / unit).max() * unit  # each entry is as inexact as the largest
         values[straight] *= np.abs(values[straight]) > _NOISE * terms[: len(straight), None]
         for distances in (numbers.lower, numbers.upper):
             distances[np.abs(distances) <= _NOISE * np.abs(point)[:, None]] = 0.0
@@ -225,12 +228,12 @@ class Equilibration:
         slopes, offsets = np.nan_to_num(slopes), np.nan_to_num(offsets)
         solve = ridge_solver((rows, columns, slopes * shares[rows]), (len(offsets), size), _RIDGE)
         move = np.zeros(size)
-        for _ in range(3):  # later passes take out the ridge's pull towards zero
+        for _ in range(5):  # later passes take out the ridge's pull towards zero
             move -= solve(
                 shares * (offsets + np.bincount(rows, slopes * move[columns], len(shares)))
             )
         move = np.nan_to_num(move, posinf=0, neginf=0)
-        return move * unit, np.bincount(rows, np.abs(slopes * move[columns]), len(offsets))
+        return move * unit, np.nan_to_num(norms) * np.abs(move).max()
 
 
 def _typical_logs(numbers: Array) -> Array:
