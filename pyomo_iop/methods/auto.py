@@ -11,6 +11,7 @@ from pyomo_iop.forward.routes import route_of
 from pyomo_iop.methods import branch_and_bound, least_squares
 from pyomo_iop.methods.base import Job, Outcome
 from pyomo_iop.methods.starts import given_start
+from pyomo_iop.problem.model import Model
 from pyomo_iop.search.cells import well_inside
 
 _MOST_DIMENSIONS = 2
@@ -49,9 +50,14 @@ def _proof(job: Job, local: Outcome, gap: float) -> Outcome | None:
     return replace(proof, status=status, details=details, warnings=local.warnings)
 
 
+def judges_predictions(model: Model) -> bool:
+    """Whether solutions can be sets, so that the distance to them would reward ties."""
+    return not model.curved
+
+
 def run(job: Job, *, starts: int | None = None, start: Any = None) -> Outcome:
     model = job.model
-    job.objective = job.objective.but(predictions=not model.curved)
+    job.objective = job.objective.but(predictions=judges_predictions(model))
     easy = model.convexity.strict and not (model.kkt_violation or model.unknown_rows.any())
     if easy and starts is None and model.space.dimension == 1 and not job.objective.estimated:
         first = Outcome(given_start(model, start), math.inf, "local")  # branching beats more starts

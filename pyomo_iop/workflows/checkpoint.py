@@ -13,7 +13,7 @@ import numpy as np
 from pyomo_iop._files import as_path, atomic_path, check_target, parse_json, read_stored
 from pyomo_iop.algebra import Array
 from pyomo_iop.data import Observations
-from pyomo_iop.errors import DataError, OptionError
+from pyomo_iop.errors import DataError, OptionError, listing
 from pyomo_iop.problem.model import Model
 from pyomo_iop.problem.signature import difference, signature
 from pyomo_iop.results.storage import plain
@@ -54,16 +54,25 @@ class Checkpoint:
             raise OptionError(
                 f"with a checkpoint, options must be plain values: {error}"
             ) from error
-        self._header = {"format": FORMAT, "version": VERSION, "settings": stored}
+        self._header: dict[str, Any] = {"format": FORMAT, "version": VERSION, "settings": stored}
         self._header.update(data=_digest(data, codes), problem=plain(signature(model)))
+
+    def _difference(self, header: Mapping[str, Any]) -> str | None:
+        """Say how the run of that header differs from this one."""
+        if problem := difference(header["problem"], self._model):
+            return f"a different problem ({problem})"
+        if header["data"] != self._header["data"]:
+            return "different data"
+        then, now = dict(header["settings"]), self._header["settings"]
+        names = [name for name in then | now if then.get(name) != now.get(name)]
+        return f"different settings ({listing(names)})" if names else None
 
     def _check(self, line: bytes) -> None:
         try:
             header = parse_json(line)
             ours, version = header["format"] == FORMAT, header["version"]
             if ours and version == VERSION:
-                problem = difference(header["problem"], self._model)
-                other = [key for key in ("data", "settings") if header[key] != self._header[key]]
+                cause = self._difference(header)
         except (KeyError, TypeError, ValueError):
             ours = False
         if not ours:
@@ -73,8 +82,7 @@ class Checkpoint:
                 f"{self._path} has format version {version!r}, and this release reads version "
                 f"{VERSION}. Upgrade pyomo_iop."
             )
-        if problem or other:
-            cause = f"a different problem ({problem})" if problem else f"different {other[0]}"
+        if cause:
             raise DataError(
                 f"{self._path} is the checkpoint of a run with {cause}. Delete it, or give "
                 "another path."

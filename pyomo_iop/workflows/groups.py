@@ -23,6 +23,7 @@ from pyomo_iop.forward.problem import ForwardProblem, model_of
 from pyomo_iop.inference.bootstrap import members
 from pyomo_iop.inference.diagnostics import edge_warnings
 from pyomo_iop.inference.directions import Directions
+from pyomo_iop.methods.auto import judges_predictions
 from pyomo_iop.methods.registry import check_options, make_job
 from pyomo_iop.methods.smooth_search import fit_tasks
 from pyomo_iop.methods.unsolvable import REASON
@@ -154,6 +155,8 @@ def estimate_groups(
     rows, store, done = members(codes), None, {}
     if checkpoint is not None:
         settings = {"method": method, "seed": 0, **options, "verbose": None}
+        if method == "auto" and judges_predictions(model):  # which no option shows
+            settings["objective"] = "prediction_risk"
         store = Checkpoint(checkpoint, model, data, codes, settings)
         done = store.open()
     sizes = [len(some) for some in rows]

@@ -108,3 +108,34 @@ def test_a_checkpoint_of_format_1_opens(tmp_path, monkeypatch):
     expected = np.array([[1.5, 0.25], [0.5, 0], [np.nan, np.nan]])
     assert table[["theta", "risk"]].to_numpy() == pytest.approx(expected, nan_ok=True)
     assert table["status"].tolist() == ["global", "global", "failed"]
+
+
+OBJECTIVES = [
+    {"ridge": 0.3, "scale": 0.5},
+    {"lasso": {"theta": 0.5}},
+    {"prior": {"theta": (1, 0.1)}, "scale": [0.2]},
+    {"loss": "absolute"},
+    {"loss": "huber", "threshold": 0.02},
+    {"loss": "cauchy", "scale": "auto"},
+]
+
+
+@pytest.mark.parametrize("options", OBJECTIVES, ids=str)
+def test_groups_and_checkpoints_carry_the_objective(options, tmp_path):
+    (data, labels, slopes), forward, path = agents(13), line(), tmp_path / "run.jsonl"
+    table = iop.estimate_groups(forward, data, labels, checkpoint=path, **options)
+    for k in (0, 5, 12):
+        alone = iop.estimate(forward, data.take(slice(k, None, 13)), **options)
+        assert table.iloc[k, :2].tolist() == pytest.approx([*alone.theta, alone.risk], abs=1e-5)
+    assert not np.allclose(table["theta"], slopes, atol=1e-3)
+    assert iop.estimate_groups(forward, data, labels, checkpoint=path, **options).equals(table)
+    with pytest.raises(iop.DataError, match=rf"different settings \({next(iter(options))}"):
+        iop.estimate_groups(forward, data, labels, checkpoint=path)
+
+
+def test_a_checkpoint_that_minimised_the_risk_of_an_lp_does_not_serve_auto(tmp_path):
+    (forward, data, _), path = synthetic.fop_a(20), tmp_path / "run.jsonl"
+    iop.estimate_groups(forward, data, np.arange(20) % 2, checkpoint=path)
+    path.write_text(path.read_text().replace(', "objective": "prediction_risk"', ""))
+    with pytest.raises(iop.DataError, match=r"different settings \(objective\)"):
+        iop.estimate_groups(forward, data, np.arange(20) % 2, checkpoint=path)
