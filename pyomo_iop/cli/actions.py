@@ -13,12 +13,15 @@ import pandas as pd
 
 from pyomo_iop._files import as_path, check_target
 from pyomo_iop.cli import loading
+from pyomo_iop.cli.options import read_options
 from pyomo_iop.data import Observations, write_csv
 from pyomo_iop.data.writing import csv_lines
 from pyomo_iop.errors import OptionError
 from pyomo_iop.formulations import export as files
+from pyomo_iop.formulations.frame import formulation_of
 from pyomo_iop.forward.arguments import bind_data
 from pyomo_iop.forward.problem import ForwardProblem, model_of
+from pyomo_iop.methods.unsolvable import usable_rows
 from pyomo_iop.results import plots
 from pyomo_iop.results.fit import load_fit
 from pyomo_iop.solvers.choose import available_solvers
@@ -63,7 +66,7 @@ def _check_targets(arguments: Namespace) -> None:
 
 def _start(arguments: Namespace) -> tuple[ForwardProblem, Observations, dict[str, Any]]:
     _check_targets(arguments)
-    options, problem = loading.method_options(arguments), loading.load_problem(arguments.model)
+    options, problem = read_options(arguments), loading.load_problem(arguments.model)
     return problem, loading.load_data(problem, arguments.data, arguments), options
 
 
@@ -114,6 +117,7 @@ def fit(arguments: Namespace) -> Result:
 
 def compare(arguments: Namespace) -> Result:
     problem, data, options = _start(arguments)
+    data = usable_rows(model_of(problem), data, options)  # so that the output counts what is left
     given = arguments.methods or comparison.DEFAULT_METHODS
     table = comparison.compare(
         problem,
@@ -130,7 +134,8 @@ def compare(arguments: Namespace) -> Result:
 def export(arguments: Namespace) -> Result:
     files.check_suffix(arguments.output)
     problem, data, options = _start(arguments)
-    columns = files.export(build_model(problem, data, arguments.form, **options), arguments.output)
+    built = build_model(problem, data, arguments.form, **options)
+    columns, data = files.export(built, arguments.output), formulation_of(built).data
     lines = [repr(data), f"Wrote the {arguments.form} form to {arguments.output}."]
     lines += [f"{name} is the column {column}" for name, column in columns.items()]
     value = {"path": arguments.output, "form": arguments.form, "columns": columns}

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import os
 import runpy
 import sys
@@ -15,6 +14,7 @@ from typing import Any
 
 import pandas as pd
 
+from pyomo_iop._names import component_of
 from pyomo_iop.data import Observations, read_columns, read_observations
 from pyomo_iop.data._names import LongName
 from pyomo_iop.data.column_labels import match_columns
@@ -22,21 +22,6 @@ from pyomo_iop.errors import DataError, IOPError, ModelError, OptionError, listi
 from pyomo_iop.forward.arguments import ColumnNames, bind_data
 from pyomo_iop.forward.problem import ForwardProblem, model_of
 
-#: The options that have a flag of their own.
-OPTIONS = {
-    "solver": (str, "ipopt, scip, highs, or any solver that Pyomo knows"),
-    "delta": (float, "the spacing of enumeration's grid"),
-    "epsilon": (float, "the relaxation of optimality"),
-    "gamma": (float, "the denoiser's radius"),
-    "sigma": (float, "the denoiser's shrinkage"),
-    "loss": (str, "for miqp: squared or absolute"),
-    "big_m": (float, "for miqp: a bound on slacks and multipliers"),
-    "gap": (float, "the relative gap at which a proof ends"),
-    "starts": (int, "the number of starting points"),
-    "time_limit": (float, "in seconds"),
-    "seed": (int, "of the random choices"),
-    "n_jobs": (int, "the number of workers"),
-}
 _FILE_OPTIONS = ("sheet", "delimiter", "decimal", "encoding", "totals", "row", "max_bytes")
 
 
@@ -75,9 +60,7 @@ def column_names(
     columns = {name: name for name in names}
     families: dict[str, list[str]] = {}
     for name in names:
-        families.setdefault(name.rpartition("[")[0] if name.endswith("]") else name, []).append(
-            name
-        )
+        families.setdefault(component_of(name), []).append(name)
     known = {**families, **{name: [name] for name in names}}
     for pair in pairs or []:
         key = max((key for key in known if pair.startswith(key + "=")), key=len, default=None)
@@ -144,29 +127,3 @@ def load_inputs(problem: ForwardProblem, path: str, arguments: Namespace) -> pd.
         places = match_columns(list(table.columns), names, path, fitted=columns, long=True)
         table = table.iloc[:, places]
     return table.set_axis(names, axis=1)
-
-
-def _pairs(texts: list[str] | None, flag: str) -> dict[str, Any]:
-    values = {}
-    for text in texts or []:
-        name, equals, value = text.partition("=")
-        if not equals:
-            raise OptionError(f"--{flag} must read NAME=VALUE, got {text!r}")
-        try:
-            values[name] = json.loads(value.lower() if value in ("True", "False") else value)
-        except (ValueError, RecursionError):
-            values[name] = value
-    return values
-
-
-def method_options(arguments: Namespace) -> dict[str, Any]:
-    given = vars(arguments)
-    options = {name: given[name] for name in OPTIONS if given.get(name) is not None}
-    if given.get("solver_option"):
-        options["solver_options"] = _pairs(arguments.solver_option, "solver-option")
-    if given.get("verbose"):
-        options["verbose"] = True
-    others = _pairs(arguments.option, "option")
-    for name in others.keys() & {*given, "problem", "groups"} - {*OPTIONS, "verbose"}:
-        raise OptionError(f"--option takes the options of a method, and {name} is not one")
-    return options | others

@@ -13,8 +13,7 @@ from typing import Any, NoReturn
 
 from pyomo_iop import __version__
 from pyomo_iop._streams import redirected
-from pyomo_iop.cli import actions
-from pyomo_iop.cli.loading import OPTIONS
+from pyomo_iop.cli import actions, options
 from pyomo_iop.errors import IOPError, IOPWarning
 from pyomo_iop.methods.registry import METHODS
 from pyomo_iop.results.storage import plain
@@ -36,8 +35,8 @@ def _command(commands: Any, name: str, purpose: str, **table: Any) -> Any:
     parser.add_argument("--json", action="store_true", help="print JSON, and nothing else")
     group = parser.add_argument_group("reading the table")
     for role in ("input", "decision")[: 1 if name == "predict" else 2]:
-        text = f"the column of an {role}" if role == "input" else "the column of a decision"
-        text += ", if not its Pyomo name; NAME=A,B,C for a whole indexed component"
+        what = "an input" if role == "input" else "an observed decision, Expression or dual(...)"
+        text = f"the column of {what}, if not its name; NAME=A,B,C for a whole indexed component"
         group.add_argument(f"--{role}", action="append", metavar="NAME=COLUMN", help=text)
     if name != "predict":
         group.add_argument("--weights", metavar="COLUMN", help="the column of weights")
@@ -50,15 +49,8 @@ def _command(commands: Any, name: str, purpose: str, **table: Any) -> Any:
     group.add_argument("--totals", metavar="drop|keep", help="what to do with rows of totals")
     group.add_argument("--max-bytes", type=int, help="the limit on the table's unpacked size")
     if name in ("fit", "compare", "export"):
-        group = parser.add_argument_group("options of the method")
-        for option, (kind, text) in OPTIONS.items():
-            if name != "export" or option in ("epsilon", "gamma", "sigma", "loss", "big_m"):
-                group.add_argument("--" + option.replace("_", "-"), type=kind, help=text)
-        pairs = {"action": "append", "metavar": "NAME=VALUE"}
-        group.add_argument("--option", help="any other option; VALUE is JSON or text", **pairs)
+        options.add_flags(parser, solving=name != "export")
     if name in ("fit", "compare"):
-        group.add_argument("--solver-option", help="an option for the solver", **pairs)
-        group.add_argument("--verbose", action="store_true", help="show the solver's log")
         parser.add_argument("--plot", metavar="FILE", help="save a picture: .png, .svg or .pdf")
     parser.set_defaults(action=getattr(actions, name))
     return parser
@@ -121,7 +113,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         try:
             _run(arguments)
         except IOPError as error:
-            print(f"error: {error}", file=sys.stderr)
+            text = str(error).replace("infeasible='drop'", "--infeasible drop")
+            print(f"error: {text}", file=sys.stderr)
             return 2
         except KeyboardInterrupt:
             print("interrupted", file=sys.stderr)

@@ -4,6 +4,7 @@ import sys
 
 import numpy as np
 import pandas as pd
+import pyscipopt
 import pytest
 
 from pyomo_iop.cli import main
@@ -110,6 +111,13 @@ def test_check(run):
         (["fit", *FILES, "--save", "none/fit.json"], "a folder that exists"),
         (["fit", *FILES, "--plot", "fit.txt"], "must end in .png"),
         (["fit", *FILES, "--checkpoint", "run.jsonl"], "needs --by"),
+        (["fit", *FILES, "--ridge", "-1"], "ridge must"),
+        (["fit", *FILES, "--ridge", "much"], "ridge must"),
+        (["fit", *FILES, "--lasso", "teta=1"], "Did you mean 'theta'"),
+        (["fit", *FILES, "--lasso", "1", "--lasso", "theta=2"], "each must have a name"),
+        (["fit", *FILES, "--scale", "x=1", "--scale", "x=2"], "names 'x' twice"),
+        (["fit", *FILES, "--prior", "1,2"], "must read UNKNOWN=MEAN,SD"),
+        (["fit", *FILES, "--prior", "theta=1"], "must be (mean, sd)"),
         (["export", *FILES, "-o", "model.txt"], "must end in .nl"),
         (["predict", *FILES, "--fit", "log.csv"], "not a saved fit"),
     ],
@@ -170,3 +178,96 @@ def test_a_mapping_wins_over_the_names(run, tmp_path):
     found = run("fit", "plants.py", "wide.csv", "--input", "u=u[coal],u[gas]", "--json")
     assert found["theta"] == {"theta": pytest.approx(3)}
     assert "limit with --max-bytes" in run("fit", *FILES, "--max-bytes", "9", code=2)
+
+
+def plants(tmp_path):
+    (tmp_path / "plants.py").write_text(PLANTS)
+    (tmp_path / "wide.csv").write_text(
+        "who,u[gas],u[coal],Gas (a=1),x[coal]\na,1,1,1,1.5\na,1,1,2,0\na,1,1,9,1\n"
+    )
+    return ["plants.py", "wide.csv", "--decision", "x[gas]=Gas (a=1)", "--json"]
+
+
+@pytest.mark.parametrize(
+    ("flags", "theta"),
+    [  # theta is the centre of 1, 2 and 9, whose mean is 4
+        ("--loss absolute", 2),
+        ("--loss huber --threshold 1.5", 2.25),
+        ("--loss huber --threshold x=1.5", 2.25),
+        ("--ridge 1", 2),
+        ("--ridge theta=1 --scale 2,1", 0.8),
+        ("--ridge 1 --scale x=9 --scale x[gas]=2", 0.8),
+        ("--lasso theta=3", 2.5),
+        ("--prior theta=-4,1 --scale 1", 2),
+        ("--scale auto", 4),
+        ('--option ridge={"theta":1}', 2),
+    ],
+)
+def test_the_objective_has_flags(run, tmp_path, flags, theta):
+    files = plants(tmp_path)
+    assert run("fit", *files, *flags.split())["theta"] == {"theta": pytest.approx(theta, abs=1e-5)}
+
+
+def test_every_command_takes_the_objective(run, tmp_path):
+    flags = [*plants(tmp_path), "--ridge", "1"]
+    flags += ["--scale", "Gas (a=1)=2"]
+    groups = run("fit", *flags, "--by", "who")["groups"]
+    rows = run("compare", *flags, "--methods", "auto", "duality", "--holdout", "0")["methods"]
+    thetas = [row["theta"] for row in (*groups.values(), *rows.values())]
+    column = run("export", *flags, "--form", "miqp", "-o", "model.lp")["columns"]["theta"]
+    scip = pyscipopt.Model()
+    scip.hideOutput()
+    scip.readProblem("model.lp")
+    scip.optimize()
+    thetas += [scip.getVal(var) for var in scip.getVars() if var.name == column]
+    assert thetas == pytest.approx([0.8] * 4, abs=2e-3)
+
+
+MARKET = """
+import pyomo.environ as pyo
+import pyomo_iop as iop
+
+m = pyo.ConcreteModel()
+m.bus = pyo.Set(initialize=["west", "east"])
+m.x, m.cost = pyo.Var(m.bus, bounds=(0, 10)), pyo.Var(m.bus, bounds=(0.1, 9))
+m.demand = pyo.Param(m.bus, mutable=True, initialize=1)
+m.balance = pyo.Constraint(m.bus, rule=lambda m, k: m.x[k] == m.demand[k])
+m.heat = pyo.Expression(m.bus, rule=lambda m, k: 10 * m.x[k])
+m.total = pyo.Objective(expr=sum(m.cost[k] * m.x[k] ** 2 / 2 for k in m.bus))
+problem = iop.ForwardProblem(m, [m.demand], [m.cost], [m.heat, iop.Dual(m.balance)])
+"""
+PRICES = {
+    "named": (
+        "demand[west],demand[east],dual(balance[east]),dual(balance[west]),heat[west],heat[east]\n"
+        "1,2,6,2,10,20\n3,1,3,6,30,10\n99,1,3,6,30,10\n",
+        "",
+    ),
+    "mapped": (
+        "w,e,pe,pw,hw,he\n1,2,6,2,10,20\n3,1,3,6,30,10\n99,1,3,6,30,10\n",
+        "--input demand=w,e --decision dual(balance)=pw,pe --decision heat=hw,he",
+    ),
+    "long": (
+        "t,k,d,lmp,h\n1,west,1,2,10\n1,east,2,6,20\n2,east,1,3,10\n2,west,3,6,30\n"
+        "3,west,99,6,30\n3,east,1,3,10\n",
+        "--row t --input demand=d[k] --decision dual(balance)=lmp[k] --decision heat=h[k]",
+    ),
+}
+
+
+@pytest.mark.parametrize("layout", PRICES)
+def test_expressions_prices_and_a_row_with_no_solution(run, tmp_path, layout):
+    table, mapping = PRICES[layout]
+    (tmp_path / "market.py").write_text(MARKET)
+    (tmp_path / "prices.csv").write_text(table)
+    files = ["market.py", "prices.csv", *mapping.split(), "--json"]
+    assert run("check", *files)["columns"]["dual(balance[east])"]["mean"] == 4
+    assert "pass --infeasible drop" in run("fit", *files, code=2)
+    drop = [*files, "--infeasible", "drop"]
+    found = run("fit", *drop, "--save", "fit.json", "--scale", "dual(balance)=2", "--plot", "a.svg")
+    assert found["theta"] == pytest.approx({"cost[west]": 2, "cost[east]": 3})
+    others = run("export", *drop, "-o", "m.nl"), run("compare", *drop, "--methods", "auto")
+    for result in (found, *others):
+        assert (result["n"], result["dropped"]) == (2, {"no solution at any theta": 1})
+    (tmp_path / "new.csv").write_text("demand[east],demand[west]\n4,5\n")
+    predicted = run("predict", "market.py", "new.csv", "--fit", "fit.json", "--json")
+    assert predicted["dual(balance[east])"] + predicted["heat[west]"] == pytest.approx([12, 50])
