@@ -22,6 +22,7 @@ from pyomo_iop.forward.problem import ForwardProblem, ForwardSolution
 from pyomo_iop.inference.diagnostics import Diagnostics
 from pyomo_iop.objectives.scores import risk
 from pyomo_iop.problem.kinks import maximum, minimum
+from pyomo_iop.problem.matrices import psd_matrix
 from pyomo_iop.problem.observables import Dual
 from pyomo_iop.results.fit import Fit, load_fit
 from pyomo_iop.results.plots import plot_comparison
@@ -62,6 +63,7 @@ __all__ = [
     "maximum",
     "minimum",
     "plot_comparison",
+    "psd_matrix",
     "read_columns",
     "read_observations",
     "risk",

@@ -19,6 +19,7 @@ from pyomo_iop.data import Observations
 from pyomo_iop.data.spread import spread
 from pyomo_iop.errors import DataError, OptionError
 from pyomo_iop.formulations.expressions import Template
+from pyomo_iop.formulations.factors import add_factors, assign_factors
 from pyomo_iop.formulations.scaling import Scales
 from pyomo_iop.formulations.snapshot import Snapshot
 from pyomo_iop.forward.arguments import theta_vector
@@ -93,14 +94,15 @@ class Formulation(ABC):
         m.unknowns = pyo.Set(initialize=space.names)
         m.constraints = pyo.Set(initialize=self.names)
         m.theta = pyo.Var(m.unknowns)
-        m.theta_constraint = pyo.Constraint([row.name for row in space.rows])
+        m.theta_constraint = pyo.Constraint([row.name for row in space.written])
         if self.fixed is None:
             for var, low, high in zip(m.theta.values(), space.lower, space.upper, strict=True):
                 var.bounds = finite(float(low)), finite(float(high))
             symbols = ca.SX.sym("theta", space.size)
             (values,) = Template([symbols], [space.function(symbols)])(list(m.theta.values()))
-            for row, value in zip(space.rows, values, strict=True):
+            for row, value in zip(space.written, values, strict=True):
                 m.theta_constraint[row.name] = value == 0 if row.side == "eq" else value <= 0
+            add_factors(m, space)
         with PauseGC():  # the collector's passes over a growing model make building superlinear
             m.loss = pyo.Expression(expr=self.write(m))
         m.objective = pyo.Objective(expr=m.loss)
@@ -112,6 +114,7 @@ class Formulation(ABC):
 
     def initialise(self, m: Any, theta: Array) -> None:
         set_values(m.theta.values(), theta)
+        assign_factors(m, self.model.space, theta)
         self.assign(m, theta)
 
     def inputs(self) -> list[list[float]]:

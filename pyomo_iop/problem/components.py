@@ -16,6 +16,7 @@ from pyomo.dae import DerivativeVar, Integral
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.variables import variables_in
 from pyomo_iop.errors import ModelError, listing, near_matches
+from pyomo_iop.problem.matrices import SymmetricVar, entries_of
 
 _HARMLESS = {pyo.Objective, pyo.Constraint, pyo.Block, pyo.Suffix}
 
@@ -58,7 +59,7 @@ def _expand(entry: Any, role: str) -> list[Any]:
     elif isinstance(entry, ComponentBase) and entry.is_indexed() and entry.is_reference():
         parts = list(entry.values())
     else:
-        return [entry]
+        return [entries_of(entry)]
     if not parts:
         raise ModelError(f"a slice or Reference in {role} matches no component")
     return [component for part in parts for component in _expand(part, role)]
@@ -166,7 +167,10 @@ def unknown_bounds(unknowns: list[Any], given: Mapping[str, Any] | None) -> tupl
         raise ModelError(f"bounds must map names to (lower, upper) pairs, got {given!r}")
     positions: dict[str, list[int]] = {}
     for k, member in enumerate(unknowns):
-        for name in dict.fromkeys([member.parent_component().name, member.name]):
+        names = [member.parent_component().name, member.name]
+        if isinstance(member.parent_component(), SymmetricVar):
+            names.append(member.parent_block().name)
+        for name in dict.fromkeys(names):
             positions.setdefault(name, []).append(k)
     pairs = {getattr(key, "name", key): pair for key, pair in (given or {}).items()}
     # A whole component first, so that the bounds of one of its entries win.

@@ -22,6 +22,7 @@ from pyomo_iop.problem.domains import input_domains
 from pyomo_iop.problem.draft import Draft, Rewritten
 from pyomo_iop.problem.observables import Decisions, Source, read_observed
 from pyomo_iop.problem.reader import Reader, the_objective
+from pyomo_iop.problem.semidefinite import find_matrices
 from pyomo_iop.problem.space import ParameterSpace
 
 T = TypeVar("T")
@@ -96,6 +97,7 @@ class Model:
             components.current_values(unknowns),
             space_rows,
             ca.Function("restrictions", [theta], [restrictions]),
+            find_matrices(unknowns, decisions),
         )
         #: Each Piecewise function's breakpoints and values, by its name.
         self.curves = {

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -16,6 +17,7 @@ from pyomo_iop.algebra.kernel import Kernel
 from pyomo_iop.algebra.tape import depends
 from pyomo_iop.errors import ModelError, NotApplicableError, listing
 from pyomo_iop.problem.reader import Row
+from pyomo_iop.problem.semidefinite import Semidefinite, conic_step
 
 TOLERANCE = 1e-9  # of a constraint's terms: a point that misses it by less is in Theta
 _ON_BOUND = 1e-7  # of an unknown's unit; interior solvers stop about that far inside
@@ -43,6 +45,7 @@ class ParameterSpace:
     """Bounds, and constraints ``c(theta) <= 0`` or ``= 0``. Points are rows of ``(count, p)``.
 
     ``lower`` and ``upper`` include what the linear constraints imply; ``declared`` does not.
+    ``function`` gives the ``written`` rows, and those of the ``matrices`` follow in ``rows``.
     """
 
     def __init__(
@@ -52,8 +55,11 @@ class ParameterSpace:
         initial: Array,
         rows: list[Row],
         function: ca.Function,
+        matrices: Sequence[Semidefinite] = (),
     ) -> None:
-        self.names, self.initial, self.rows, self.function = names, initial, rows, function
+        self.names, self.initial, self.function = names, initial, function
+        self.written, self.matrices = rows, matrices
+        self.rows = rows = rows + [row for matrix in matrices for row in matrix.rows]
         self.size = len(names)
         self.declared = bounds
         self.lower, self.upper = bounds[0].copy(), bounds[1].copy()
@@ -62,10 +68,11 @@ class ParameterSpace:
         if crossed:
             raise ModelError(f"Theta is empty: the bounds of {listing(crossed)} cross")
         theta = ca.SX.sym("theta", self.size)
-        self.is_linear = ~depends(function(theta), theta, 2)
-        values, jacobian = self.linearise(np.zeros((1, self.size)))
+        linear = ~depends(function(theta), theta, 2)
+        self.is_linear = np.pad(linear, (0, len(rows) - len(linear)))
+        values, jacobian = self._linearise_written(np.zeros((1, self.size)))
         #: The linear rows are ``matrix @ theta <= sides``, or ``=``.
-        self.matrix, self.sides = jacobian[0][self.is_linear], -values[0][self.is_linear]
+        self.matrix, self.sides = jacobian[0][linear], -values[0][linear]
         if self.is_linear.any():
             self._tighten()
         if rows and not self.contains(self.centre[None])[0]:
@@ -79,7 +86,9 @@ class ParameterSpace:
         """Return the slice where the unknowns ``k`` have those values; raise if it is empty."""
         lower, upper = (side.copy() for side in self.declared)
         lower[k] = upper[k] = value
-        return ParameterSpace(self.names, (lower, upper), near, self.rows, self.function)
+        return ParameterSpace(
+            self.names, (lower, upper), near, self.written, self.function, self.matrices
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "_kernel"}
@@ -92,8 +101,16 @@ class ParameterSpace:
 
     def linearise(self, points: Array) -> tuple[Array, Array]:
         """Return the constraints' values ``(count, rows)`` and Jacobians ``(count, rows, p)``."""
-        shape = len(points), len(self.rows), self.size
-        if not self.rows:
+        written = self._linearise_written(points)
+        if not self.matrices:
+            return written
+        parts = [written, *(matrix.linearise(points, self.width) for matrix in self.matrices)]
+        values, jacobian = (np.concatenate(arrays, axis=1) for arrays in zip(*parts, strict=True))
+        return values, jacobian
+
+    def _linearise_written(self, points: Array) -> tuple[Array, Array]:
+        shape = len(points), len(self.written), self.size
+        if not self.written:
             return np.zeros(shape[:2]), np.zeros(shape)
         values, jacobian = self._kernel(points.T)
         return values.T, jacobian.T.reshape(shape)
@@ -217,19 +234,29 @@ class ParameterSpace:
         norms = np.linalg.norm(jacobian, axis=2) + 1e-300
         jacobian, sides = jacobian / norms[:, :, None], -values / norms
         lower, upper = box or self.declared
-        z, multipliers = solve_qps(
-            hessian,
-            gradient,
-            jacobian,
-            ((lower - points) / scale, (upper - points) / scale),
-            (np.where(self.equality, sides, -np.inf), sides),
-        )
-        return z, np.einsum("cr,cri->ci", multipliers, jacobian)
+        lower, upper = (lower - points) / scale, (upper - points) / scale
+        limits = np.where(self.equality, sides, -np.inf), sides
+        z, multipliers = solve_qps(hessian, gradient, jacobian, (lower, upper), limits)
+        pull, own = np.einsum("cr,cri->ci", multipliers, jacobian), slice(len(self.written))
+        # Eigenvalues that meet at zero have no tangent, so such a step takes the cone itself.
+        for k in np.flatnonzero(self._indefinite(points + scale * z)):
+            cones = [matrix.cone(points[k], self.width, scale[k]) for matrix in self.matrices]
+            rows = jacobian[k, own], sides[k, own], self.equality[own]
+            if found := conic_step(hessian[k], gradient[k], rows, (lower[k], upper[k]), cones):
+                z[k], pull[k] = found
+        return z, pull
+
+    def _indefinite(self, points: Array) -> Array:
+        if not self.matrices:
+            return np.zeros(len(points), dtype=bool)
+        return np.asarray((self.excess(points)[:, len(self.written) :] > _RESTORED).any(axis=1))
 
     def restore(self, points: Array) -> Array:
         """Move points into Theta: by projection if it is a polyhedron, else by Newton steps."""
         points = np.array(points, dtype=float)
         for _ in range(_RESTORATIONS if self.rows else 0):
+            for matrix in self.matrices:
+                points = matrix.clipped(points, self.width)
             outside = np.flatnonzero(~self.contains(points, _RESTORED) & np.isfinite(points).all(1))
             if not outside.size:
                 break
