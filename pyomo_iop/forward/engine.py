@@ -245,6 +245,8 @@ class Engine:
             if inside is not None and known
             else engine.inner_points(smooth, scaled)
         )
+        if not self.compiled.conic:
+            start = _off_singularities(scaled, smooth, start)
         method = InteriorPoint(scaled, smooth, start, known or bool(engine.program.domain.numel()))
         for stage, (tolerance, steps) in enumerate(_STRICT_STAGES if self.strict else _STAGES):
             last = tolerance < EXACT
@@ -382,3 +384,13 @@ class Engine:
         rays = self.certificates.rays(scaled, case, x)
         falls = self.certificates.falls_along(scaled, case, x, rays.direction)
         return bool(np.isfinite(rays.rate[0]) and not falls[0])
+
+
+def _off_singularities(scaled: Equilibrated, cases: Cases, x: Array) -> Array:
+    """Move the starts that have no finite derivatives, as zero has for a p-norm."""
+    local = scaled.local(x, np.zeros((scaled.compiled.count, 1)), cases)
+    singular = ~np.isfinite(local.residual.sum(axis=0) + local.matrix.sum(axis=0))
+    if not singular.any():
+        return x
+    nudge = np.random.default_rng(0).uniform(0.1, 0.5, scaled.unit.shape) * scaled.unit
+    return np.where(singular, np.clip(x + nudge, cases.lower, cases.upper), x)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from pyomo_iop.algebra.graph import Match, Polynomials, Rewriter, same
+from pyomo_iop.algebra.graph import CURVED, Match, Polynomials, Rewriter, same
 from pyomo_iop.algebra.intervals import Interval, enclose
 from pyomo_iop.algebra.log_sum_exp import SHIFT
 from pyomo_iop.algebra.tape import column, depends, entries, select
@@ -83,6 +83,7 @@ class Draft:
         self._meanings: dict[int, ca.SX] = {}  # of the added variables, by their hashes
         self._places = {v.element_hash(): k for k, v in enumerate(program.x.elements())}
         self._changed = False
+        self._operations: set[int] | None = None
 
         # Copies of a term become one node, and so get one variable.
         values, curved = program.constraints.elements(), np.flatnonzero(program.nonlinear_rows)
@@ -179,13 +180,22 @@ class Draft:
 
     def replace(self, row: Row | None, value: ca.SX) -> None:
         self.functions[row], self._changed = value, True
+        self._operations = None
+
+    def holds(self, *operations: int) -> bool:
+        """Whether any of those operations occurs; much quicker than a rewrite that finds none."""
+        if self._operations is None:
+            values = column([value for _, value in self.nonlinear()])
+            function = ca.Function("draft", [self.x, self.written.parameters], [values])
+            self._operations = set(map(function.instruction_id, range(function.n_instructions())))
+        return not self._operations.isdisjoint(operations)
 
     def rewrite(self, rule: Callable[[Row | None, ca.SX], Match | None]) -> None:
-        """Apply a rule to every node; it is told the first function that the node is part of."""
+        """Apply a rule to all but quadratic nodes; it is told the first function of each."""
         owner: Row | None = None
 
         def where_it_counts(node: ca.SX) -> Match | None:
-            if node.is_op(SHIFT) or not self.polynomials.degree(node):
+            if node.is_op(SHIFT) or self.polynomials.degree(node) < CURVED:
                 return Match([], lambda _: node)
             return rule(owner, node)
 
@@ -256,6 +266,9 @@ class Draft:
                     f"the forward problem must be convex, but the equality {row.name} holds "
                     f"{epigraph.term}. Relax it to an inequality, or make it an Expression."
                 )
+            gains = slope.is_constant() and epigraph.side * float(slope) < 0
+            if gains and row is not None and self.range(self.functions[row])[1] <= 0:
+                continue  # the row always holds, as 0 <= |x| does
             losses.append(epigraph.side * slope)
             losers.append((self.part(row), epigraph.term))
         return column(losses), losers

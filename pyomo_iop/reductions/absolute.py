@@ -10,15 +10,17 @@ import numpy as np
 from pyomo_iop.algebra.graph import Match
 from pyomo_iop.problem.draft import Draft
 from pyomo_iop.problem.reader import Row
+from pyomo_iop.reductions.powers import power_of
 
 
 def lift_absolute_values(draft: Draft) -> None:
     def rule(owner: Row | None, node: ca.SX) -> Match | None:
-        return (
-            Match([node.dep(0)], partial(_lift, draft, owner)) if node.is_op(ca.OP_FABS) else None
-        )
+        if node.is_op(ca.OP_FABS):
+            return Match([node.dep(0)], partial(_lift, draft, owner))
+        return power_of(node, ca.OP_FABS)
 
-    draft.rewrite(rule)
+    if draft.holds(ca.OP_FABS):
+        draft.rewrite(rule)
 
 
 def _lift(draft: Draft, owner: Row | None, operands: list[ca.SX]) -> ca.SX:

@@ -54,7 +54,7 @@ class _Cones:
             if signs[0] * signs[1] != 1:
                 raise ModelError(
                     f"the forward problem must be convex, but the constraint {row.name} is a cone "
-                    f"only where {draft.name('the factors of its product', *factors)} keep one "
+                    f"only where each factor of its {draft.name('product', *factors)} keeps one "
                     "sign. Give each a bound at zero."
                 )
             first, second = (signs[0] * ca.sqrt(-weight) * factor for factor in factors)

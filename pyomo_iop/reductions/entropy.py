@@ -20,6 +20,8 @@ _VANISHED = 1e-9  # of a multiplier's value elsewhere
 
 
 def close_entropies(draft: Draft) -> None:
+    if not draft.holds(ca.OP_LOG):
+        return
     closed = {node.dep(0).element_hash(): node.dep(0) for node in _entropic_logarithms(draft)}
     if not closed:
         return

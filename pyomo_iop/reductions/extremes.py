@@ -19,7 +19,8 @@ def lift_extremes(draft: Draft) -> None:
         side = _SIDES.get(node.op())
         return Match(chain(node), partial(_lift, draft, owner, side)) if side else None
 
-    draft.rewrite(rule)
+    if draft.holds(*_SIDES):
+        draft.rewrite(rule)
 
 
 def _lift(draft: Draft, owner: Row | None, side: int, terms: list[ca.SX]) -> ca.SX:

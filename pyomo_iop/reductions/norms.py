@@ -17,19 +17,32 @@ from pyomo_iop.errors import ModelError
 from pyomo_iop.problem.cones import cone_row
 from pyomo_iop.problem.draft import Draft
 from pyomo_iop.problem.reader import Row
+from pyomo_iop.reductions.powers import power_of, raised
 from pyomo_iop.reductions.squares import roots
+
+_POWERS = (ca.OP_POW, ca.OP_CONSTPOW)
 
 
 def lift_norms(draft: Draft) -> None:
     def rule(owner: Row | None, node: ca.SX) -> Match | None:
-        if not node.is_op(ca.OP_SQRT) or draft.polynomials.degree(node.dep(0)) < 2:
-            return None
-        entries = roots(draft, draft.polynomials.terms(node.dep(0)))
-        if not entries or any(_is_positive_number(draft, entry) for entry in entries):
-            return None  # it is no norm, or never reaches its kink
-        return Match(entries, partial(_lift, draft, owner))
+        if node.is_op(ca.OP_SQRT) and (entries := _entries(draft, node.dep(0))):
+            return Match(entries, partial(_lift, draft, owner))
+        if node.op() in _POWERS and node.dep(1).is_constant():
+            base, exponent = node.dep(0), 2 * float(node.dep(1))
+            if exponent > 1 and draft.polynomials.degree(base) == 2 and _entries(draft, base):
+                return Match([ca.sqrt(base)], raised(exponent))
+        return power_of(node, ca.OP_SQRT)
 
-    draft.rewrite(rule)
+    if draft.holds(ca.OP_SQRT, *_POWERS):
+        draft.rewrite(rule)
+
+
+def _entries(draft: Draft, squares: ca.SX) -> list[ca.SX] | None:
+    """Return the norm's entries; None if it is no norm, or never reaches its kink."""
+    if draft.polynomials.degree(squares) < 2:
+        return None
+    entries = roots(draft, draft.polynomials.terms(squares)) or []
+    return None if any(_is_positive_number(draft, entry) for entry in entries) else entries
 
 
 def _is_positive_number(draft: Draft, entry: ca.SX) -> bool:
