@@ -24,11 +24,14 @@ from pyomo_iop.problem.model import Model
 from pyomo_iop.problem.program import Program
 
 _EQUAL = 1e-10  # costs this close, relative to their terms, are the same
+_SMALL = 1e-5  # in widths of Theta: a simplex this small is cut along any tie
+_COMMON = 0.25  # and a larger one along a tie that this share of its undecided rows has
 
 
 def _inner_point(vertices: Array) -> Array:
     """Return a point near the centroid. That itself is often a round number, and so on a tie."""
-    return np.average(vertices, axis=0, weights=np.log(np.arange(len(vertices)) + 20))
+    nearly_equal = np.log(np.arange(len(vertices)) + 20)  # and in no rational ratio
+    return np.average(vertices, axis=0, weights=nearly_equal)
 
 
 class _Batch:
@@ -49,9 +52,11 @@ class _Batch:
         self.tolerance = _EQUAL * terms.max(axis=0)
 
     def positions(self, index: Array) -> Array:
+        """Return the cases of some of the rows, (points, rows)."""
         return np.arange(self.count)[:, None] * len(self.rows) + index
 
     def spans(self) -> Iterator[slice]:
+        """Return each node's part of ``rows``."""
         return map(slice, [0, *self._ends[:-1]], self._ends)
 
 
@@ -68,10 +73,8 @@ class _Linear(Bounder):
     def residuals(self, x: Array, rows: Array) -> Array:
         """From (decisions, points, rows) to (points, rows, observed), with empty cells zero."""
         y = self.data.y[rows]
-        return (
-            np.where(np.isnan(y), 0.0, x[self.model.observed].transpose(1, 2, 0) - y)
-            / self.divisors
-        )
+        errors = x[self.model.observed].transpose(1, 2, 0) - y
+        return np.where(np.isnan(y), 0.0, errors) / self.divisors
 
     @abstractmethod
     def inherit(self, settled: Array | None, mix: Array) -> Array:
@@ -115,6 +118,7 @@ class LinearCosts(_Linear):
         return np.zeros(len(mix)) if settled is None else ((mix > 0) * settled).max(axis=1)
 
     def _distances(self, batch: _Batch, index: Array) -> Array:
+        """Return what some decided rows add at each vertex."""
         where, rows = batch.positions(index).ravel(), batch.rows[index]
         y, parameters = columns(self.y, np.tile(rows, batch.count)), batch.parameters[:, where]
         route, solution = self.risk.route, batch.solution.take(where)
@@ -135,11 +139,13 @@ class LinearCosts(_Linear):
             return None
         planes = planes / np.abs(planes).max(axis=1, keepdims=True)
         first, counts = distinct_planes(planes, decimals=6)
-        small = (np.ptp(node.vertices, axis=0) <= 1e-5 * self.model.space.width).all()
+        small = (np.ptp(node.vertices, axis=0) <= _SMALL * self.model.space.width).all()
         plane = planes[first[np.argmax(counts)]]
-        return plane if (small or 4 * counts.max() >= len(planes)) and crosses(plane) else None
+        common = counts.max() >= _COMMON * len(planes)
+        return plane if (small or common) and crosses(plane) else None
 
     def bound(self, nodes: list[Node], batch: _Batch) -> list[Node]:
+        # What the centroid's solution costs at each vertex, and by how much it loses there.
         central = self.cost(batch.x[:, -1:], batch.at[:, :-1])[0][0]
         regret = central - batch.costs[:-1]
         decided = (regret <= batch.tolerance).all(axis=0)
@@ -147,6 +153,7 @@ class LinearCosts(_Linear):
         if decided.any():
             distances[:, decided] = self._distances(batch, np.flatnonzero(decided))
             decided &= np.isfinite(distances).all(axis=0)
+        # It ties, on a plane, with the solution that beats it by most.
         rival = np.take_along_axis(batch.x, np.argmax(regret, axis=0)[None, None], axis=1)
         planes = central - self.cost(rival, batch.at[:, :-1])[0][0]
         planes[np.abs(planes) <= 0.1 * batch.tolerance] = 0.0
@@ -177,6 +184,7 @@ class LinearSides(_Linear):
         return np.zeros(mix.shape) if settled is None else mix @ settled @ mix.T
 
     def _level_engine(self) -> Engine:
+        """Projects y on the feasible points that cost no more than a level."""
         program, observed = self.model.program, self.model.observed
         y, seen = ca.SX.sym("y", len(observed)), ca.SX.sym("seen", len(observed))
         level = ca.SX.sym("level")
@@ -187,10 +195,8 @@ class LinearSides(_Linear):
 
     def _tangents(self, batch: _Batch, index: Array) -> Array:
         """Return each row's tangent plane at the vertices; zero where it cannot be found."""
-        engine, y = (
-            self.model.derived(LinearSides, self._level_engine),
-            self.y[:, batch.rows[index]],
-        )
+        engine = self.model.derived(LinearSides, self._level_engine)
+        y = self.y[:, batch.rows[index]]
         levels = (batch.costs[:-1] + 10 * batch.tolerance)[None, :, index]
         moving = np.concatenate([batch.at[-self.model.space.size :, :-1, index], levels])
         middle, inputs = moving.mean(axis=1), batch.at[: -self.model.space.size, 0, index]

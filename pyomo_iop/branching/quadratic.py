@@ -1,19 +1,30 @@
 """Bounds for QPs whose observed decisions are unique, with theta in costs or right-hand sides.
 
-Weights a on a simplex's vertices mix their solutions, multipliers and slacks. The mixture is
-primal and dual feasible at the mixed theta, so the true solution differs from it by a move d with
+Weights on a simplex's vertices mix their residuals r, multipliers l and slacks s. The mixture is
+primal and dual feasible at the mixed theta. So the true solution, with l* and s*, differs from it
+by a move d with
 
-    d'Hd <= gap(a) = multipliers(a)' slacks(a).
+    d'Hd + s'l* + l's* = l's,    the gap.
 
-If the gap is zero, the row is decided: its residual r(a) is affine, and it adds |r(a)|^2. Else,
-with K the observed block of inv(H) along the equalities, it adds for any t >= 0 at least
+If the gap is zero, the row is decided: its residual is affine, and it adds |r|^2. Else, write the
+residual at each vertex as r = p + q, where p is a share of r. With K, B and M as in
+``compliance``, an adjoint (mu, nu) with mu + M nu = -2 B p states p's first-order effect:
 
-    r(a)' inv(I + K/t) r(a) - t gap(a).
+    2 p'd = mu'(l* - l) + nu'(s* - s).
 
-Both are quadratic forms in a. The second errs by O(size) on a share O(size) of the rows.
+For any t >= 0 with mu >= -t s and nu >= -t l at each vertex, the row then adds at least
+
+    |r|^2 - mu'l - nu's - t l's - q' K inv(K + t) q.
+
+This is a quadratic form in the weights. With p = 0 it allows for a move in the worst direction.
+The adjoint knows which way the constraints let the solution go, and is several times tighter.
+Either errs by O(size) on a share O(size) of the rows.
 """
 
 from __future__ import annotations
+
+from functools import reduce
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -21,152 +32,176 @@ import numpy as np
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.kernel import Kernel
 from pyomo_iop.algebra.magnitude import magnitude
-from pyomo_iop.algebra.tape import involves, select
-from pyomo_iop.branching.simplices import (
-    Bounder,
-    Node,
-    Split,
-    gram,
-    largest_entry,
-)
+from pyomo_iop.algebra.tape import select
+from pyomo_iop.branching.cache import Cache
+from pyomo_iop.branching.compliance import Compliance
+from pyomo_iop.branching.simplices import Bounder, Node, Split, gram, largest_entry
 from pyomo_iop.data import Observations
-from pyomo_iop.errors import NotApplicableError
-from pyomo_iop.forward.compiled import columns
+from pyomo_iop.forward.compiled import SOLVED, columns
 from pyomo_iop.forward.convex import row_multipliers
-from pyomo_iop.forward.route import parameter_columns
 from pyomo_iop.objectives.objective import Objective
 from pyomo_iop.problem.model import Model
 
-
-def _compliances(hessians: Array, equalities: Array, observed: Array) -> Array | None:
-    """Return each K, or None if some observed decision can move at no cost in curvature."""
-    size = hessians.shape[-1]
-    along = np.eye(size) - np.linalg.pinv(equalities) @ equalities
-    strengths, vectors = np.linalg.eigh(along @ hessians @ along)
-    firm = strengths > 1e-12 * np.abs(hessians).max(axis=(1, 2))[:, None]
-    moves = (along @ vectors)[:, observed]
-    if (np.abs(moves * ~firm[:, None]) > 1e-8).any():
-        return None
-    return moves / np.where(firm, strengths, np.inf)[:, None] @ moves.swapaxes(1, 2)
+_TIGHT = 1e-10  # a slack below this share of its terms is rounding
+_NO_MOVE = 1e-9  # of each column's spread: a gap that allows no larger move is zero
+_TINY = 1e-150  # keeps 0 / 0 at zero
+# Each row's t is tried at these multiples of the best t without an adjoint. More gain nothing.
+_TRIALS = np.array([[1.0], [0.5], [0.25], [0.12]])
 
 
-def _eigensystem(model: Model, data: Observations, divisors: Array) -> tuple[Array, Array]:
-    """Return a rotation for complete rows, and bounds on K's eigenvalues, (n, observed)."""
-    program = model.program
-    size, count = program.x.numel(), len(model.observed)
-    matrix = ca.vertcat(program.hessian, ca.jacobian(program.h, program.x))
-    kernel = model.derived(_eigensystem, lambda: Kernel([program.parameters], [matrix.T]))
-    shared = not involves(matrix, program.u)
-    inputs, step, largest = data.u[:1] if shared else data.u, 1 + 1_000_000 // matrix.numel(), []
-    for first in range(0, len(inputs), step):
-        (values,) = kernel(parameter_columns(inputs[first : first + step], model.space.centre))
-        values = values.T.reshape(values.shape[1], -1, size)
-        found = _compliances(values[:, :size], values[:, size:], model.observed)
-        if found is None:
-            raise NotApplicableError(
-                f"the objective {model.objective_name} is quadratic, but not strongly convex in "
-                "the observed decisions"
-            )
-        strengths, vectors = np.linalg.eigh(found / np.outer(divisors, divisors))
-        largest.append(strengths[:, -1])
-    bounds = np.broadcast_to(np.concatenate(largest)[:, None], (data.n, count))
-    if not shared:
-        return np.eye(count), np.maximum(bounds, 0)
-    complete = ~np.isnan(data.y).any(axis=1, keepdims=True)
-    return vectors[0], np.maximum(np.where(complete, strengths, bounds), 0)
+class Solved(NamedTuple):
+    """Views of a state, whose last two axes are these fields and then the rows."""
+
+    residuals: Array
+    multipliers: Array
+    slacks: Array
+    mu: Array
+    nu: Array
+    least_t: Array  # the least t that admits the whole adjoint
+
+    @property
+    def gaps(self) -> Array:
+        """NaN where a forward problem could not be solved."""
+        return _dots(self.multipliers, self.slacks) + 0 * self.residuals[..., 0, :]
+
+
+def _dots(left: Array, right: Array) -> Array:
+    return np.einsum("...jr,...jr->...r", left, right)
 
 
 class Quadratic(Bounder):
-    """A node's state is (vertices, rows, residuals then multipliers then slacks)."""
+    """A node's state is an array of (vertices, the fields of ``Solved``, undecided rows)."""
+
+    searches_alone = 4
 
     def __init__(self, model: Model, data: Observations, objective: Objective) -> None:
         super().__init__(model, data, objective)
-        self._rotation, self._kappa = _eigensystem(model, data, self.divisors)
-        self._largest = self._kappa.max(axis=1)
-        self._negligible = self.risk.of_errors(1e-9) / (self._largest + 1e-150)
-        program, count = model.program, len(model.observed)
-        self._ends = count, count + program.g.numel()
-        sizes = magnitude(program.g, program.x, 1e-3, [program.parameters])
-        slacks = select(ca.if_else(-program.g > 1e-10 * sizes, -program.g, 0), range(sizes.numel()))
-        self._slacks = model.derived(
-            Quadratic, lambda: Kernel([program.x, program.parameters], [slacks])
-        )
+        # Intervals share no edge, and are so few that adjoints take longer than they save.
+        intervals = model.space.dimension == 1
+        self._solutions = self._solve if intervals else Cache(self._solve)
+        self._trials = _TRIALS[:0] if intervals else _TRIALS
+        self._compliance = Compliance(model, data, self.divisors, adjoints=not intervals)
+        self._strengths = np.ascontiguousarray(self._compliance.strengths.T)
+        self._largest = self._strengths.max(axis=0)
+        self._negligible = self.risk.of_errors(_NO_MOVE) / (self._largest + _TINY)
+        program = model.program
+        ends = (len(self.divisors) + program.g.numel() * np.arange(5)).tolist()
+        self._fields: list[Any] = [*map(slice, [0, *ends], ends), -1]
+        self._height = ends[-1] + 1
 
-    def _parts(self, state: Array) -> tuple[Array, Array, Array]:
-        first, second = self._ends
-        return state[..., :first], state[..., first:second], state[..., second:]
+        def slacks() -> Kernel:
+            sizes = magnitude(program.g, program.x, 1e-3, [program.parameters])
+            values = ca.if_else(-program.g > _TIGHT * sizes, -program.g, 0)
+            return Kernel([program.x, program.parameters], [select(values, range(sizes.numel()))])
 
-    def _gaps(self, mixed: Array) -> Array:
-        return np.einsum("ij,ij->i", *self._parts(mixed)[1:])
+        self._slacks = model.derived(Quadratic, slacks)
 
-    def _solve(self, thetas: list[Array], rows: list[Array]) -> Array:
-        parameters, y = self.parameters(thetas, rows), columns(self.y, np.concatenate(rows))
-        solution = self.engine.solve(parameters)
-        residuals, unseen = solution.x[self.model.observed] - y, np.isnan(y)
-        residuals[unseen] = 0.0
-        residuals /= self.divisors[:, None]
-        residuals = np.where(unseen.any(axis=0), residuals, self._rotation.T @ residuals)
+    def _view(self, state: Array) -> Solved:
+        return Solved._make(state[..., field, :] for field in self._fields)
+
+    def _solve(self, thetas: list[Array], rows: list[Array]) -> list[Array]:
+        """Return the state of each theta's rows."""
+        parameters, index = self.parameters(thetas, rows), np.concatenate(rows)
+        solution, y = self.engine.solve(parameters), columns(self.y, index)
+        residuals = np.where(np.isnan(y), 0.0, solution.x[self.model.observed] - y)
+        residuals = np.where(solution.status == SOLVED, residuals / self.divisors[:, None], np.nan)
         (slacks,) = self._slacks(solution.x, parameters)
         multipliers = row_multipliers(self.model, solution, parameters)[: len(slacks)]
-        return np.vstack([residuals, multipliers, slacks]).T
+        mu, nu = (a.T for a in self._compliance.adjoints(residuals.T, multipliers.T > 0, index))
+        needs = [np.where(a >= 0, 0.0, -a / room) for a, room in ((mu, slacks), (nu, multipliers))]
+        least_t = np.maximum(*map(np.abs, needs)).max(axis=0, initial=0.0)
+        useless = ~np.isfinite(least_t)
+        mu[:, useless], nu[:, useless], least_t[useless] = 0.0, 0.0, np.inf
+        residuals = self._compliance.rotate(residuals.T, index).T
+        state = np.vstack([residuals, multipliers, slacks, mu, nu, least_t])
+        return np.split(state, np.cumsum([len(some) for some in rows[:-1]], dtype=int), axis=1)
 
-    def _states(self, splits: list[Split]) -> list[Array]:
+    def _mix(self, state: Array, weights: Array) -> Array:
+        """Return the state at a point between the vertices, which is exact where it has no gap."""
+        used = np.flatnonzero(weights)
+        mixed = reduce(np.add, (weights[v] * state[v] for v in used))
+        self._view(mixed).least_t[:] = self._view(state).least_t[used].max(axis=0)
+        return mixed
+
+    def _states(self, splits: list[Split]) -> list[list[Array]]:
         """Return the state at each split's points, solving only where mixing is not exact."""
         states, thetas, rows, targets = [], [], [], []
         for parent, weights, _ in splits:
-            count, known = len(parent.rows), parent.state
-            state = np.full((len(weights), count, 2 * self._ends[1] - self._ends[0]), np.nan)
-            if known is not None:
-                state[: len(known)] = known
-            for k in range(0 if known is None else len(known), len(weights)):
-                stale = np.arange(count)
-                if known is not None:
-                    state[k] = sum(weights[k, v] * known[v] for v in np.flatnonzero(weights[k]))
-                    stale = stale[~(self._gaps(state[k]) <= self._negligible[parent.rows])]
-                thetas.append(weights[k] @ parent.vertices)
+            points = [] if parent.state is None else list(parent.state)
+            for mix in weights[len(points) :]:
+                if parent.state is None:
+                    point = np.full((self._height, len(parent.rows)), np.nan)
+                else:
+                    point = self._mix(parent.state, mix)
+                stale = np.flatnonzero(~(self._view(point).gaps <= self._negligible[parent.rows]))
+                points.append(point)
+                thetas.append(mix @ parent.vertices)
                 rows.append(parent.rows[stale])
-                targets.append((state[k], stale))
-            states.append(state)
-        solved, first = self._solve(thetas, rows), 0
-        for target, stale in targets:
-            target[stale] = solved[first : first + len(stale)]
-            first += len(stale)
+                targets.append((point, stale))
+            states.append(points)
+        for (point, stale), solved in zip(targets, self._solutions(thetas, rows), strict=True):
+            point[:, stale] = solved
         return states
 
-    def _undecided(self, node: Node, mean: Array, gaps: Array) -> Array:
-        """Return the undecided rows' form, with each t tuned at the centroid; choose an edge."""
+    def _tune(self, corners: Solved, centre: Solved, strengths: Array) -> tuple[Array, Array]:
+        """Return each row's t, and each vertex's share p / r, for a tight bound at the centroid.
+
+        Any choice is valid, so K counts here as the one number that it is along r.
+        """
+        squares, gaps = centre.residuals**2, centre.gaps + _TINY
+        response = _dots(squares, strengths)  # r'Kr
+        strength = response / (squares.sum(axis=0) + _TINY)
+        plain = np.maximum(np.sqrt(response / gaps) - strength, 0)
+        t = np.vstack([plain, self._trials * plain])
+        used = np.minimum(t[:, None] / (corners.least_t + _TINY), 1)
+        used[0] = 0.0
+        costs = _dots(corners.mu, centre.multipliers) + _dots(corners.nu, centre.slacks)
+        errors = t * gaps + (used * costs).mean(axis=1)
+        errors += (1 - used.mean(axis=1)) ** 2 * response / (t + strength + _TINY)
+        best, rows = errors.argmin(axis=0), np.arange(len(gaps))
+        return t[best, rows], np.ascontiguousarray(used[best, :, rows].T)
+
+    def _undecided(self, node: Node, centroid: Array) -> Array:
+        """Return the undecided rows' form, and choose the edge along which their gap is largest."""
         state, rows = node.state, node.rows
         assert state is not None
-        if not np.isfinite(gaps).all():  # a row that could not be solved adds at least zero
-            good = np.isfinite(gaps)
-            state, rows, mean, gaps = state[:, good], rows[good], mean[good], gaps[good]
-        residuals, multipliers, slacks = self._parts(state)
-        kappa, shares = self._kappa[rows], self.shares[rows, None]
-        squares = self._parts(mean)[0] ** 2
-        pull = np.einsum("ij,ij->i", squares, kappa)
-        t = np.maximum(np.sqrt(pull / gaps) - pull / (squares.sum(axis=1) + 1e-300), 0)[:, None]
-        slacks = np.ascontiguousarray(slacks)
-        errors = gram(multipliers * (shares * (t + self._largest[rows, None])), slacks)
-        node.edge = largest_entry(errors) if errors.any() else None
-        kept = gram(residuals * (shares * t / (t + kappa + 1e-300)), residuals)
-        return kept - gram(multipliers * (shares * t), slacks)
+        if not (good := np.isfinite(self._view(centroid).gaps)).all():
+            # A row that could not be solved adds at least zero.
+            state, rows, centroid = state[..., good], rows[good], centroid[:, good]
+        corners, shares, strengths = self._view(state), self.shares[rows], self._strengths[:, rows]
+        residuals, multipliers, slacks, mu, nu, _ = corners
+        gaps = gram(multipliers * (shares * self._largest[rows]), slacks)
+        t, used = self._tune(corners, self._view(centroid), strengths)
+        priced_gaps = gram(multipliers * (shares * t), slacks)
+        node.edge = largest_entry(gaps + priced_gaps) if gaps.any() else None
+        rest, weights = residuals * (1 - used[:, None]), shares * used[:, None]
+        return (
+            gram(residuals * shares, residuals)
+            - gram(mu * weights, multipliers)
+            - gram(nu * weights, slacks)
+            - priced_gaps
+            - gram(rest * (shares * strengths / (t + strengths + _TINY)), rest)
+        )
+
+    def _child(self, parent: Node, mix: Array, corners: list[Array]) -> tuple[Node, Array]:
+        """Return the node whose vertices have those weights and states, and its form."""
+        centroid = reduce(np.add, corners) / len(corners)
+        decided = self._view(centroid).gaps <= self._negligible[parent.rows]
+        residuals = np.array([self._view(corner).residuals[:, decided] for corner in corners])
+        settled = gram(residuals * self.shares[parent.rows[decided]], residuals)
+        if parent.settled is not None:
+            settled += mix @ parent.settled @ mix.T
+        left = np.flatnonzero(~decided)
+        state = np.empty((len(corners), self._height, len(left)))
+        for corner, target in zip(corners, state, strict=True):
+            corner.take(left, axis=1, out=target, mode="clip")  # the default mode copies twice
+        node = Node(mix @ parent.vertices, parent.rows[left], settled, state, parent.bound)
+        return node, settled + self._undecided(node, centroid.take(left, axis=1))
 
     def refine(self, splits: list[Split]) -> list[Node]:
-        nodes, forms = [], []
-        for (parent, weights, pieces), states in zip(splits, self._states(splits), strict=True):
-            for piece in pieces:
-                state, mix = states[piece], weights[piece]
-                mean = state.mean(axis=0)
-                gaps = self._gaps(mean) + 0 * mean[:, 0]
-                decided = gaps <= self._negligible[parent.rows]
-                residuals = self._parts(state)[0][:, decided]
-                settled = gram(residuals * self.shares[parent.rows[decided], None], residuals)
-                if parent.settled is not None:
-                    settled += mix @ parent.settled @ mix.T
-                left = ~decided
-                node = Node(
-                    mix @ parent.vertices, parent.rows[left], settled, state[:, left], parent.bound
-                )
-                nodes.append(node)
-                forms.append(settled + self._undecided(node, mean[left], gaps[left]))
-        return self.bound_by_forms(nodes, forms)
+        children = [
+            self._child(parent, weights[piece], [states[k] for k in piece])
+            for (parent, weights, pieces), states in zip(splits, self._states(splits), strict=True)
+            for piece in pieces
+        ]
+        return self.bound_by_forms([node for node, _ in children], [form for _, form in children])

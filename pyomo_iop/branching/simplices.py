@@ -17,6 +17,9 @@ from pyomo_iop.objectives.objective import Objective
 from pyomo_iop.objectives.risk import Risk
 from pyomo_iop.problem.model import Model
 
+_ON_PLANE = 1e-12  # of a plane's largest value at a vertex; a smaller one is rounding
+_DEFINITE = 1e-9  # the relative curvature that DAQP is given to spare
+
 
 @dataclass(eq=False)
 class Node:
@@ -57,6 +60,7 @@ class Split(NamedTuple):
 
 
 def whole(node: Node) -> Split:
+    """Keep the simplex in one piece."""
     corners = len(node.vertices)
     return Split(node, np.eye(corners), [list(range(corners))])
 
@@ -66,6 +70,7 @@ def _replaced(piece: list[int], old: int, new: int) -> list[int]:
 
 
 def bisect(node: Node, edge: tuple[int, int]) -> Split:
+    """Divide at the midpoint of an edge."""
     _, weights, (piece,) = whole(node)
     weights = np.vstack([weights, weights[list(edge)].mean(axis=0)])
     return Split(node, weights, [_replaced(piece, end, len(piece)) for end in edge])
@@ -81,7 +86,7 @@ def slices(node: Node, count: int) -> Split:
 def cut(node: Node, plane: Array) -> Split:
     """Divide until no edge crosses the plane."""
     _, identity, waiting = whole(node)
-    weights, values = list(identity), np.where(_off(plane), plane, 0.0).tolist()
+    weights, values = list(identity), np.where(_off_plane(plane), plane, 0.0).tolist()
     made: dict[tuple[int, int], int] = {}
     pieces = []
     while waiting:
@@ -98,13 +103,13 @@ def cut(node: Node, plane: Array) -> Split:
     return Split(node, np.array(weights), pieces)
 
 
-def _off(plane: Array) -> Array:
-    return np.abs(plane) > 1e-12 * np.abs(plane).max()
+def _off_plane(plane: Array) -> Array:
+    return np.abs(plane) > _ON_PLANE * np.abs(plane).max()
 
 
 def crosses(plane: Array) -> bool:
     """Whether there are vertices on both sides."""
-    values = plane[_off(plane)]
+    values = plane[_off_plane(plane)]
     return bool(values.size and values.min() < 0 < values.max())
 
 
@@ -122,26 +127,27 @@ def least_on_simplex(forms: Array) -> tuple[Array, Array]:
     plane at any weights then gives a bound, however accurately they were found.
     """
     count, size, _ = forms.shape
+    # In moves m from the centroid, a' F a = base + slope'm + m' hessian m / 2.
     centring = np.eye(size) - 1 / size
-    bend = centring @ (forms + forms.swapaxes(1, 2)) @ centring
+    hessian = centring @ (forms + forms.swapaxes(1, 2)) @ centring
     slope = (forms.mean(axis=1) + forms.mean(axis=2)) @ centring
-    strengths = np.linalg.eigvalsh(bend)
+    strengths = np.linalg.eigvalsh(hessian)
     scale = np.abs(strengths).max(axis=1) + np.abs(slope).max(axis=1) + 1e-150
-    shift = np.maximum(-strengths[:, 0], 0) + 1e-9 * scale
-    bend += shift[:, None, None] * np.eye(size)
+    shift = np.maximum(-strengths[:, 0], 0) + _DEFINITE * scale
+    hessian += shift[:, None, None] * np.eye(size)
     base = forms.mean(axis=(1, 2)) + shift / 2 * (1 / size - 1)
     zero = np.zeros((count, 1))
     moves, _ = solve_qps(
-        bend / scale[:, None, None] + 1.0,
-        slope / scale[:, None],
-        np.ones((count, 1, size)),
-        (np.full((count, size), -1 / size), np.ones((count, size))),
-        (zero, zero),
+        hessian=hessian / scale[:, None, None] + 1.0,  # the ones act only across the simplex
+        gradient=slope / scale[:, None],
+        matrix=np.ones((count, 1, size)),
+        box=(np.full((count, size), -1 / size), np.ones((count, size))),
+        sides=(zero, zero),
     )
     weights = np.maximum(np.nan_to_num(moves) + 1 / size, 0) + 1e-300
     weights /= weights.sum(axis=1, keepdims=True)
     moves = weights - 1 / size
-    gradient = slope + np.einsum("cij,cj->ci", bend, moves)
+    gradient = slope + np.einsum("cij,cj->ci", hessian, moves)
     value = base + np.einsum("ci,ci->c", slope + gradient, moves) / 2
     return value + gradient.min(axis=1) - np.einsum("ci,ci->c", gradient, weights), weights
 
@@ -156,14 +162,14 @@ class Bounder(ABC):
 
     #: Whether, with no row undecided, the least risk is at a vertex rather than at ``point``.
     stepwise = False
+    #: Up to this dimension of Theta, the tree finds a good point sooner than a multistart would.
+    searches_alone = 2
 
     def __init__(self, model: Model, data: Observations, objective: Objective) -> None:
         self.model, self.data, self.engine = model, data, engine_of(model)
         self.objective, self.risk = objective, Risk(model, data, objective)
-        self.shares, self.divisors = (
-            data.weights / data.weights.sum(),
-            objective.divisors(data.y.shape[1]),
-        )
+        self.shares = data.weights / data.weights.sum()
+        self.divisors = objective.divisors(data.y.shape[1])
         self.y, self._u = np.ascontiguousarray(data.y.T), np.ascontiguousarray(data.u.T)
         #: The number of forward problems that have been set up.
         self.solves = 0

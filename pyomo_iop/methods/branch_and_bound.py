@@ -86,7 +86,7 @@ def run(job: Job, *, gap: float = GAP, max_nodes: int = 500_000, start: Any = No
         if job.objective.estimated:
             calibrate(job, start)
             bounder = choose_bounder(job)
-        few = job.model.space.dimension <= 2  # the tree is then the quickest search
+        few = job.model.space.dimension <= bounder.searches_alone
         first = given_start(job.model, start) if few else local_start(job, start)
         outcome = prove(job, bounder, first, gap, max_nodes, np.inf)
     except NotApplicableError as error:

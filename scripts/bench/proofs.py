@@ -6,7 +6,7 @@ import pyomo_iop as iop
 from bench.measure import Rows, figure, seconds
 from pyomo_iop import synthetic
 
-_LIMIT = 120
+_LIMIT, _SCIP_LIMIT = 600, 120
 
 
 def rows() -> Rows:
@@ -15,7 +15,7 @@ def rows() -> Rows:
     cases += [("FOP-B", synthetic.fop_b(n)) for n in (300, 10_000)]
     small = synthetic.coupled_qp(300, decisions=4, rows=4, p=2)
     cases += [("Coupled QP, 4 decisions, 4 rows, p = 2", small)]
-    for p in (2, 3):
+    for p in (2, 3, 4):
         cases += [(f"Coupled QP, 10 decisions, 20 rows, p = {p}", synthetic.coupled_qp(1000, p=p))]
     cases += [("Packing LP, 3 profits on a simplex", synthetic.simplex_lp(1000, p=3))]
     for name, (problem, data, _) in cases:
@@ -30,7 +30,7 @@ def rows() -> Rows:
             "",
         ]
         if data.n == 300:
-            scip = iop.estimate(problem, data, "miqp", gap=1e-4, time_limit=_LIMIT)
-            time = min(scip.time, _LIMIT)
+            scip = iop.estimate(problem, data, "miqp", gap=1e-4, time_limit=_SCIP_LIMIT)
+            time = min(scip.time, _SCIP_LIMIT)
             row[-2:] = f"{seconds(time)}, {scip.status}", figure(time / fit.time)
         yield row
