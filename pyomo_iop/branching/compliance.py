@@ -34,8 +34,11 @@ _RIDGE = 1e-13  # on a unit diagonal, so that dependent constraints leave no sin
 _SOLVED = 1e-10  # the relative residual of a linear solve that counts as zero
 
 
-def _matrices(model: Model, data: Observations) -> Iterator[list[Array]]:
-    """Yield chunks of Hessians and of both Jacobians; just one of each if all rows share them."""
+def _matrices(model: Model, data: Observations, unit: Array) -> Iterator[list[Array]]:
+    """Yield chunks of Hessians and of both Jacobians; just one of each if all rows share them.
+
+    The decisions are measured in their ``unit``, so that no tolerance depends on the user's.
+    """
     program = model.program
     size, count = program.x.numel(), program.g.numel()
     matrix = ca.vertcat(program.hessian, ca.jacobian(program.constraints, program.x))
@@ -45,7 +48,10 @@ def _matrices(model: Model, data: Observations) -> Iterator[list[Array]]:
     for first in range(0, len(inputs), step):
         check_time()
         (values,) = kernel(parameter_columns(inputs[first : first + step], model.space.centre))
-        yield np.split(values.T.reshape(values.shape[1], -1, size), [size, size + count], axis=1)
+        values = values.T.reshape(values.shape[1], -1, size) * unit
+        hessians, normals, equalities = np.split(values, [size, size + count], axis=1)
+        lengths = np.linalg.norm(equalities, axis=2, keepdims=True)
+        yield [hessians * unit[:, None], normals, equalities / np.where(lengths > 0, lengths, 1)]
 
 
 def _directions(hessians: Array, equalities: Array) -> tuple[Array, Array]:
@@ -58,25 +64,30 @@ def _directions(hessians: Array, equalities: Array) -> tuple[Array, Array]:
 
 
 class Compliance:
-    """The matrices K, B and M of each row. B and M are kept only if ``adjoints`` are wanted.
+    """The matrices K, B and M of each row.
 
     Attributes
     ----------
     strengths : (n, observed) array
         Bounds on K's eigenvalues, in the order of the residuals that ``rotate`` returns.
+    has_adjoints : bool
+        Whether ``adjoints`` were wanted, there are inequalities, and B and M fit in memory.
     """
 
-    def __init__(self, model: Model, data: Observations, divisors: Array, adjoints: bool) -> None:
+    def __init__(
+        self, model: Model, data: Observations, divisors: Array, unit: Array, adjoints: bool
+    ) -> None:
         assert model.observed is not None
+        to_residuals = (unit[model.observed] / divisors)[:, None]
         largest, parts, floats = [], [], 0
-        for hessians, normals, equalities in _matrices(model, data):
+        for hessians, normals, equalities in _matrices(model, data, unit):
             root, flat = _directions(hessians, equalities)
             if (np.abs(flat[:, model.observed]) > _ORTHOGONAL).any():
                 raise NotApplicableError(
                     f"the objective {model.objective_name} is quadratic, but not strongly convex "
                     "in the observed decisions"
                 )
-            observed, rows = root[:, model.observed] / divisors[:, None], normals @ root
+            observed, rows = root[:, model.observed] * to_residuals, normals @ root
             strengths, vectors = np.linalg.eigh(observed @ observed.swapaxes(1, 2))
             largest.append(strengths[:, -1])
             # M misses what a move with no curvature does to a slack.
@@ -88,9 +99,8 @@ class Compliance:
                 parts.append((rows @ observed.swapaxes(1, 2), rows @ rows.swapaxes(1, 2), firm))
         self._largest = np.maximum(np.concatenate(largest), 0)
         self._shared = len(self._largest) == 1
-        self._responses = None
-        if adjoints:
-            self._responses = [np.concatenate(some) for some in zip(*parts, strict=True)]
+        self.has_adjoints = adjoints and floats > 0
+        self._responses = [np.concatenate(some) for some in zip(*parts, strict=True) if adjoints]
         #: The rows whose residuals are rotated to K's eigenvectors.
         self._rotated = ~np.isnan(data.y).any(axis=1, keepdims=True) & self._shared
         self._rotation = vectors[0]
@@ -105,10 +115,9 @@ class Compliance:
         """Return ``mu`` and ``nu`` with ``mu + M nu = -2 B r``, a row for each case.
 
         ``nu`` is zero off the ``active`` inequalities, and ``mu`` on them, as far as that can be.
-        Both are NaN if B and M were not kept.
         """
-        if self._responses is None or not active.size:
-            return np.full(active.shape, np.nan), np.full(active.shape, np.nan)
+        if not len(rows):
+            return np.zeros(active.shape), np.zeros(active.shape)
         width = active.sum(axis=1).max() if self._shared else active.shape[1]
         step = 1 + _CHUNK_FLOATS // max(width, 1) ** 2
         chunks = [slice(first, first + step) for first in range(0, len(rows), step)]
@@ -118,7 +127,6 @@ class Compliance:
 
     def _adjoints(self, residuals: Array, active: Array, rows: Array) -> tuple[Array, Array]:
         check_time()
-        assert self._responses is not None
         own = np.zeros(1, dtype=int) if self._shared else rows
         b, m, firm = (matrices[own] for matrices in self._responses)
         lengths = np.sqrt(np.einsum("cjj->cj", m))

@@ -9,8 +9,6 @@ import casadi as ca
 import numpy as np
 
 from pyomo_iop.algebra import Array
-from pyomo_iop.algebra.kernel import Kernel
-from pyomo_iop.algebra.magnitude import magnitude
 from pyomo_iop.algebra.planes import distinct_planes
 from pyomo_iop.algebra.tape import column, select
 from pyomo_iop.branching.simplices import Bounder, Node, Split, crosses, gram
@@ -65,10 +63,7 @@ class _Linear(Bounder):
         super().__init__(model, data, objective)
         program = model.program
         self.linear = ca.dot(program.gradient, program.x)
-        terms = magnitude(column([self.linear]), program.x, 1e-3, [program.parameters])
-        self.cost = model.derived(
-            _Linear, lambda: Kernel([program.x, program.parameters], [self.linear, terms])
-        )
+        self.cost = self.with_sizes(_Linear, column([self.linear]))
 
     def residuals(self, x: Array, rows: Array) -> Array:
         """From (decisions, points, rows) to (points, rows, observed), with empty cells zero."""

@@ -26,13 +26,9 @@ from __future__ import annotations
 from functools import reduce
 from typing import Any, NamedTuple
 
-import casadi as ca
 import numpy as np
 
 from pyomo_iop.algebra import Array
-from pyomo_iop.algebra.kernel import Kernel
-from pyomo_iop.algebra.magnitude import magnitude
-from pyomo_iop.algebra.tape import select
 from pyomo_iop.branching.cache import Cache
 from pyomo_iop.branching.compliance import Compliance
 from pyomo_iop.branching.simplices import Bounder, Node, Split, gram, largest_entry
@@ -79,22 +75,16 @@ class Quadratic(Bounder):
         # Intervals share no edge, and are so few that adjoints take longer than they save.
         intervals = model.space.dimension == 1
         self._solutions = self._solve if intervals else Cache(self._solve)
-        self._trials = _TRIALS[:0] if intervals else _TRIALS
-        self._compliance = Compliance(model, data, self.divisors, adjoints=not intervals)
+        self._compliance = Compliance(model, data, self.divisors, self.unit, adjoints=not intervals)
         self._strengths = np.ascontiguousarray(self._compliance.strengths.T)
         self._largest = self._strengths.max(axis=0)
         self._negligible = self.risk.of_errors(_NO_MOVE) / (self._largest + _TINY)
-        program = model.program
-        ends = (len(self.divisors) + program.g.numel() * np.arange(5)).tolist()
+        count = model.program.g.numel()
+        adjoint = count if self._compliance.has_adjoints else 0
+        ends = np.cumsum([len(self.divisors), count, count, adjoint, adjoint]).tolist()
         self._fields: list[Any] = [*map(slice, [0, *ends], ends), -1]
         self._height = ends[-1] + 1
-
-        def slacks() -> Kernel:
-            sizes = magnitude(program.g, program.x, 1e-3, [program.parameters])
-            values = ca.if_else(-program.g > _TIGHT * sizes, -program.g, 0)
-            return Kernel([program.x, program.parameters], [select(values, range(sizes.numel()))])
-
-        self._slacks = model.derived(Quadratic, slacks)
+        self._rows = self.with_sizes(Quadratic, model.program.g)
 
     def _view(self, state: Array) -> Solved:
         return Solved._make(state[..., field, :] for field in self._fields)
@@ -105,16 +95,27 @@ class Quadratic(Bounder):
         solution, y = self.engine.solve(parameters), columns(self.y, index)
         residuals = np.where(np.isnan(y), 0.0, solution.x[self.model.observed] - y)
         residuals = np.where(solution.status == SOLVED, residuals / self.divisors[:, None], np.nan)
-        (slacks,) = self._slacks(solution.x, parameters)
+        values, sizes = self._rows(solution.x, parameters)
+        slacks = np.where(-values > _TIGHT * sizes, -values, 0.0)
         multipliers = row_multipliers(self.model, solution, parameters)[: len(slacks)]
-        mu, nu = (a.T for a in self._compliance.adjoints(residuals.T, multipliers.T > 0, index))
-        needs = [np.where(a >= 0, 0.0, -a / room) for a, room in ((mu, slacks), (nu, multipliers))]
-        least_t = np.maximum(*map(np.abs, needs)).max(axis=0, initial=0.0)
+        adjoints = [np.zeros((1, len(index)))]
+        if self._compliance.has_adjoints:
+            adjoints = self._adjoints(residuals, multipliers, slacks, index)
+        rotated = self._compliance.rotate(residuals.T, index).T
+        state = np.vstack([rotated, multipliers, slacks, *adjoints])
+        return np.split(state, np.cumsum([len(some) for some in rows[:-1]], dtype=int), axis=1)
+
+    def _adjoints(
+        self, residuals: Array, multipliers: Array, slacks: Array, rows: Array
+    ) -> list[Array]:
+        """Return mu, nu and ``least_t``, which is infinite where no t admits them."""
+        mu, nu = (a.T for a in self._compliance.adjoints(residuals.T, multipliers.T > 0, rows))
+        pairs = (mu, slacks), (nu, multipliers)
+        needs = [np.where(adjoint >= 0, 0.0, np.abs(adjoint / room)) for adjoint, room in pairs]
+        least_t = np.maximum(*needs).max(axis=0)
         useless = ~np.isfinite(least_t)
         mu[:, useless], nu[:, useless], least_t[useless] = 0.0, 0.0, np.inf
-        residuals = self._compliance.rotate(residuals.T, index).T
-        state = np.vstack([residuals, multipliers, slacks, mu, nu, least_t])
-        return np.split(state, np.cumsum([len(some) for some in rows[:-1]], dtype=int), axis=1)
+        return [mu, nu, least_t]
 
     def _mix(self, state: Array, weights: Array) -> Array:
         """Return the state at a point between the vertices, which is exact where it has no gap."""
@@ -143,7 +144,9 @@ class Quadratic(Bounder):
             point[:, stale] = solved
         return states
 
-    def _tune(self, corners: Solved, centre: Solved, strengths: Array) -> tuple[Array, Array]:
+    def _tune(
+        self, corners: Solved, centre: Solved, strengths: Array
+    ) -> tuple[Array, Array | None]:
         """Return each row's t, and each vertex's share p / r, for a tight bound at the centroid.
 
         Any choice is valid, so K counts here as the one number that it is along r.
@@ -152,7 +155,9 @@ class Quadratic(Bounder):
         response = _dots(squares, strengths)  # r'Kr
         strength = response / (squares.sum(axis=0) + _TINY)
         plain = np.maximum(np.sqrt(response / gaps) - strength, 0)
-        t = np.vstack([plain, self._trials * plain])
+        if not self._compliance.has_adjoints:
+            return plain, None
+        t = np.vstack([plain, _TRIALS * plain])
         used = np.minimum(t[:, None] / (corners.least_t + _TINY), 1)
         used[0] = 0.0
         costs = _dots(corners.mu, centre.multipliers) + _dots(corners.nu, centre.slacks)
@@ -174,14 +179,11 @@ class Quadratic(Bounder):
         t, used = self._tune(corners, self._view(centroid), strengths)
         priced_gaps = gram(multipliers * (shares * t), slacks)
         node.edge = largest_entry(gaps + priced_gaps) if gaps.any() else None
-        rest, weights = residuals * (1 - used[:, None]), shares * used[:, None]
-        return (
-            gram(residuals * shares, residuals)
-            - gram(mu * weights, multipliers)
-            - gram(nu * weights, slacks)
-            - priced_gaps
-            - gram(rest * (shares * strengths / (t + strengths + _TINY)), rest)
-        )
+        form, rest = gram(residuals * shares, residuals) - priced_gaps, residuals
+        if used is not None:
+            rest, weights = residuals * (1 - used[:, None]), shares * used[:, None]
+            form -= gram(mu * weights, multipliers) + gram(nu * weights, slacks)
+        return form - gram(rest * (shares * strengths / (t + strengths + _TINY)), rest)
 
     def _child(self, parent: Node, mix: Array, corners: list[Array]) -> tuple[Node, Array]:
         """Return the node whose vertices have those weights and states, and its form."""

@@ -3,21 +3,27 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import casadi as ca
 import numpy as np
 
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.dense_qp import solve_qps
+from pyomo_iop.algebra.kernel import Kernel
+from pyomo_iop.algebra.magnitude import magnitude
 from pyomo_iop.data import Observations
 from pyomo_iop.forward.compiled import columns
 from pyomo_iop.forward.convex import engine_of
+from pyomo_iop.forward.route import parameter_columns
 from pyomo_iop.objectives.objective import Objective
 from pyomo_iop.objectives.risk import Risk
 from pyomo_iop.problem.model import Model
 
 _ON_PLANE = 1e-12  # of a plane's largest value at a vertex; a smaller one is rounding
+_LEAST_SIZE = 1e-3  # of its unit: the size that a decision counts as when it is zero
 _DEFINITE = 1e-9  # the relative curvature that DAQP is given to spare
 
 
@@ -170,6 +176,9 @@ class Bounder(ABC):
         self.objective, self.risk = objective, Risk(model, data, objective)
         self.shares = data.weights / data.weights.sum()
         self.divisors = objective.divisors(data.y.shape[1])
+        parameters = parameter_columns(data.u, model.space.centre)
+        #: The typical size of each decision, so that no tolerance depends on the user's units.
+        self.unit = self.engine.equilibrated(parameters).unit.ravel()
         self.y, self._u = np.ascontiguousarray(data.y.T), np.ascontiguousarray(data.u.T)
         #: The number of forward problems that have been set up.
         self.solves = 0
@@ -180,6 +189,18 @@ class Bounder(ABC):
         self.solves += sum(lengths)
         inputs = columns(self._u, np.concatenate(rows))
         return np.vstack([inputs, np.array(thetas).T.repeat(lengths, axis=1)])
+
+    def with_sizes(self, key: Hashable, expressions: ca.SX) -> Callable[..., list[Array]]:
+        """Return a function of x and parameters: the expressions, and the sizes of their terms."""
+        program = self.model.program
+
+        def build() -> Kernel:
+            floor = ca.SX.sym("floor", program.x.numel())
+            sizes = magnitude(expressions, program.x, floor, [program.parameters])
+            return Kernel([program.x, program.parameters, floor], [expressions, sizes])
+
+        kernel, floor = self.model.derived(key, build), _LEAST_SIZE * self.unit
+        return lambda x, parameters: kernel(x, parameters, floor.reshape(-1, *[1] * (x.ndim - 1)))
 
     def bound_by_forms(self, nodes: list[Node], forms: list[Array]) -> list[Node]:
         """Raise each node's bound to the least value of a quadratic form in the vertices' weights.

@@ -3,6 +3,7 @@
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+from models import read
 
 import pyomo_iop as iop
 from pyomo_iop import synthetic
@@ -97,3 +98,21 @@ def test_adjoints_save_nodes_and_a_small_cache_changes_nothing(monkeypatch):
     assert forgetful.lower_bound == pytest.approx(usual.lower_bound, rel=1e-9)
     assert (plain.status, plain.risk) == ("global", pytest.approx(usual.risk, rel=1e-4))
     assert usual.details["nodes"] < 0.7 * plain.details["nodes"]
+
+
+def test_a_proof_does_not_depend_on_units():
+    rng = np.random.default_rng(0)
+    u, y, fits = rng.normal(size=(8, 3)), rng.normal(size=(8, 3)), []
+    for units in (np.ones(3), np.array([1e-9, 1, 1e9])):
+        m = pyo.ConcreteModel()
+        m.x, m.theta = pyo.Var(range(3)), pyo.Var(range(2), bounds=(-1, 1))
+        m.u = pyo.Param(range(3), mutable=True, initialize=0)
+        x = [m.x[k] / units[k] for k in m.x]
+        own = sum((x[k] - m.u[k] - m.theta[k % 2]) ** 2 for k in m.x)
+        m.cost = pyo.Objective(expr=own + x[0] * x[2])
+        m.row = pyo.Constraint(range(3), rule=lambda _, k, x=x: x[k] + x[k - 1] <= 0.5)
+        data = iop.Observations(u, y * units)
+        fits.append(iop.estimate(read(m), data, "branch_and_bound", scale=units))
+    assert [fit.status for fit in fits] == ["global", "global"]
+    assert fits[1].objective == pytest.approx(fits[0].objective, rel=1e-6)
+    assert fits[1].lower_bound == pytest.approx(fits[0].lower_bound, rel=2e-4)
