@@ -142,7 +142,8 @@ def cross_validate(
     return CrossValidation({**options, **settings[int(np.argmin(means[:, -1]))]}, table)
 
 
-def _losses(fit: Any, test: Observations, role: str) -> Array:
+def _losses(fit: Any, test: Any, role: str) -> tuple[Observations, Array]:
+    """Return the test data as that fit reads it, and each row's loss."""
     if not isinstance(fit, Fit):
         raise OptionError(f"{role} must be a Fit, got {type(fit).__name__}")
     test = bind_data(fit._model, test, like=fit._labels)
@@ -150,7 +151,7 @@ def _losses(fit: Any, test: Observations, role: str) -> Array:
     if np.isinf(losses[test.weights > 0]).any():
         row = test.rows[np.argmax(np.isinf(losses) & (test.weights > 0))]
         raise SolverError(f"at the {role} fit's theta, row {row} of test has no solution")
-    return np.where(test.weights > 0, losses, 0.0)
+    return test, np.where(test.weights > 0, losses, 0.0)
 
 
 def bootstrap_test(
@@ -176,7 +177,12 @@ def bootstrap_test(
     True
     """
     resamples, level = _checks.count("resamples", resamples, 2), _checks.fraction("level", level)
-    gaps = _losses(first, test, "first") - _losses(second, test, "second")
+    given = test
+    test, first_losses = _losses(first, given, "first")
+    other, second_losses = _losses(second, given, "second")
+    if not np.array_equal(test.rows, other.rows):
+        raise DataError("the two fits use different rows of test: drop those with empty cells")
+    gaps = first_losses - second_losses
     codes = np.arange(test.n) if clusters is None else label_codes(clusters, test, "clusters")[0]
     sums = np.array([np.bincount(codes, test.weights * gaps), np.bincount(codes, test.weights)])
     totals, weights = sums[:, sums[1] > 0]

@@ -60,6 +60,9 @@ def test_every_entry_point_takes_a_frame(shop, frame, tmp_path):
     assert list(groups.index) == ["a", "b", "c"] and groups["b"].tolist() == pytest.approx([3] * 3)
     fit.save(tmp_path / "fit.json")
     assert iop.load_fit(tmp_path / "fit.json", shop, frame).residuals().abs().max().max() < 1e-6
+    shrunk = iop.estimate(shop, frame, ridge=1)
+    paired = iop.bootstrap_test(shrunk, fit, frame, resamples=9, clusters="town")
+    assert paired.difference == pytest.approx(shrunk.risk)
     decisions = frame[["bought", "saved"]].to_numpy()
     assert shop.solve(frame, THETA).x == pytest.approx(decisions)
     assert fit.predict(frame) == pytest.approx(decisions)
