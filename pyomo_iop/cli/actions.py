@@ -118,7 +118,7 @@ def fit(arguments: Namespace) -> Result:
 def compare(arguments: Namespace) -> Result:
     problem, data, options = _start(arguments)
     data = usable_rows(model_of(problem), data, options)  # so that the output counts what is left
-    given = arguments.methods or comparison.DEFAULT_METHODS
+    given = arguments.methods or comparison.default_methods(model_of(problem))
     table = comparison.compare(
         problem,
         data,

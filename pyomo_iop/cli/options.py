@@ -18,6 +18,7 @@ PLAIN = {
     "gamma": (float, "the denoiser's radius"),
     "sigma": (float, "the denoiser's shrinkage"),
     "big_m": (float, "for miqp: a bound on slacks and multipliers"),
+    "margin": (float, "for suboptimality: the weight of the distance between choices"),
     "gap": (float, "the relative gap at which a proof ends"),
     "starts": (int, "the number of starting points"),
     "time_limit": (float, "in seconds"),

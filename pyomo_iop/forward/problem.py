@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +11,7 @@ import pandas as pd
 
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.kernel import Kernel
-from pyomo_iop.errors import OptionError, listing
+from pyomo_iop.errors import NotApplicableError, OptionError, listing
 from pyomo_iop.forward.arguments import input_matrix, theta_vector
 from pyomo_iop.forward.compiled import SOLVED, STATUS_NAMES, Solution
 from pyomo_iop.forward.convex import engine_of, row_multipliers
@@ -31,7 +31,8 @@ class ForwardSolution:
     value : ndarray
         The user's objective at ``x``.
     ok : ndarray of bool
-        Whether the row passed the package's own check of the KKT conditions.
+        Whether the row passed the package's own check of the KKT conditions or, with integers,
+        of feasibility.
     status : ndarray of str
         ``"solved"``, ``"infeasible"``, ``"unbounded"``, ``"undefined"`` (as after a division by
         zero) or ``"failed"``. The second and third rest on a checked certificate.
@@ -47,6 +48,10 @@ class ForwardSolution:
     def status(self) -> Array:
         return STATUS_NAMES[self._solution.status]
 
+    def _require_kkt(self, what: str) -> None:
+        if self._model.discrete:
+            raise NotApplicableError(f"a problem with integer decisions or a solver has no {what}")
+
     @cached_property
     def multipliers(self) -> dict[str, Array]:
         """Multipliers by constraint name, with bounds as ``"x.lb"`` and ``"x.ub"``.
@@ -55,6 +60,7 @@ class ForwardSolution:
         relaxed. That of an equality is the gain per unit added to its right-hand side. A ranged
         constraint ``c`` has ``"c.lb"``, ``"c.ub"``, and ``"c"``, the second less the first.
         """
+        self._require_kkt("multipliers")
         values = row_multipliers(self._model, self._solution, self._parameters)
         named: dict[str, Array] = {}
         divisors = self._cone_divisors()
@@ -81,12 +87,13 @@ class ForwardSolution:
 
     def sensitivities(self) -> Array:
         """Return dx/dtheta, n by decisions by unknowns, with the active set held fixed."""
+        self._require_kkt("sensitivities")
         slopes = engine_of(self._model).sensitivity(self._solution, self._parameters)
         return np.where(self.ok, slopes[: self.x.shape[1]], np.nan).transpose(2, 0, 1)
 
 
 class ForwardProblem:
-    """A convex Pyomo model of one decision, read once. The model itself is not changed or kept.
+    """A convex or integer Pyomo model of one decision, read once. It is not changed or kept.
 
     Parameters
     ----------
@@ -100,6 +107,9 @@ class ForwardProblem:
         The decisions that the data holds; by default all of them.
     bounds : dict, optional
         ``{"name": (lower, upper)}`` for unknowns, in place of their own bounds.
+    solver : function, optional
+        Your own algorithm for a linear objective. ``solver(costs, u)`` gets a row for each case,
+        and returns a row of decisions that minimises ``costs @ x``.
 
     Examples
     --------
@@ -120,8 +130,10 @@ class ForwardProblem:
         unknowns: Any,
         observed: Any = None,
         bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+        *,
+        solver: Callable[[Array, Array], Any] | None = None,
     ) -> None:
-        self._model = Model(model, inputs, unknowns, observed, bounds, REDUCTIONS)
+        self._model = Model(model, inputs, unknowns, observed, bounds, REDUCTIONS, solver)
 
     @property
     def decision_names(self) -> list[str]:
@@ -145,7 +157,12 @@ class ForwardProblem:
 
     @property
     def kind(self) -> str:
-        """``"LP"``, ``"QP"``, ``"smooth convex"`` or ``"conic"``, with kinks written as rows."""
+        """``"LP"``, ``"QP"``, ``"smooth convex"`` or ``"conic"``, with kinks written as rows.
+
+        With integer decisions it is ``"MILP"``, ``"MIQP"`` or ``"MINLP"``.
+        """
+        if self._model.whole.any():
+            return {"LP": "MILP", "QP": "MIQP"}.get(self._model.program.kind, "MINLP")
         return "conic" if self._model.program.cones else self._model.program.kind
 
     @property

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from pyomo_iop.forward.convex import ConvexRoute
+from pyomo_iop.forward.integer.route import IntegerRoute
 from pyomo_iop.forward.route import Route
 from pyomo_iop.problem.model import Model
 
-ROUTES: list[type[Route]] = [ConvexRoute]
+ROUTES: list[type[Route]] = [IntegerRoute, ConvexRoute]
 
 
 def route_of(model: Model) -> Route:
     """Return the first route that accepts the model."""
-    return model.derived(Route, lambda: next(kind for kind in ROUTES if kind.accepts(model))(model))
+    kind = next(kind for kind in ROUTES if kind.accepts(model))
+    return model.derived(kind, lambda: kind(model))

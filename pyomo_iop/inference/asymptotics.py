@@ -23,6 +23,7 @@ from pyomo_iop.forward.arguments import label_codes
 from pyomo_iop.inference.diagnostics import Diagnostics
 from pyomo_iop.inference.directions import Directions
 from pyomo_iop.inference.leverage import Corrected
+from pyomo_iop.inference.logit import logit_covariance
 from pyomo_iop.methods.record import Record
 from pyomo_iop.objectives.risk import Risk
 from pyomo_iop.problem.model import Model
@@ -46,13 +47,18 @@ class Covariance(NamedTuple):
 
 def _refuse(model: Model, record: Record) -> None:
     objective = record.minimised
-    if record.surrogate:
+    if model.discrete and record.estimator != "logit":
+        raise NotApplicableError(
+            "the estimate from discrete choices has standard errors only with method='logit'. "
+            "Or use confidence_intervals(kind='bootstrap') or ranges()."
+        )
+    if record.surrogate and record.estimator != "logit":
         raise NotApplicableError(
             f"this {record.method} fit minimises another loss than the risk, so least-squares "
             "standard errors would be false. Refit with method='auto', or use "
             "confidence_intervals(kind='bootstrap') for this estimator's own spread."
         )
-    if model.jumps and not model.program.priced:
+    if model.jumps and not model.program.priced and record.estimator != "logit":
         raise NotApplicableError(
             "the solutions can jump as theta moves, as an LP's do, so the estimate is not "
             "asymptotically normal and has no standard errors. Use ranges(), "
@@ -130,12 +136,37 @@ def _excluded(
     }
 
 
+def _of_logit(
+    model: Model,
+    data: Observations,
+    record: Record,
+    found: Diagnostics,
+    kind: str,
+    codes: Array | None,
+) -> Covariance:
+    matrix, freedom = logit_covariance(model, data, record, kind == "classical", codes)
+    loose = np.isin(model.unknowns, record.details.get("separated", []))
+    caveats = []
+    for why, flags in _excluded(
+        model, record.theta.to_numpy(), found, loose, np.zeros_like(loose)
+    ).items():
+        if flags.any():
+            matrix[flags] = matrix[:, flags] = np.nan
+            names = listing(np.array(model.unknowns)[flags].tolist())
+            caveats.append(f"No standard error for {names}: {why}.")
+    if record.minimised.penalties:
+        caveats.append("These errors show the spread of the penalised estimate, but not its bias.")
+    return Covariance(matrix, freedom, caveats)
+
+
 def covariance(
     model: Model, data: Observations, record: Record, found: Diagnostics, kind: str, clusters: Any
 ) -> Covariance:
     _refuse(model, record)
     theta, risk = record.theta.to_numpy(), Risk(model, data, record.minimised)
     codes = None if clusters is None else label_codes(clusters, data, "clusters")[0]
+    if record.estimator == "logit":
+        return _of_logit(model, data, record, found, kind, codes)
     directions = Directions.of_slopes(risk, theta, weighted=True)
     felt = directions.felt / np.sqrt(risk.totals[0])
     sums, rank = _Sums(risk, theta, felt, codes, correct=kind == "cr2"), felt.shape[1]

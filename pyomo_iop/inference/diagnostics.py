@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,8 @@ from pyomo_iop.errors import listing
 from pyomo_iop.forward.barrier.form import Form, Sizes
 from pyomo_iop.forward.compiled import SOLVED, Solution, columns
 from pyomo_iop.forward.route import parameter_columns
+from pyomo_iop.inference import logit
+from pyomo_iop.inference.choices import Probes, choice_figures
 from pyomo_iop.inference.dominance import gross_rows, loud_columns
 from pyomo_iop.inference.flatness import Flatness
 from pyomo_iop.methods.record import Record
@@ -49,6 +51,10 @@ class Diagnostics:
     residuals : pandas.DataFrame
         For each decision, the ``mean`` and ``rmse`` of observed less predicted, and ``r_squared``.
     warnings : list of str
+    choices : dict
+        For discrete choices: the share ``reproduced``, the mean ``regret`` of the observed ones and
+        the mean size ``least_cost`` of the optimum, both at the fitted costs, and the number of
+        rows that are ``infeasible``.
     """
 
     constant_risk: float
@@ -60,6 +66,7 @@ class Diagnostics:
     active_share: pd.Series
     residuals: pd.DataFrame
     warnings: list[str]
+    choices: dict[str, float] = field(default_factory=dict)
 
 
 def _means(values: Array, weights: Array) -> Array:
@@ -71,6 +78,8 @@ def _means(values: Array, weights: Array) -> Array:
 def _active_share(scores: Scores, solution: Solution) -> pd.Series:
     model, solved = scores.model, np.flatnonzero(solution.status == SOLVED)
     names = [row.name for row in model.rows[: model.program.g.numel()]]
+    if model.discrete:  # every binary decision is on a bound, and no constraint has a price
+        names = []
     tight = np.full((scores.data.n, len(names)), np.nan)
     if names and solved.size:
         form, x, at = (
@@ -131,7 +140,9 @@ def _misfit(scores: Scores, record: Record, constant: float, exact: float) -> li
         )
     # A robust or scaled fit does not aim at the squared errors in the user's units.
     comparable = record.minimised.squared and record.minimised.scale is None
-    if comparable and predicted > constant * (1 + 1e-9) + exact:
+    # A whole choice cannot hedge as a mean does: a correct model may have twice its risk.
+    hedging = 2 if scores.model.discrete or record.estimator == "logit" else 1
+    if comparable and predicted > hedging * constant * (1 + 1e-9) + exact:
         warnings.append(
             f"The model does not fit: a constant prediction does better (risk {constant:.6g} "
             f"against {predicted:.6g})."
@@ -146,7 +157,13 @@ def diagnose(scores: Scores, record: Record) -> Diagnostics:
     statements: list[str] = []
     flags, share, unit = np.zeros(len(theta), dtype=bool), np.nan, model.space.width
     warnings = _misfit(scores, record, constant, exact)
-    if (solution.status[weights > 0] == SOLVED).all():
+    solved = (solution.status[weights > 0] == SOLVED).all()
+    of_choices = model.discrete or record.estimator == "logit"
+    if solved and of_choices:
+        probes, is_logit = Probes(scores), record.estimator == "logit"
+        statements, flags = logit.findings(model, data, record) if is_logit else probes.findings()
+        share, unit = probes.share, np.where(theta != 0, np.minimum(np.abs(theta), unit), unit)
+    elif solved:
         flatness = Flatness(scores, objective)
         (statements, flags), unit = flatness.findings(), flatness.directions.unit
         responds = _responses(scores, objective, unit)
@@ -175,4 +192,5 @@ def diagnose(scores: Scores, record: Record) -> Diagnostics:
             *warnings,
             *edge_warnings(at_bound),
         ],
+        choices=choice_figures(scores) if of_choices else {},
     )

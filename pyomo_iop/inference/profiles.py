@@ -15,7 +15,9 @@ from pyomo_iop.search.cells import lowest_cell
 from pyomo_iop.search.descent import Minima
 from pyomo_iop.search.local import minimise_locally
 from pyomo_iop.search.multistart import leave_plateaus
+from pyomo_iop.search.staircase import lowest_step
 
+_MICROSECONDS = 2e5  # of modelled work, for discrete choices at one value
 _FIRST_STEP, _ENDLESS = 1e-3, 1e7  # in the unknown's unit
 _EXACT = 1e-7  # of each column's spread: errors this small are those of the forward solves
 
@@ -50,6 +52,8 @@ class Profile:
         risk = self._risk
         if np.isinf(found.value[0]):
             return found
+        if risk.model.discrete:
+            return lowest_step(risk, space, found.theta, Clock(), microseconds=_MICROSECONDS)
         predicting = Risk(risk.model, risk.data, risk.objective.but(predictions=True))
         cell = lowest_cell(predicting, space, found.theta, Clock())
         return minimise_locally(risk, space, np.vstack([found.theta, cell.theta]), tolerance=1e-9)

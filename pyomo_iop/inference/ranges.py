@@ -12,6 +12,8 @@ model the extent is found by profiling.
 
 from __future__ import annotations
 
+from contextlib import suppress
+
 import casadi as ca
 import numpy as np
 import scipy.sparse as sp
@@ -26,6 +28,7 @@ from pyomo_iop.forward.barrier.centre import price_flags
 from pyomo_iop.forward.barrier.form import Form, Sizes
 from pyomo_iop.forward.compiled import columns
 from pyomo_iop.forward.convex import row_multipliers
+from pyomo_iop.inference.choices import choice_extents, has_polyhedral_cell
 from pyomo_iop.inference.diagnostics import Diagnostics
 from pyomo_iop.inference.flatness import Flatness
 from pyomo_iop.inference.profiles import Profile
@@ -35,6 +38,7 @@ from pyomo_iop.objectives.scores import Scores
 from pyomo_iop.problem.model import Model
 
 _QUICK = 3e6  # entries of the LP times unknowns: about a second
+_QUICK_CHOICES = 1e5  # modelled microseconds of one solve of the rows, times unknowns squared
 _AT_END = 1e-9  # of an unknown's width: an extreme this near to its bound is that bound
 
 
@@ -155,6 +159,14 @@ class Cell:
 
 def quick_extents(scores: Scores, record: Record) -> Array | None:
     """Return an LP's extents, if they take little time."""
+    if record.estimator == "logit":  # every change of theta changes its probabilities
+        return None
+    if scores.model.discrete:
+        work = scores.model.space.size**2 * scores.data.n * scores.route.effort
+        quick = has_polyhedral_cell(scores) and work <= _QUICK_CHOICES and np.isfinite(record.risk)
+        with suppress(SolverError):
+            return choice_extents(scores) if quick else None
+        return None
     if not (scores.model.jumps and has_cells(scores.model) and np.isfinite(record.risk)):
         return None
     cell = Cell(scores, record.minimised)
@@ -166,6 +178,8 @@ def extents(scores: Scores, record: Record, found: Diagnostics) -> Array:
     model, theta = scores.model, scores.theta
     if not np.isfinite(record.risk):
         raise NotApplicableError("at this theta some row has no solution, so there are no ranges")
+    if model.discrete:
+        return choice_extents(scores)
     if model.jumps and has_cells(model):
         return Cell(scores, record.minimised).extents()
     ends, flatness = np.column_stack([theta, theta]), Flatness(scores, record.minimised)

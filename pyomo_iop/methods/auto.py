@@ -8,7 +8,7 @@ from typing import Any
 
 from pyomo_iop.errors import NotApplicableError, SolverError
 from pyomo_iop.forward.routes import route_of
-from pyomo_iop.methods import branch_and_bound, least_squares
+from pyomo_iop.methods import auto_choices, branch_and_bound, least_squares
 from pyomo_iop.methods.base import Job, Outcome
 from pyomo_iop.methods.starts import given_start
 from pyomo_iop.problem.model import Model
@@ -58,6 +58,8 @@ def judges_predictions(model: Model) -> bool:
 def run(job: Job, *, starts: int | None = None, start: Any = None) -> Outcome:
     model = job.model
     job.objective = job.objective.but(predictions=judges_predictions(model))
+    if model.discrete:
+        return auto_choices.run(job, starts, start)
     easy = model.convexity.strict and not (model.kkt_violation or model.unknown_rows.any())
     if easy and starts is None and model.space.dimension == 1 and not job.objective.estimated:
         first = Outcome(given_start(model, start), math.inf, "local")  # branching beats more starts

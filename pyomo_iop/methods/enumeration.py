@@ -19,7 +19,7 @@ from pyomo_iop.methods.base import Job, Outcome, infinite_risks, nothing_found
 from pyomo_iop.methods.least_squares import calibrate
 from pyomo_iop.objectives.objective import Objective
 from pyomo_iop.objectives.risk import Risk
-from pyomo_iop.problem.model import Model
+from pyomo_iop.problem.model import Model, vanishing_cost
 from pyomo_iop.search.grid import Grid
 
 _TASK_MICROSECONDS = 300_000
@@ -82,4 +82,5 @@ def run(
     )
     details = {"delta": delta, "epsilon": epsilon, "points": int(done.sum()), "surface": table}
     details["infinite"] = int(tally[1:].sum())
-    return Outcome(points[best], values[best], "grid", None, details, infinite_risks(tally))
+    notes = infinite_risks(tally) + (vanishing_cost(job.model) if job.model.discrete else [])
+    return Outcome(points[best], values[best], "grid", None, details, notes)

@@ -8,7 +8,7 @@ import numpy as np
 
 from pyomo_iop import _checks
 from pyomo_iop.algebra import Array
-from pyomo_iop.methods import jump_search, smooth_search
+from pyomo_iop.methods import choice_search, jump_search, smooth_search
 from pyomo_iop.methods.base import Job, Outcome, infinite_risks, nothing_found
 from pyomo_iop.methods.calibration import first_guess, settle
 from pyomo_iop.methods.starts import given_start
@@ -21,6 +21,8 @@ _FEW_STARTS = 3  # for a search whose objective is still a guess
 def _minimise(job: Job, first: Array, starts: int | None) -> Outcome:
     risk = job.risk()
     search = smooth_search.search if job.model.curved else jump_search.search
+    if job.model.discrete:
+        search = choice_search.search
     found = search(job, risk, first, starts)
     if not np.isfinite(found.value[0]):
         raise nothing_found(job, risk.tally)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pyomo_iop.errors import listing
-from pyomo_iop.methods.registry import SURROGATES
+from pyomo_iop.methods.registry import FOR_CHOICES, SURROGATES
 from pyomo_iop.objectives.objective import PREDICTION_RISK, RISK, Objective
 from pyomo_iop.objectives.scores import Scores
 
@@ -41,7 +41,8 @@ class Record:
         """Return the record with its risks, which are NaN until fresh forward solves give them."""
         risk, notes, bound = scores.value(RISK), list(self.notes), self.lower_bound
         predicted = risk if scores.unique else scores.value(PREDICTION_RISK)
-        value = scores.value(self.minimised) if math.isnan(self.objective) else self.objective
+        missing = math.isnan(self.objective) and self.method not in FOR_CHOICES
+        value = scores.value(self.minimised) if missing else self.objective
         if math.isinf(risk):
             rows = scores.data.rows[np.isinf(scores.losses(RISK)) & (scores.data.weights > 0)]
             shown = listing(rows.tolist())
@@ -77,5 +78,10 @@ class Record:
         return self.minimised.plain and not (self.minimised.predictions or self.relaxed)
 
     @property
+    def estimator(self) -> str:
+        """The method, or the one that ``auto`` picked."""
+        return self.details.get("picked", self.method)
+
+    @property
     def surrogate(self) -> bool:
-        return self.status == "surrogate" or self.method in SURROGATES
+        return self.status == "surrogate" or self.estimator in (*SURROGATES, *FOR_CHOICES)

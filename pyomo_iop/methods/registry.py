@@ -16,9 +16,12 @@ from pyomo_iop.methods import (
     branch_and_bound,
     duality,
     enumeration,
+    fenchel_young,
     least_squares,
+    logit,
     miqp,
     semiparametric,
+    suboptimality,
     surrogates,
 )
 from pyomo_iop.methods.base import Job, Outcome
@@ -36,9 +39,14 @@ METHODS: dict[str, Callable[..., Outcome]] = {
     "branch_and_bound": branch_and_bound.run,
     "kka": surrogates.kka,
     "via": surrogates.via,
+    "fenchel_young": fenchel_young.run,
+    "suboptimality": suboptimality.run,
+    "logit": logit.run,
 }
 #: The methods that minimise a loss of their own, in place of an objective.
 SURROGATES = ("semiparametric", "kka", "via")
+#: Those that do so too, but that take penalties, and integer decisions.
+FOR_CHOICES = ("fenchel_young", "suboptimality", "logit")
 SHARED = ("time_limit", "seed", "n_jobs", "progress", "verbose", "infeasible", *OPTIONS)
 
 

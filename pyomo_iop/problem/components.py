@@ -128,12 +128,6 @@ def find_decisions(model: Any, expressions: list[Any], taken: list[Any]) -> list
     decisions = [var for key, var in found.items() if key not in excluded and not var.fixed]
     if not decisions:
         raise ModelError("the model has no decision: every Var is fixed, an input or an unknown")
-    discrete = [var.name for var in decisions if not var.is_continuous()]
-    if discrete:
-        raise ModelError(
-            f"the forward problem must be convex, but the decision {listing(discrete)} is integer "
-            "or binary. Relax it to a continuous domain, or fix it."
-        )
     return decisions
 
 
@@ -188,3 +182,14 @@ def unknown_bounds(unknowns: list[Any], given: Mapping[str, Any] | None) -> tupl
             raise ModelError(f"bounds[{name!r}] must be (lower, upper), got {pairs[name]!r}")
         lower[positions[name]], upper[positions[name]] = limits
     return lower, upper
+
+
+def whole_flags(decisions: list[Any], size: int) -> Array:
+    """Flag the integers among ``size`` variables, of which the decisions come first."""
+    for var in decisions:
+        if not (var.is_continuous() or var.is_integer()):
+            raise ModelError(
+                f"the domain of the decision {var.name} is neither an interval nor a range of "
+                "integers. Write it with a Binary variable for each of its values."
+            )
+    return np.array([var.is_integer() for var in decisions] + [False] * (size - len(decisions)))

@@ -16,7 +16,7 @@ from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.kernel import Kernel
 from pyomo_iop.algebra.tape import column, depends, involves, select
 from pyomo_iop.errors import IOPWarning, ModelError, listing
-from pyomo_iop.problem import components, piecewise
+from pyomo_iop.problem import components, discrete, piecewise
 from pyomo_iop.problem.convexity import Convexity, determines
 from pyomo_iop.problem.domains import input_domains
 from pyomo_iop.problem.draft import Draft, Rewritten
@@ -56,8 +56,11 @@ class Model:
         observed: Any,
         bounds: Mapping | None,
         reductions: Sequence[Callable[[Draft], None]] = (),
+        solver: Any = None,
     ) -> None:
         self._derived: dict[Hashable, Any] = {}
+        #: The user's own algorithm, if there is one.
+        self.solver: Any = solver
         components.check_model(model)
         inputs = components.flatten(model, inputs, "inputs")
         unknowns = components.flatten(model, unknowns, "unknowns")
@@ -110,6 +113,8 @@ class Model:
             for reduction in reductions:
                 reduction(draft)
             self.program, self.rows, self.rewritten = draft.finish()
+        #: Flags for the entries of ``program.x`` that must be whole numbers.
+        self.whole = components.whole_flags(decisions, self.program.x.numel())
         self.observables = read_observed(
             model, observed, Source(reader, decisions, self.rows, self.sign, self._squared_cones)
         )
@@ -126,10 +131,13 @@ class Model:
                 f"the unknown {listing([self.unknowns[k] for k in np.flatnonzero(~used)])} appears "
                 "nowhere in the active objective or constraints. Use it, or drop it from unknowns."
             )
+        discrete.check(self.program, self.whole, len(decisions), solver)
         self._token = uuid.uuid4().hex
         self.convexity.description  # noqa: B018  (refuses a nonconvex model)
         reached = ca.which_depends(everything, self.program.u, 1, False) if inputs else []
-        self.warnings = [*components.idle_inputs(inputs, reached), *_vanishing_cost(self)]
+        # The estimators for discrete choices keep away from costs that vanish.
+        vanishing = [] if self.discrete else vanishing_cost(self)
+        self.warnings = [*components.idle_inputs(inputs, reached), *vanishing]
         self.warn()
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -146,7 +154,14 @@ class Model:
             warnings.warn(message, IOPWarning, stacklevel=4)
 
     @property
+    def discrete(self) -> bool:
+        """Whether solutions come with no KKT conditions: from integers, or the user's solver."""
+        return bool(self.whole.any()) or self.solver is not None
+
+    @property
     def convexity(self) -> Convexity:
+        if self.whole.any():
+            return discrete.NotNeeded()
         names = [f"the objective {self.objective_name}"]
         return self.derived(
             Convexity,
@@ -221,6 +236,8 @@ class Model:
     @property
     def curved(self) -> bool:
         """Whether curvature makes all that is observed unique, so that ties are rare."""
+        if self.discrete:
+            return False
         if not self.program.priced:
             return self._decisions_curved
         return self.derived("curved", lambda: self._decisions_curved and self._prices_curved())
@@ -233,6 +250,8 @@ class Model:
         constraints makes one inequality bind in place of another.
         """
         program = self.program
+        if self.discrete:
+            return True
         if program.priced and program.g.numel() and self.unknown_rows.any():
             return True
         tilts = involves(ca.vertcat(program.gradient.T, program.jacobian), program.theta)
@@ -324,7 +343,7 @@ class Model:
         return None
 
 
-def _vanishing_cost(model: Model) -> list[str]:
+def vanishing_cost(model: Model) -> list[str]:
     """Look for a theta at which the objective does not depend on the decisions at all."""
     program, space = model.program, model.space
     if model.convexity.unique or not involves(program.gradient, program.theta):

@@ -41,6 +41,8 @@ def signature(model: Model) -> dict[str, Any]:
         (seen,) = cells(*points, np.ones((len(model.rows), 1)))
         names = [f"the observed {name}" for name in model.observed_names]
         values.update(zip(names, seen.tolist(), strict=True))
+    if model.whole.any():
+        values["which decisions are integers"] = np.flatnonzero(model.whole).tolist()
     return {
         "decisions": model.decisions,
         "observed": model.observed_names,

@@ -25,6 +25,7 @@ from pyomo_iop.inference.asymptotics import Covariance
 from pyomo_iop.inference.diagnostics import Diagnostics, diagnose
 from pyomo_iop.methods.record import Record
 from pyomo_iop.methods.unsolvable import REASON, usable_rows
+from pyomo_iop.objectives.choices.likelihood import expected_cells
 from pyomo_iop.objectives.objective import PREDICTION_RISK, RISK
 from pyomo_iop.objectives.risk import Risk
 from pyomo_iop.objectives.scores import Scores
@@ -60,6 +61,8 @@ class Fit:
         The solver that ran, if the method solved a Pyomo model.
     surface : pandas.DataFrame or None
         For enumeration, the ``risk``, or other ``objective``, at each point of the grid.
+    log_likelihood : float or None
+        That of a logit.
     details : dict
         What the method reports of its run, such as ``picked``, ``gamma`` or ``nodes``.
     n : int
@@ -79,6 +82,7 @@ class Fit:
         self.method, self.n, self.time = record.method, record.n, record.time
         self.details = {key: value for key, value in record.details.items() if key != "surface"}
         self.solver: str | None = record.details.get("solver")
+        self.log_likelihood: float | None = record.details.get("log_likelihood")
         self.surface: pd.DataFrame | None = record.details.get("surface")
 
     @cached_property
@@ -150,6 +154,16 @@ class Fit:
             message = f"{len(lost)} of {len(u)} predictions are NaN; row {lost[0]} is {cause}."
             warnings.warn(message, IOPWarning, stacklevel=2)
         return route.observe(solution, parameters).T.copy()
+
+    def probabilities(self, u: Any) -> Array:
+        """Return, for a logit, the probability that each observed decision is 1: n by observed.
+
+        For a decision that is not binary, it is the mean over the row's options.
+        """
+        if self._draft.estimator != "logit":
+            raise NotApplicableError("only a fit by method='logit' has probabilities")
+        u = input_matrix(self._model, u, self._labels.input_names)
+        return expected_cells(self._model, u, self._theta)
 
     def residuals(self) -> pd.DataFrame:
         """Return each observation less its fitted value, by the data's row.
@@ -241,9 +255,14 @@ class Fit:
             if failed > len(thetas) / 2:
                 raise SolverError(f"{failed} of {len(thetas)} resamples could not be fitted")
             _warn(f"{failed} of {len(thetas)} resamples could not be fitted, and are left out.")
-        if self._record.surrogate:
+        smooth = self._record.estimator == "logit"
+        if self._record.surrogate and not smooth:
             _warn("These intervals show a surrogate estimator's spread, but not its bias.")
-        elif self._model.jumps or self.diagnostics.at_bound or self.diagnostics.undetermined:
+        elif (
+            (self._model.jumps and not smooth)
+            or self.diagnostics.at_bound
+            or self.diagnostics.undetermined
+        ):
             _warn(
                 "For an LP, or an unknown that is on a bound or not identified, bootstrap "
                 "intervals need not reach their level. Look at profile() too."

@@ -13,7 +13,7 @@ from pyomo_iop.algebra import Array
 from pyomo_iop.errors import listing
 from pyomo_iop.inference.diagnostics import Diagnostics
 from pyomo_iop.methods.record import Record
-from pyomo_iop.methods.registry import SURROGATES
+from pyomo_iop.methods.registry import FOR_CHOICES, SURROGATES
 from pyomo_iop.problem.space import ParameterSpace
 
 _MEANINGS = {
@@ -49,6 +49,8 @@ def _settings(record: Record, names: pd.Index) -> dict[str, str]:
     objective = record.minimised
     own = f"the {record.method} loss" if record.method in SURROGATES else "the model's objective"
     what = own if record.surrogate and objective.plain else objective
+    if record.estimator in FOR_CHOICES:
+        what = " + ".join([f"the {record.estimator} loss", *(p.name for p in objective.penalties)])
     lines = {"Minimised": f"{what}: {record.objective:.7g}"}
     for option, values in (("scale", objective.scale), ("threshold", objective.threshold)):
         if values is not None:
@@ -59,6 +61,19 @@ def _settings(record: Record, names: pd.Index) -> dict[str, str]:
     return lines
 
 
+def _choices(record: Record, found: Diagnostics) -> dict[str, str]:
+    lines, figures = {}, found.choices
+    if "log_likelihood" in record.details:
+        lines["Likelihood"] = f"its logarithm is {record.details['log_likelihood']:.7g}"
+    if figures:
+        infeasible = f"; {figures['infeasible']:,} are infeasible" * bool(figures["infeasible"])
+        lines["Choices"] = f"{figures['reproduced']:.1%} are reproduced{infeasible}"
+        lines["Regret"] = f"{figures['regret']:.4g} a row, under the fitted costs"
+        if figures["least_cost"]:
+            lines["Regret"] += f": {figures['regret'] / figures['least_cost']:.2%} of the optimum"
+    return lines
+
+
 def facts(report: Report) -> dict[str, str]:
     record, found = report.record, report.diagnostics
     details, method = record.details, record.method
@@ -66,7 +81,7 @@ def facts(report: Report) -> dict[str, str]:
         method += f", which picked {details['picked']}"
     settings = [
         f"{key} = {details[key]:.4g}"
-        for key in ("delta", "epsilon", "gamma", "sigma")
+        for key in ("delta", "epsilon", "gamma", "sigma", "noise", "margin")
         if details.get(key)
     ]
     settings += [details["solver"]] if "solver" in details else []
@@ -92,6 +107,7 @@ def facts(report: Report) -> dict[str, str]:
         "Status": status,
         "Data": f"{record.n:,} rows" + (f"; dropped {dropped}" if dropped else ""),
         "Risk": _risks(record, found),
+        **_choices(record, found),
         "Informative": f"{found.informative_share:.0%} of the rows respond to theta",
         "Active": listing([f"{name} {share:.0%}" for name, share in active.items()]),
     }

@@ -12,6 +12,7 @@ from pyomo_iop.formulations.surrogates import Kka, Semiparametric, Via
 from pyomo_iop.forward.arguments import bind_data
 from pyomo_iop.forward.problem import ForwardProblem, model_of
 from pyomo_iop.methods.base import require_plain
+from pyomo_iop.methods.choice_setup import refuse_integers
 from pyomo_iop.methods.least_squares import calibrate
 from pyomo_iop.methods.registry import keywords, make_job, refuse_unknown
 from pyomo_iop.methods.semiparametric import choose_points
@@ -46,6 +47,7 @@ def build_model(problem: ForwardProblem, data: Observations, form: str, **option
     """
     model = model_of(problem)
     _checks.choice("form", form, FORMS)
+    refuse_integers(model, form)
     shared = {name: options.pop(name) for name in (*OPTIONS, "infeasible") if name in options}
     data = usable_rows(model, bind_data(model, data), shared)
     job, _ = make_job(model, data, shared)

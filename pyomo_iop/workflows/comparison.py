@@ -15,6 +15,7 @@ from pyomo_iop.errors import IOPError, NotApplicableError, NotInstalledError, Op
 from pyomo_iop.forward.arguments import bind_data, theta_vector
 from pyomo_iop.forward.problem import ForwardProblem, model_of
 from pyomo_iop.methods.registry import (
+    FOR_CHOICES,
     METHODS,
     SHARED,
     SURROGATES,
@@ -31,6 +32,7 @@ from pyomo_iop.problem.model import Model
 from pyomo_iop.workflows.estimation import run_method
 
 DEFAULT_METHODS = ("auto", "semiparametric", "kka", "via")
+_OF_RESIDUALS = ("loss", "threshold", "scale")
 # New columns go last, since programs may take these by position.
 _COLUMNS = (
     "risk",
@@ -50,6 +52,10 @@ class _Entry(NamedTuple):
     options: dict[str, Any]
 
 
+def default_methods(model: Model) -> tuple[str, ...]:
+    return ("auto", *FOR_CHOICES) if model.discrete else DEFAULT_METHODS
+
+
 def _entry(given: Any) -> tuple[str, _Entry]:
     """Read ``"name"``, ``"name:solver"`` or ``(name, options)``; also return a label."""
     pair = given if isinstance(given, tuple | list) else (given, {})
@@ -65,7 +71,8 @@ def _entry(given: Any) -> tuple[str, _Entry]:
 
 
 def _taken_by(method: str) -> list[str]:
-    shared = [name for name in SHARED if name not in OPTIONS or method not in SURROGATES]
+    refused = OPTIONS if method in SURROGATES else _OF_RESIDUALS if method in FOR_CHOICES else ()
+    shared = [name for name in SHARED if name not in refused]
     return [*shared, *keywords(METHODS[method])]
 
 
@@ -166,7 +173,8 @@ def compare(
     >>> compare(*synthetic.fop_b(n=40)[:2], ["auto", "kka"])["status"].tolist()
     ['global', 'surrogate']
     """
-    model, entries = model_of(problem), _entries(methods, options)
+    model = model_of(problem)
+    entries = _entries(default_methods(model) if methods is DEFAULT_METHODS else methods, options)
     data = usable_rows(model, bind_data(model, data), options)
     seed = make_job(model, data, options)[0].seed
     truth = None if true_theta is None else theta_vector(model, true_theta, "true_theta")

@@ -15,6 +15,7 @@ from pyomo_iop.formulations.frame import formulation_of
 from pyomo_iop.forward.arguments import bind_data, data_notes
 from pyomo_iop.forward.problem import ForwardProblem, model_of
 from pyomo_iop.methods.base import Job, Outcome
+from pyomo_iop.methods.choice_setup import refuse_integers
 from pyomo_iop.methods.pyomo_route import make_settings, solve_users_model
 from pyomo_iop.methods.record import Record
 from pyomo_iop.methods.registry import check_options, make_job
@@ -67,6 +68,7 @@ def run_method(
 ) -> Fit:
     """Like ``estimate``; unless it is to ``listen``, Ctrl-C passes on to the caller."""
     estimator = check_options(method, options)
+    refuse_integers(model, method)
     job, own = make_job(model, bind_data(model, data), options)
 
     def run(job: Job) -> Outcome:
@@ -96,12 +98,14 @@ def estimate(
         - ``"semiparametric"``: ``gamma``, ``sigma``, ``project``, ``standardise``, ``solver``,
           ``solver_options``.
         - ``"kka"``, ``"via"``: ``solver``, ``solver_options``.
+        - ``"fenchel_young"``, ``"logit"``: ``start``.
+        - ``"suboptimality"``: ``margin``, ``gap``, ``start``.
     **options
         Every method also takes ``time_limit`` (seconds), ``seed`` (default 0), ``n_jobs``,
         ``progress`` and ``verbose``. A time limit or Ctrl-C returns the best so far.
         ``infeasible="drop"`` leaves out the rows that have no solution at any theta.
 
-        These say what to minimise, for every method but the last three:
+        These say what to minimise, for the first six methods. The last three take the penalties.
 
         - ``loss``: ``"squared"``, ``"absolute"``, ``"huber"`` or ``"cauchy"``, with ``threshold``.
         - ``scale``: what each column's residual is divided by; numbers, a dict or ``"auto"``.

@@ -87,7 +87,6 @@ def _term(rule):
 @pytest.mark.parametrize(
     ("change", "text"),
     [
-        (lambda m: setattr(m.z, "domain", pyo.Binary), "must be convex.*z is integer or binary"),
         (_term(lambda m: m.x * m.z), "must be convex.*objective cost.*x, z"),
         (_term(lambda m: -(m.z**2)), "must be convex.*objective cost.* z"),
         (_term(lambda m: pyo.sqrt(m.z)), "must be convex.*objective cost.* z"),

@@ -1,0 +1,1 @@
+"""Forward problems whose decisions are whole numbers, or that the user's own algorithm solves."""

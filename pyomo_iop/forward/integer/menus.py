@@ -1,0 +1,231 @@
+"""The options of each case, where they are few enough to list."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_iop._clock import check_time
+from pyomo_iop.algebra import Array
+from pyomo_iop.algebra.kernel import Kernel
+from pyomo_iop.forward.compiled import FAILED, INFEASIBLE, SOLVED, UNDEFINED, columns
+from pyomo_iop.forward.integer.oracle import Oracle
+from pyomo_iop.forward.integer.points import implied_bounds, whole_points
+from pyomo_iop.forward.integer.program import ROUNDING, IntegerProgram
+from pyomo_iop.forward.integer.remainder import Remainder
+
+_BLOCK_FLOATS = 100_000  # of a table of cases by options, so that it stays in the cache
+_KEPT_FLOATS = 20_000_000  # of the lists of single cases
+
+
+class TooMany(Exception):
+    """Some case has more options than may be listed."""
+
+
+class Menu(NamedTuple):
+    """Some cases, and the options that they have in common.
+
+    ``points`` is ``(variables, cases, options)``; its second axis has length one if the cases share
+    them. ``values`` is ``(cases, options)``, up to a constant for each case, and is infinite where
+    a case cannot take an option. ``status`` is that of each case.
+    """
+
+    cases: Array
+    points: Array
+    values: Array
+    status: Array
+
+
+class Menus:
+    """Lists the integers' values once, from the rows that all cases share, or else once a case.
+
+    With continuous variables, an option is a value of the integers and the best of the rest.
+    """
+
+    def __init__(
+        self, problem: IntegerProgram, remainder: Remainder | None, limits: tuple[int, int]
+    ) -> None:
+        """``limits`` are the most options in a shared list, and in that of one case."""
+        self._problem, self._remainder, self._own_limit = problem, remainder, limits[1]
+        self._kept: dict[bytes, Array] = {}
+        self._floats, shared_rows = 0, problem.shared_rows()
+        self._signed = bool((implied_bounds(shared_rows, problem.whole)[0] < 0).any())
+        #: The options, a column each, that the shared rows allow; None if they are too many.
+        self.shared = self._embedded(whole_points(shared_rows, problem.whole, limits[0]))
+        if self.shared is not None and problem.pure:
+            self.shared = self.shared.compress(self._allowed_by_shared_rows(self.shared), axis=1)
+
+    @property
+    def full(self) -> bool:
+        """Whether the lists of further cases would no longer be kept."""
+        return self._floats > _KEPT_FLOATS
+
+    def _embedded(self, values: Array | None) -> Array | None:
+        if values is None:
+            return None
+        points = np.zeros((self._problem.size, len(values)))
+        points[self._problem.whole] = values.T
+        return points
+
+    def _allowed_by_shared_rows(self, points: Array) -> Array:
+        anything = np.ones((self._problem.program.parameters.numel(), 1))
+        excess, sizes = self._shared_rows(points, np.zeros((len(points), 1)), anything)
+        return np.asarray((excess <= ROUNDING * sizes).all(axis=0))
+
+    @cached_property
+    def _shared_rows(self) -> Kernel:
+        return self._problem.excess_kernel(~self._problem.varying)
+
+    @cached_property
+    def _curved_rows(self) -> Kernel:
+        return self._problem.excess_kernel(self._problem.varying & ~self._problem.affine)
+
+    def _own(self, entries: Array, sides: Array) -> Array:
+        key, problem = entries.tobytes() + sides.tobytes(), self._problem
+        if key in self._kept:
+            return self._kept[key]
+        check_time()
+        rows = problem.rows(entries, sides)
+        points = self._embedded(whole_points(rows, problem.whole, self._own_limit))
+        if points is None:
+            raise TooMany
+        if problem.pure:
+            points = points[:, self._allowed_by_shared_rows(points)]
+        if not self.full:
+            self._kept[key], self._floats = points, self._floats + points.size + len(key) // 8
+        return points
+
+    def _lists(self, entries: Array, sides: Array) -> Iterator[tuple[Array, Array]]:
+        """Yield cases that have the same list, and that list."""
+        if self.shared is not None:
+            yield np.arange(sides.shape[1]), self.shared
+            return
+        alike: dict[bytes, list[int]] = {}
+        for case, numbers in enumerate(np.vstack([entries, sides]).T):
+            alike.setdefault(numbers.tobytes(), []).append(case)
+        for cases in alike.values():
+            yield np.array(cases), self._own(entries[:, cases[0]], sides[:, cases[0]])
+
+    @cached_property
+    def _varying_rows(self) -> list[tuple[int, bool, Array]]:
+        """Each affine row that differs between cases: its place, its kind and its entries."""
+        problem = self._problem
+        equal = problem.equal[problem.affine]
+        return [
+            (row, equal[row], np.flatnonzero(problem.matrix.rows == row))
+            for row in np.flatnonzero(problem.varying[problem.affine]).tolist()
+        ]
+
+    def _forbid(self, values: Array, points: Array, entries: Array, sides: Array) -> None:
+        """Make the options that break a case's own affine rows infinitely dear, in place."""
+        for row, equal, places in self._varying_rows:
+            slopes, variables = entries[places].T, self._problem.matrix.columns[places]
+            used = points if len(variables) == len(points) else points[variables]
+            side = sides[row][:, None]
+            margin = ROUNDING * np.abs(np.where(np.isfinite(side), side, 0.0))
+            if self._signed or (slopes < 0).any():  # terms may cancel
+                margin = ROUNDING * (np.abs(slopes) @ np.abs(used))
+            excess = slopes @ used
+            excess -= side if equal else side + margin
+            if equal:
+                excess = np.abs(excess) - margin
+            excess *= np.inf  # several times as fast as a mask; fmax passes over the NaN of 0 * inf
+            np.fmax(values, excess, out=values)
+
+    def _values(self, points: Array, parameters: Array, tilt: Array) -> Array:
+        """Return the options' costs; for a linear objective ``tilt`` holds all of those."""
+        problem, values = self._problem, tilt.T @ points
+        x, at = points[:, None], parameters[:, :, None]
+        if not problem.linear_cost:
+            values += problem.value(x, at)
+            values[np.isnan(values)] = np.inf  # outside the objective's domain
+        if (problem.varying & ~problem.affine).any():
+            excess, sizes = self._curved_rows(x, np.zeros((len(x), 1, 1)), at)
+            values[~(excess <= ROUNDING * sizes).all(axis=0)] = np.inf
+        return values
+
+    def _completed(self, cases: Array, points: Array, parameters: Array, tilt: Array) -> Menu:
+        assert self._remainder is not None
+        shape = len(cases), points.shape[1]
+        parameters, tilt = (part.repeat(shape[1], axis=1) for part in (parameters, tilt))
+        x, codes = self._remainder.complete(np.tile(points, shape[0]), parameters, tilt)
+        values = self._problem.value(x, parameters) + (tilt * x).sum(axis=0)
+        values, codes = (
+            np.where(codes == SOLVED, values, np.inf).reshape(shape),
+            codes.reshape(shape),
+        )
+        # An option that is unbounded, or whose value is in doubt, leaves its whole case so.
+        trouble = np.where(codes > INFEASIBLE, codes, FAILED + 1).min(axis=1, initial=FAILED + 1)
+        status = np.where(trouble <= FAILED, trouble, SOLVED)
+        return Menu(cases, np.nan_to_num(x).reshape(len(x), *shape), values, status)
+
+    def __call__(self, parameters: Array, tilt: Array, width: int = 1) -> Iterator[Menu]:
+        """Yield every case's menu; raise ``TooMany``. The caller keeps ``width`` numbers a cell."""
+        problem = self._problem
+        entries, sides = problem.coefficients(parameters)
+        if problem.linear_cost and problem.pure:
+            tilt = tilt + problem.costs(parameters)
+        undefined = np.flatnonzero(~np.isfinite(np.vstack([entries, tilt])).all(axis=0))
+        undefined = np.union1d(undefined, np.flatnonzero(np.isnan(sides).any(axis=0)))
+        entries, sides = np.nan_to_num(entries), np.where(np.isnan(sides), 0.0, sides)
+        for group, points in self._lists(entries, sides):
+            step = _BLOCK_FLOATS // (max(points.shape[1], 1) * width) + 1
+            for first in range(0, len(group), step):
+                check_time()
+                cases = group[first : first + step]
+                at, own = columns(parameters, cases), columns(tilt, cases)
+                if problem.pure:
+                    values = self._values(points, at, own)
+                    with np.errstate(invalid="ignore"):
+                        self._forbid(values, points, columns(entries, cases), columns(sides, cases))
+                    menu = Menu(cases, points[:, None], values, np.full(len(cases), SOLVED))
+                else:
+                    menu = self._completed(cases, points, at, own)
+                if undefined.size:
+                    menu.status[np.isin(cases, undefined)] = UNDEFINED
+                yield menu
+
+
+class Listed(Oracle):
+    """Takes the cheapest option. Once some case has too many, ``fallback`` takes over."""
+
+    def __init__(self, problem: IntegerProgram, menus: Menus, fallback: Oracle) -> None:
+        super().__init__(problem)
+        self._menus, self._fallback, self._given_up = menus, fallback, False
+        if menus.shared is None:
+            self.name = f"a list of each row's options if they are few, else {fallback.name}"
+            self.effort = fallback.effort
+            return
+        count = menus.shared.shape[1]
+        self.name = f"a list of {count:,} options"
+        if not problem.pure:
+            self.name += " for the integers, each with the best of the other decisions"
+        linear = 0.005 + 1e-4 * problem.size if problem.linear else 0.02 * problem.size
+        self.effort = 1 + count * (linear if problem.pure else 0.5 * problem.size)
+
+    def _cheapest(self, parameters: Array, tilt: Array) -> tuple[Array, Array]:
+        x, status = np.zeros(tilt.shape), np.full(tilt.shape[1], INFEASIBLE, dtype=np.int8)
+        for cases, points, values, codes in self._menus(parameters, tilt):
+            some = np.zeros(len(cases), dtype=bool)
+            if values.size:
+                best, each = values.argmin(axis=1), np.arange(len(cases))
+                x[:, cases] = points[:, each if points.shape[1] > 1 else 0, best]
+                some = values[each, best] < np.inf
+            status[cases] = np.where(some | (codes != SOLVED), codes, INFEASIBLE)
+        return x, status
+
+    def minimise(self, parameters: Array, tilt: Array) -> tuple[Array, Array]:
+        if not (self._given_up or self._menus.full):
+            try:
+                x, status = self._cheapest(parameters, tilt)
+            except TooMany:
+                self._given_up = True
+            else:
+                if (left := np.flatnonzero(status == FAILED)).size:
+                    some = columns(parameters, left), columns(tilt, left)
+                    x[:, left], status[left] = self._fallback.minimise(*some)
+                return x, status
+        return self._fallback.minimise(parameters, tilt)

@@ -1,0 +1,51 @@
+"""What every way of solving an integer program offers."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from pyomo_iop._clock import check_time
+from pyomo_iop.algebra import Array
+from pyomo_iop.forward.compiled import FAILED, SOLVED, UNDEFINED, Solution, columns
+from pyomo_iop.forward.integer.program import IntegerProgram
+
+_CHUNK_FLOATS = 1_000_000
+
+
+class Oracle(ABC):
+    """Minimises ``f(x) + tilt @ x`` for many cases. Estimators tilt it; predictions do not."""
+
+    #: The method, in words, and the rough cost of one case in microseconds.
+    name: str
+    effort: float
+
+    def __init__(self, problem: IntegerProgram) -> None:
+        self.problem = problem
+        footprint = problem.program.jacobian.nnz() + problem.program.parameters.numel()
+        self.chunk = int(np.clip(_CHUNK_FLOATS // (footprint + problem.size), 512, 16384))
+
+    @abstractmethod
+    def minimise(self, parameters: Array, tilt: Array) -> tuple[Array, Array]:
+        """Return a point and a status for each case; both are checked afterwards."""
+
+    def solve(self, parameters: Array, tilt: Array | None = None) -> Solution:
+        """Return checked solutions, whose values leave out the tilt; NaN where there is none."""
+        problem, count = self.problem, parameters.shape[1]
+        tilt = np.zeros((problem.size, count)) if tilt is None else tilt
+        x, value = np.full((problem.size, count), np.nan), np.full(count, np.nan)
+        status = np.full(count, UNDEFINED, dtype=np.int8)
+        defined = np.flatnonzero(np.isfinite(tilt).all(axis=0))
+        with np.errstate(all="ignore"):
+            for first in range(0, len(defined), self.chunk):
+                check_time()
+                cases = defined[first : first + self.chunk]
+                at = columns(parameters, cases)
+                points, codes = self.minimise(at, columns(tilt, cases))
+                values = problem.value(points, at)
+                codes[(codes == SOLVED) & ~problem.feasible(points, at)] = FAILED
+                codes[(codes == SOLVED) & ~np.isfinite(values)] = UNDEFINED
+                x[:, cases] = np.where(codes == SOLVED, points + 0.0, np.nan)
+                value[cases], status[cases] = np.where(codes == SOLVED, values, np.nan), codes
+        return Solution(x, np.zeros((0, count)), value, status)

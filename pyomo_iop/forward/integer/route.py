@@ -1,0 +1,185 @@
+"""The route for discrete choices, which rests on solving the problem with tilted costs."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from pyomo_iop.algebra import Array
+from pyomo_iop.algebra.kernel import Kernel, SparseKernel
+from pyomo_iop.algebra.tape import involves, select
+from pyomo_iop.forward.compiled import FAILED, INFEASIBLE, SOLVED, Solution, columns
+from pyomo_iop.forward.integer.choose import oracle_for
+from pyomo_iop.forward.integer.nearest import Nearest
+from pyomo_iop.forward.integer.points import implied_bounds
+from pyomo_iop.forward.integer.program import IntegerProgram
+from pyomo_iop.forward.integer.remainder import Remainder
+from pyomo_iop.forward.integer.users import UsersSolver
+from pyomo_iop.forward.route import Route
+from pyomo_iop.problem.model import Model
+
+_NUDGE = 1e-5  # of each cost: enough for a solver to notice, and little enough to stay on a tie
+_SAME_COST = 1e-10  # of the objective's terms
+_SAME_POINT = 1e-3  # of a variable's unit; a nudge moves a curved optimum by far less
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+class IntegerRoute(Route):
+    """Estimators for choices also use it on continuous models, for its ``oracle``."""
+
+    warm_starts = False
+
+    def __init__(self, model: Model) -> None:
+        super().__init__(model)
+        self.problem = problem = IntegerProgram(model.program, model.whole)
+        self.oracle = (
+            UsersSolver(problem, model) if model.solver else oracle_for(problem, model.space)
+        )
+        self.name, self.effort, self.chunk = self.oracle.name, self.oracle.effort, self.oracle.chunk
+        self.slope_chunk = min(self.chunk, 4_000_000 // (problem.size * model.space.size) + 1)
+        self.cells = model.observation(ca.SX.zeros(len(model.rows)))
+        self._symbols = [model.program.x, model.program.parameters]
+        self._nearest: dict[tuple[float, int], Nearest] = {}
+
+    @staticmethod
+    def accepts(model: Model) -> bool:
+        return model.discrete
+
+    @cached_property
+    def binary(self) -> Array:
+        """Flags for the cells that are decisions which can only be 0 or 1."""
+        problem, model = self.problem, self.model
+        lower, upper = implied_bounds(problem.shared_rows(), problem.whole)
+        flags = problem.whole & (lower >= 0) & (upper <= 1)
+        binary = {name for name, flag in zip(model.decisions, flags, strict=False) if flag}
+        return np.array([name in binary for name in model.observed_names])
+
+    def solve(
+        self, parameters: Array, warm: Solution | None = None, groups: Array | None = None
+    ) -> Solution:
+        return self.oracle.solve(parameters)
+
+    @cached_property
+    def _cells(self) -> Kernel:
+        return Kernel(self._symbols, [self.cells])
+
+    def cells_at(self, x: Array, parameters: Array) -> Array:
+        """Return what would be observed at some points."""
+        if self.model.observed is not None:
+            return x[self.model.observed]
+        return self._cells(x, parameters)[0]
+
+    def observe(self, solution: Solution, parameters: Array) -> Array:
+        return np.where(solution.status == SOLVED, self.cells_at(solution.x, parameters), np.nan)
+
+    @cached_property
+    def cell_gradients(self) -> SparseKernel:
+        """``(x, parameters) ->`` the Jacobian of the cells in ``x``."""
+        return SparseKernel(self._symbols, ca.jacobian(self.cells, self.model.program.x))
+
+    @cached_property
+    def _direct_slopes(self) -> SparseKernel:
+        return SparseKernel(self._symbols, ca.jacobian(self.cells, self.model.program.theta))
+
+    @cached_property
+    def _sliding(self) -> Remainder | None:
+        """The continuous program, if what is observed of its solution moves between jumps."""
+        problem, program = self.problem, self.model.program
+        continuous = select(program.x, np.flatnonzero(~problem.whole))
+        if not involves(self.cells, continuous) or (problem.linear and not problem.unknown_rows):
+            return None
+        remainder = Remainder(problem, self.model.space)
+        return remainder if remainder.convex else None
+
+    @property
+    def has_slopes(self) -> bool:
+        """Whether what is observed also moves between its jumps."""
+        return self._sliding is not None or involves(self.cells, self.model.program.theta)
+
+    def sensitivity(self, solution: Solution, parameters: Array) -> Array:
+        slopes = self._direct_slopes(solution.x, parameters)
+        if self._sliding is not None:
+            motion = np.zeros((self.problem.size, *slopes.shape[1:]))
+            motion[~self.problem.whole] = self._sliding.slopes(solution.x, parameters)
+            slopes += self.cell_gradients.entries(solution.x, parameters).times(motion)
+        return np.nan_to_num(slopes)
+
+    def _rounding(self, x: Array, parameters: Array) -> Array:
+        """Return the difference in cost that still counts as a tie."""
+        sizes = np.abs(x) + self.problem.units(parameters) * ~self.problem.whole[:, None]
+        return _SAME_COST * (np.abs(self.problem.costs(parameters, x)) * sizes).sum(axis=0)
+
+    def _nudged(self, solution: Solution, parameters: Array, sign: float) -> tuple[Solution, Array]:
+        """Solve with later decisions a little dearer, or cheaper; flag the cases that moved."""
+        problem, x = self.problem, solution.x
+        units = problem.units(parameters)
+        stakes = np.abs(problem.costs(parameters, x)) * units
+        # A variable that costs nothing, or is at the bottom of its curve, is nudged like the rest.
+        felt = stakes > _SAME_COST * stakes.max(axis=0)
+        least = np.where(felt, stakes, np.inf).min(axis=0)
+        stakes = np.where(felt, stakes, np.where(np.isinf(least), 1.0, least))
+        ranks = np.arange(1, problem.size + 1)
+        order = (ranks + (ranks**2 * _GOLDEN) % 1) / problem.size  # no two sums are equal
+        tilt = np.where(np.isnan(x), np.nan, sign * _NUDGE * order[:, None] * stakes / units)
+        found = self.oracle.solve(parameters, tilt)
+        return found, (np.abs(found.x - x) > _SAME_POINT * units).any(axis=0)
+
+    def tied(self, solution: Solution, parameters: Array) -> Array:
+        """It errs towards a tie: costs that differ by less than the nudge may count as one."""
+        solved = solution.status == SOLVED
+        flags, cells = np.zeros(len(solved), dtype=bool), self.observe(solution, parameters)
+        for sign in (1.0, -1.0):
+            found, moved = self._nudged(solution, parameters, sign)
+            flags |= moved & (self.observe(found, parameters) != cells).any(axis=0)
+            flags |= solved & (found.status != SOLVED)
+        return flags
+
+    def break_ties(self, solution: Solution, parameters: Array) -> Solution:
+        """Of equally good choices, favour the decisions that were declared first.
+
+        The result is always a new object: that a case stays does not show that it has no tie.
+        """
+        found, moved = self._nudged(solution, parameters, 1.0)
+        as_good = found.value <= solution.value + self._rounding(solution.x, parameters)
+        index = np.flatnonzero(moved & as_good)
+        return solution.replaced(index, found.take(index))
+
+    def project(
+        self,
+        y: Array,
+        solution: Solution,
+        parameters: Array,
+        *,
+        epsilon: float = 0.0,
+        weights: Array | None = None,
+        power: int = 2,
+    ) -> Solution:
+        misses = np.nan_to_num(self.observe(solution, parameters) - y).any(axis=0)
+        index = np.flatnonzero(misses)
+        if not epsilon:
+            index = index[self.tied(solution.take(index), columns(parameters, index))]
+        if not index.size:
+            return solution
+        key = epsilon, power
+        if key not in self._nearest:
+            self._nearest[key] = Nearest(self.model, self.cells, self.binary, epsilon, power)
+        some, at, y = solution.take(index), columns(parameters, index), columns(y, index)
+        weights = np.ones(len(y)) if weights is None else weights
+        weights = weights[:, None] if weights.ndim == 1 else columns(weights, index)
+        x = self._nearest[key](y, weights, some.value + epsilon + self._rounding(some.x, at), at)
+        status = np.where(np.isnan(x).any(axis=0), FAILED, SOLVED)
+        found = replace(some, x=x, value=self.problem.value(x, at), status=status)
+        return solution.replaced(index, found)
+
+    def explain(self, parameters: Array) -> str | None:
+        parameters = np.reshape(parameters, (-1, 1))
+        if self.model.whole.any() and self.solve(parameters).status[0] == INFEASIBLE:
+            return "it is infeasible: no whole values of the integer decisions meet the constraints"
+        return super().explain(parameters)
+
+
+def integer_route(model: Model) -> IntegerRoute:
+    return model.derived(IntegerRoute, lambda: IntegerRoute(model))

@@ -1,0 +1,98 @@
+"""What the estimators for choices share: their refusals, and where they begin."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pyomo_iop.algebra import Array
+from pyomo_iop.algebra.tape import involves
+from pyomo_iop.errors import NotApplicableError, SolverError, listing
+from pyomo_iop.forward.compiled import SOLVED
+from pyomo_iop.forward.route import parameter_columns
+from pyomo_iop.methods.base import Job
+from pyomo_iop.methods.starts import given_start
+from pyomo_iop.objectives.choices.chosen import Chosen
+from pyomo_iop.objectives.choices.costs import costs_of
+from pyomo_iop.objectives.choices.weak_prior import WeakPrior
+from pyomo_iop.objectives.penalties import Prior
+from pyomo_iop.problem.model import Model
+
+#: The methods that take integer decisions.
+FOR_INTEGERS = ("auto", "fenchel_young", "suboptimality", "logit", "enumeration")
+_LOG_LIKELIHOOD = 0.5  # the dispersion of a loss that is minus a log-likelihood
+_OTHER_STARTS = 20
+
+
+def refuse_integers(model: Model, method: str) -> None:
+    """Refuse discrete choices, unless the method needs no KKT conditions."""
+    if model.discrete and method not in FOR_INTEGERS:
+        whole = [name for name, flag in zip(model.decisions, model.whole, strict=False) if flag]
+        cause = f"the decision {listing(whole)} is integer" if whole else "solver= gives none"
+        raise NotApplicableError(
+            f"{method} needs the forward problem's KKT conditions, but {cause}. Use "
+            f"{', '.join(FOR_INTEGERS[:-1])} or {FOR_INTEGERS[-1]}."
+        )
+
+
+def not_affine(model: Model) -> str | None:
+    """Say what keeps the estimators for choices from a model, if anything does."""
+    if model.a3_violation:
+        return model.a3_violation
+    if model.program.priced:
+        return "multipliers are observed"
+    if involves(costs_of(model).route.cells, model.program.theta):
+        return "an observed Expression holds an unknown"
+    return None if costs_of(model).costly.any() else "no decision's cost holds an unknown"
+
+
+def require_affine_costs(job: Job, method: str) -> None:
+    """Refuse what a loss on costs cannot serve, and weigh a prior against that loss."""
+    objective = job.objective
+    if cause := not_affine(job.model):
+        raise NotApplicableError(
+            f"{method} needs observed decisions, and unknowns that are only in the objective, and "
+            f"affinely, but {cause}. Use auto or enumeration."
+        )
+    if not objective.squared or objective.scale is not None or set(objective.estimated) - {"noise"}:
+        raise NotApplicableError(
+            f"{method} minimises a loss of its own, and so takes no loss, scale or prior='auto'. "
+            "It takes ridge, lasso and a given prior; auto takes them all."
+        )
+    penalties = tuple(
+        replace(penalty, dispersion=_LOG_LIKELIHOOD) if isinstance(penalty, Prior) else penalty
+        for penalty in objective.penalties
+    )
+    job.objective = objective.but(penalties=penalties, estimated=(), predictions=True)
+
+
+def _solvable_start(job: Job, first: Array) -> Array:
+    """Return the first of some points at which every row has a solution."""
+    space, route = job.model.space, costs_of(job.model).route
+    u = job.data.u[job.data.weights > 0]
+
+    def solvable(theta: Array) -> bool:
+        pieces = np.array_split(u, len(u) // route.chunk + 1)
+        found = (route.solve(parameter_columns(some, theta)) for some in pieces)
+        return all((solution.status == SOLVED).all() for solution in found)
+
+    if solvable(first):
+        return first
+    for theta in (space.start, *space.sample(_OTHER_STARTS, job.rng())):
+        if solvable(theta):
+            return theta
+    raise SolverError("no theta was found at which every row's forward problem has a solution")
+
+
+def prepare(job: Job, start: Any) -> tuple[WeakPrior, Array, Chosen]:
+    """Return the weak prior, a start inside Theta, and the rows' choices there."""
+    model, data = job.model, job.data
+    prior = WeakPrior(model.space, *costs_of(model).stakes(data.u[data.weights > 0]))
+    theta = prior.start() if start is None else prior.inside(given_start(model, start))
+    job.kept = theta = prior.inside(_solvable_start(job, theta))
+    chosen = Chosen(model, data, theta)
+    if not chosen.usable.size:
+        raise SolverError("no row has both an observed cell and a solution")
+    return prior, theta, chosen

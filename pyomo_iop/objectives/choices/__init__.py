@@ -1,0 +1,1 @@
+"""Losses for observed choices, whose costs are affine in theta."""

@@ -1,0 +1,74 @@
+"""The augmented suboptimality loss (Zattoni Scroccaro, Atasoy and Mohajerin Esfahani)::
+
+    max_x [ cost(y) - cost(x) + margin * distance(x, y) ],   or 0 if that is negative
+
+It asks the observed choice y to beat every other by a margin that grows with their distance. Each
+x gives a plane below it, which is affine in theta.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_iop.algebra import Array
+from pyomo_iop.algebra.kernel import Kernel
+from pyomo_iop.data import Observations
+from pyomo_iop.forward.compiled import SOLVED, columns
+from pyomo_iop.forward.route import parameter_columns
+from pyomo_iop.objectives.choices.chosen import Chosen
+from pyomo_iop.objectives.choices.costs import costs_of
+from pyomo_iop.problem.model import Model
+
+_ON_BOUND = 1e-9  # of a variable's unit
+_CARELESS = 2.0  # the deviation of the logarithm of the costs that a careless chooser sees
+
+
+class Planes(NamedTuple):
+    """For each row, an affine function of theta: its values at one theta, and its slopes."""
+
+    values: Array
+    slopes: Array
+
+
+class Augmented:
+    """The distance counts, in their units, the moves of the observed decisions that are on a bound.
+
+    For binary decisions it is the number that differ.
+    """
+
+    def __init__(self, model: Model, data: Observations, chosen: Chosen, margin: float) -> None:
+        self._data, self._chosen, self._costs = data, chosen, costs_of(model)
+        self.rows, program = chosen.usable, model.program
+        self.shares = data.weights[self.rows] / data.weights[self.rows].sum()
+        parameters = parameter_columns(data.u, model.space.centre)
+        limits = Kernel([program.parameters], [program.limits.lower, program.limits.upper])
+        units = self._costs.problem.units(parameters)
+        low, high = (np.abs(chosen.x - side) <= _ON_BOUND * units for side in limits(parameters))
+        observed = np.isin(np.arange(len(units)), chosen.places)[:, None]
+        self._rewards = margin * observed * (low.astype(float) - high) / units
+
+    def _against(self, theta: Array, rng: np.random.Generator | None) -> Planes:
+        chosen, problem, parts = self._chosen, self._costs.problem, []
+        for rows in chosen.pieces(self.rows):
+            u, y = self._data.u[rows], columns(chosen.x, rows)
+            parameters, rewards = parameter_columns(u, theta), columns(self._rewards, rows)
+            tilt = -rewards
+            if rng is not None:
+                tilt = problem.costs(parameters, y) * np.expm1(_CARELESS * rng.normal(size=y.shape))
+                rewards = np.zeros(y.shape)
+            found = self._costs.route.oracle.solve(parameters, tilt)
+            x = np.where(found.status == SOLVED, found.x, np.nan if rng is None else y)
+            (dear, slopes), (cheap, others) = (self._costs(point, u, theta) for point in (y, x))
+            parts.append((dear - cheap + (rewards * (x - y)).sum(axis=0), (slopes - others).T))
+        return Planes(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def __call__(self, theta: Array) -> Planes:
+        """Return each row's highest plane at ``theta``; its value is NaN if there is none."""
+        return self._against(theta, None)
+
+    def advantage(self, theta: Array, rng: np.random.Generator) -> tuple[float, Array]:
+        """Return by how much the observed choices beat careless ones on average, and its slopes."""
+        values, slopes = self._against(theta, rng)
+        return -float(self.shares @ values), -self.shares @ slopes

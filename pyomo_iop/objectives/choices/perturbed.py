@@ -1,0 +1,135 @@
+"""The Fenchel-Young loss of a chooser who sees the costs with noise (Berthet et al., 2020)::
+
+    E max_x [ cost(y) - cost(x) + noise'(y - x) ] / temperature
+
+It is convex in theta while the noise's law is held. Its gradient is the difference between the
+cost's slopes at the observed choice y and at a simulated one, so one solve a row estimates it.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_iop.algebra import Array
+from pyomo_iop.data import Observations
+from pyomo_iop.forward.compiled import SOLVED, columns
+from pyomo_iop.forward.integer.points import implied_bounds
+from pyomo_iop.forward.route import parameter_columns
+from pyomo_iop.objectives.choices.chosen import Chosen
+from pyomo_iop.objectives.choices.costs import costs_of
+from pyomo_iop.problem.model import Model
+
+_PROPORTIONAL = 0.7  # the share of the noise's variance that grows with each cost itself
+_PROBIT = 1.7  # a probit's slope, as that of a logit: it puts the loss into units of log-likelihood
+_MOST_SEPARATE = 4.0  # the most by which a choice's separate parts may add to its curvature
+_SAME_CHOICE = 1e-6  # of a stake: two solutions that are this near are one
+_MOST_OF_A_COST = 0.99
+_TINY = np.finfo(float).tiny
+
+
+class Noise(NamedTuple):
+    """Each cost that holds an unknown is off by about ``level`` times its size at ``theta``."""
+
+    level: float
+    theta: Array
+
+
+class Draws(NamedTuple):
+    """The mean loss of some simulated choices, and the share of them that had no solution.
+
+    ``gradient`` has the slopes in theta, and then that in ``-log level``. The Hessian of all these
+    is ``factor @ factor.T``.
+    """
+
+    value: float
+    gradient: Array
+    factor: Array
+    failed: float
+
+
+class Perturbed:
+    """Simulates choosers, and compares them with the observed ones."""
+
+    def __init__(self, model: Model, data: Observations, chosen: Chosen) -> None:
+        self._model, self._data, self._chosen, self._costs = model, data, chosen, costs_of(model)
+
+    @cached_property
+    def _keeps_signs(self) -> bool:
+        """Whether a cost that changed its sign might buy an endless amount, or upset a solver."""
+        problem = self._costs.problem
+        lower, upper = implied_bounds(problem.shared_rows(), problem.whole)
+        endless = np.isinf(upper - lower)[self._costs.costly].any()
+        return bool(self._model.solver or endless)
+
+    def _sizes(self, rows: Array, theta: Array) -> tuple[Array, Array, Array]:
+        """Return the unknown costs, the units of their variables, and each row's stake."""
+        problem, costly = self._costs.problem, self._costs.costly
+        parameters = parameter_columns(self._data.u[rows], theta)
+        costs = problem.costs(parameters, columns(self._chosen.x, rows))[costly]
+        units = problem.units(parameters)[costly]
+        stakes = np.abs(costs * units).mean(axis=0)
+        # A row whose costs happen to cancel is no less noisy than the others.
+        stakes = np.hypot(stakes, 0.3 * np.median(stakes)) + _TINY
+        return costs, units, stakes
+
+    def size(self, rows: Array, theta: Array) -> float:
+        """Return a typical stake of some rows."""
+        return float(np.median(self._sizes(rows, theta)[2]))
+
+    def _noise(self, costs: Array, deviations: Array, normal: Array) -> Array:
+        """Return Gaussian noise, cut short where the costs share a sign that must be kept."""
+        noise = deviations * normal
+        if self._keeps_signs and (costs >= 0).all():
+            return np.maximum(noise, -_MOST_OF_A_COST * costs)
+        if self._keeps_signs and (costs <= 0).all():
+            return np.minimum(noise, -_MOST_OF_A_COST * costs)
+        return noise
+
+    def _piece(
+        self, rows: Array, theta: Array, noise: Noise, rng: np.random.Generator
+    ) -> tuple[Array, Array, Array, Array]:
+        """Return each draw's weight and slopes, the noise's gain on it, and its distance from y."""
+        chosen, costly, route = self._chosen, self._costs.costly, self._costs.route
+        u, (costs, units, stakes) = self._data.u[rows], self._sizes(rows, noise.theta)
+        share, parameters = _PROPORTIONAL, parameter_columns(u, theta)
+        deviations = np.sqrt(share * costs**2 + (1 - share) * (stakes / units) ** 2)
+
+        def tilted() -> Array:
+            tilt, normal = np.zeros((len(costly), len(rows))), rng.normal(size=costs.shape)
+            tilt[costly] = self._noise(costs, noise.level * deviations, normal)
+            return tilt
+
+        tilt = tilted()
+        found = route.oracle.solve(parameters, tilt)
+        if chosen.open[rows].any():
+            if not route.binary.all():
+                chosen.offer(rows, found, parameters)
+            chosen.pull(rows, parameters, tilted())
+        y, solved = columns(chosen.x, rows), found.status == SOLVED
+        x = np.where(solved, found.x, y)
+        (dear, slopes), (cheap, others) = (self._costs(point, u, theta) for point in (y, x))
+        apart, temperature = (y - x)[costly], noise.level * stakes
+        return (
+            self._data.weights[rows] * solved,
+            np.vstack([slopes - others, dear - cheap]) / temperature,
+            (tilt[costly] * apart).sum(axis=0) / temperature,
+            np.linalg.norm(deviations * apart, axis=0) / stakes,
+        )
+
+    def __call__(self, rows: Array, theta: Array, noise: Noise, rng: np.random.Generator) -> Draws:
+        """Simulate one choice for each of ``rows``."""
+        pieces = [self._piece(some, theta, noise, rng) for some in self._chosen.pieces(rows)]
+        weights, slopes, gains, lengths = (np.hstack(part) for part in zip(*pieces, strict=True))
+        failed = 1 - weights.sum() / self._data.weights[rows].sum()
+        moved = np.flatnonzero((lengths > _SAME_CHOICE) & (weights > 0))
+        if not moved.size:
+            return Draws(0.0, np.zeros(len(slopes)), slopes[:, :0], failed)
+        # Two choices change places at a rate that falls with the noise on their difference. If
+        # that is made of separate parts the rate is higher, by as much as Stein's lemma shows.
+        separate = float(np.clip((gains @ weights) / (lengths @ weights), 1.0, _MOST_SEPARATE))
+        nats = _PROBIT * separate * weights[moved].sum() / (lengths @ weights) / weights.sum()
+        factor = slopes[:, moved] * np.sqrt(nats * separate * weights[moved] / lengths[moved])
+        return Draws(nats * (slopes[-1] + gains) @ weights, nats * slopes @ weights, factor, failed)
