@@ -14,6 +14,7 @@ from pathlib import Path
 PARTS = (
     "forward",
     "peers",
+    "portfolio",
     "proofs",
     "forms",
     "methods",
@@ -34,11 +35,23 @@ def main() -> None:
         parser.error(f"no such part: {', '.join(unknown)}")
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ[name] = "1"  # before NumPy loads
-    from bench import denoising, forward, groups, lp, peers, proofs, reading, scale, traffic
+    from bench import (
+        denoising,
+        forward,
+        groups,
+        lp,
+        peers,
+        portfolio,
+        proofs,
+        reading,
+        scale,
+        traffic,
+    )
 
     tables = {
         "forward": forward.rows,
         "peers": peers.rows,
+        "portfolio": portfolio.rows,
         "proofs": proofs.rows,
         "forms": scale.forms,
         "methods": scale.methods,

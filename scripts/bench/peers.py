@@ -20,13 +20,14 @@ from pyomo_iop.synthetic import paper, structured
 
 _SAME = 1e-4  # L-BFGS is stopped once its risk is this near to ours, relatively
 _MOST_EVALUATIONS = 30
+LAYERS = ("cvxpy", "jax", "cvxpylayers")
 
 
 class _Reached(Exception):
     """Ends a search."""
 
 
-def _lbfgs(both: Callable[[Any], Any], size: int, box: tuple[float, float], goal: float) -> Any:
+def lbfgs(both: Callable[[Any], Any], size: int, box: tuple[float, float], goal: float) -> Any:
     seen = []
 
     def watched(theta: np.ndarray) -> Any:
@@ -57,7 +58,7 @@ def _layers(program: Any, box: tuple[float, float], data: iop.Observations, goal
     x, push = cp.Variable(data.y.shape[1]), cp.Parameter(data.y.shape[1])
     layer = layers.CvxpyLayer(cp.Problem(*program(cp, x, push)), parameters=[push], variables=[x])
     both = jax.value_and_grad(lambda t: ((layer(t + data.u)[0] - data.y) ** 2).sum() / data.n)
-    return _lbfgs(
+    return lbfgs(
         lambda theta: tuple(map(np.asarray, both(jax.numpy.asarray(theta)))), x.size, box, goal
     )
 
@@ -67,7 +68,7 @@ def _closed_form(data: iop.Observations, goal: float) -> np.ndarray:
         x = np.clip((theta + data.u) / 2, 0, 1)
         return ((x - data.y) ** 2).sum() / data.n, ((x - data.y) * ((x > 0) & (x < 1))).mean(axis=0)
 
-    return _lbfgs(both, data.y.shape[1], (0, 2), goal)
+    return lbfgs(both, data.y.shape[1], (0, 2), goal)
 
 
 def _blvpy(data: iop.Observations, _: float) -> Any:
@@ -106,9 +107,9 @@ def _default_fit(build: Callable[[], Any], data: iop.Observations) -> iop.Fit:
     return iop.estimate(iop.ForwardProblem(m, [m.u], [m.theta]), data)
 
 
-def _case(case: str, build: Callable[[], Any], instance: synthetic.Instance, peers: dict) -> Rows:
+def case(title: str, build: Callable[[], Any], instance: synthetic.Instance, peers: dict) -> Rows:
     ours, fit = timed(partial(_default_fit, build, instance.data), 5)
-    yield [case, f"pyomo_iop ({fit.status})", seconds(ours), f"{fit.risk:.6f}", "1"]
+    yield [title, f"pyomo_iop ({fit.status})", seconds(ours), f"{fit.risk:.6f}", "1"]
     for name, (modules, run) in peers.items():
         if not installed(*modules):
             yield ["", name, "not installed", "", ""]
@@ -124,20 +125,19 @@ def _case(case: str, build: Callable[[], Any], instance: synthetic.Instance, pee
 
 def rows() -> Rows:
     yield ["Problem", "Tool", "Time", "Risk reached", "Time ÷ ours"]
-    needs, closed = (
-        ("cvxpy", "jax", "cvxpylayers"),
-        {"NumPy closed form, L-BFGS": ((), _closed_form)},
-    )
-    peers: dict[str, Any] = {"cvxpylayers, L-BFGS": (needs, partial(_layers, _box_program, (0, 2)))}
+    closed = {"NumPy closed form, L-BFGS": ((), _closed_form)}
+    peers: dict[str, Any] = {
+        "cvxpylayers, L-BFGS": (LAYERS, partial(_layers, _box_program, (0, 2)))
+    }
     build = partial(paper.paper_model, "D", 10)
-    yield from _case("FOP-D, p = 10, n = 1000", build, synthetic.fop_d(1000), peers | closed)
+    yield from case("FOP-D, p = 10, n = 1000", build, synthetic.fop_d(1000), peers | closed)
 
     build = partial(structured.coupled_qp_model, 10, 20, 10, 0)
     program = partial(_coupled_program, loops.Matrices.of(build(), np.zeros((1, 10)), np.zeros(10)))
-    peers = {"cvxpylayers, L-BFGS": (needs, partial(_layers, program, (-1, 1)))}
-    yield from _case("Coupled QP, p = 10, n = 1000", build, synthetic.coupled_qp(1000), peers)
+    peers = {"cvxpylayers, L-BFGS": (LAYERS, partial(_layers, program, (-1, 1)))}
+    yield from case("Coupled QP, p = 10, n = 1000", build, synthetic.coupled_qp(1000), peers)
 
     peers = {"BLVPY": (("cvxpy", "blvpy"), _blvpy), "CVXPY loop, Brent": (("cvxpy",), _cvxpy_loop)}
     peers["Pyomo loop, Brent"] = (), _pyomo_loop
     build = partial(paper.paper_model, "B")
-    yield from _case("FOP-B, n = 100", build, synthetic.fop_b(100), peers | closed)
+    yield from case("FOP-B, n = 100", build, synthetic.fop_b(100), peers | closed)
