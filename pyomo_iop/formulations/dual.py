@@ -27,23 +27,32 @@ from pyomo_iop.problem.cones import TIP
 from pyomo_iop.problem.program import Program
 
 
-def rounded_cone(head: ca.SX, members: ca.SX, radius: ca.SX) -> ca.SX:
-    """``|members| - head``, with its tip rounded off; that only relaxes it."""
-    return ca.sqrt(ca.sumsqr(members) + radius**2 + TIP**2) - radius - head
+def cone_excess(head: ca.SX, members: ca.SX, room: ca.SX) -> ca.SX:
+    """``|members| <= head + room`` as a convex row, for a head that is never negative.
+
+    Ipopt often fails on the square root at a tip, and squares would let it stray much further.
+    """
+    return ca.sumsqr(members) / (head + room + TIP) - head - room
 
 
-def _members(program: Program) -> list[int]:
+def cone_members(program: Program) -> list[int]:
     return [k for cone in program.cones for k in cone.members]
 
 
-def _dual_function(program: Program, multipliers: ca.SX, pulls: ca.SX, strict: bool) -> Any:
-    """Return h, what must be zero for it to hold, and whether they need a point z."""
-    z, rows = program.x, program.constraints.elements()
-    pull = dict(zip(_members(program), pulls.elements(), strict=True))
+def conic_lagrangian(program: Program, multipliers: ca.SX, pulls: ca.SX) -> ca.SX:
+    """``pulls`` holds the w of every cone."""
+    rows = program.constraints.elements()
     for cone in program.cones:
-        rows[cone.row] = -z[cone.head]
-    lagrangian = program.f + ca.dot(multipliers, column(rows))
-    lagrangian += sum(weight * z[k] for k, weight in pull.items())
+        rows[cone.row] = -program.x[cone.head]
+    members = select(program.x, cone_members(program))
+    return program.f + ca.dot(multipliers, column(rows)) + ca.dot(pulls, members)
+
+
+def _dual_function(
+    program: Program, multipliers: ca.SX, pulls: ca.SX, strict: bool
+) -> tuple[ca.SX, ca.SX, bool]:
+    """Return h, what must be zero for it to hold, and whether they need a point z."""
+    z, lagrangian = program.x, conic_lagrangian(program, multipliers, pulls)
     slope, hessian = column([ca.gradient(lagrangian, z)]), program.hessian
     if not program.conic:
         return lagrangian, slope, True
@@ -73,22 +82,22 @@ def add_dual(
     program: Program,
     inputs: list[list[float]],
     strict: bool,
-    rounding: Any = 0.0,
+    relaxation: Any = 0.0,
 ) -> dict[int, Any]:
     """Add ``multiplier``, ``dual_feasibility`` and what else they need; return each h.
 
     That is ``dual_point`` for z, and ``cone_multiplier`` and ``dual_cone`` for w.
     """
-    names, members = owner.model.variables, _members(program)
-    multipliers, radius = ca.SX.sym("multiplier", len(owner.names)), ca.SX.sym("radius")
+    names, members = owner.model.variables, cone_members(program)
+    multipliers, room = ca.SX.sym("multiplier", len(owner.names)), ca.SX.sym("room")
     pulls = ca.SX.sym("pull", len(members))
     value, slope, has_point = _dual_function(program, multipliers, pulls, strict)
     cones = [
-        rounded_cone(multipliers[row], select(pulls, list(map(members.index, own))), radius)
+        cone_excess(multipliers[row], select(pulls, list(map(members.index, own))), room)
         for row, _, own in program.cones
     ]
     template = Template(
-        [program.x, multipliers, pulls, radius, program.u, program.theta],
+        [program.x, multipliers, pulls, room, program.u, program.theta],
         [value, slope, column(cones)],
     )
     owner.add_multipliers(m)
@@ -104,14 +113,14 @@ def add_dual(
             [m.dual_point[i, name] if has_point else 0.0 for name in names],
             [m.multiplier[i, j] for j in owner.names],
             [m.cone_multiplier[i, names[k]] for k in members],
-            [rounding],
+            [relaxation],
             inputs[i],
             theta,
         )
         for name, row in zip(names, slopes, strict=False):
             owner.constrain(m.dual_feasibility, (i, name), row, True)
         for cone, excess in zip(program.cones, excesses, strict=True):
-            m.dual_cone[i, names[cone.head]] = excess <= rounding
+            m.dual_cone[i, names[cone.head]] = excess <= relaxation
     return values
 
 

@@ -22,7 +22,7 @@ from pyomo_iop import _checks
 from pyomo_iop.algebra import Array
 from pyomo_iop.data import Observations
 from pyomo_iop.errors import NotApplicableError
-from pyomo_iop.formulations.dual import add_dual, assign_dual, rounded_cone
+from pyomo_iop.formulations.dual import add_dual, assign_dual, cone_excess
 from pyomo_iop.formulations.expressions import Template
 from pyomo_iop.formulations.frame import Formulation, finite
 from pyomo_iop.formulations.scaling import find_scales
@@ -63,6 +63,9 @@ class Duality(Formulation):
         for var, lower, upper, floor, ceiling in zip(self.add_points(m), *sides, strict=True):
             var.setlb(finite(floor) if floor >= lower - self._epsilon else lower - room)
             var.setub(finite(ceiling) if ceiling <= upper + self._epsilon else upper + room)
+        for i in self.used:
+            for cone in self.model.program.cones:
+                m.term[i, self.model.variables[cone.head]].setlb(0)
         return taken
 
     def write(self, m: Any) -> Any:
@@ -77,9 +80,9 @@ class Duality(Formulation):
         divisors = np.unique(np.concatenate(self.scales)).tolist()
         room = {divisor: m.epsilon / divisor + m.relaxation for divisor in divisors}
         first_definition = self.split - program.definitions
-        rounding = ca.SX.sym("rounding")
-        rounded = program.with_cones_as(lambda t, z: rounded_cone(t, z, rounding))
-        template = Template([*program.symbols, rounding], [program.f, rounded.constraints])
+        relaxation = ca.SX.sym("relaxation")
+        stated_cones = program.with_cones_as(lambda t, z: cone_excess(t, z, relaxation))
+        template = Template([*program.symbols, relaxation], [program.f, stated_cones.constraints])
         theta = list(m.theta.values())
         for i in self.used:
             (f,), rows = template(self.point(m, i), inputs[i], theta, [m.relaxation])
