@@ -54,6 +54,14 @@ class Cones:
         multipliers[self.rows] = np.maximum(on_heads, self.norms(on_members))  # t may be on a bound
         return multipliers
 
+    def along_rays(self, x: Array, moved: Array, priced: Array) -> Array:
+        """Keep the direction of each priced cone's ``z``, which rounding loses near the tip."""
+        lengths, moved = self.norms(x[self.members]), moved.copy()
+        on_ray = (priced[self.rows] & (lengths > TIP / _INSIDE))[self.owners]
+        shares = np.maximum(moved[self.heads] / lengths, _INSIDE)[self.owners]
+        moved[self.members] = np.where(on_ray, shares * x[self.members], moved[self.members])
+        return moved
+
     def settle(self, x: Array, multipliers: Array, parameters: Array, stiffness: Array) -> Array:
         """Put each ``z`` on its cone's tip or take it off, as the other forces on it demand.
 

@@ -79,18 +79,22 @@ class PrimalFace:
         target = target._replace(y=target.y - self._readout.values(solution, cases.parameters))
         if compiled.separable and self._readout.positions is not None:
             target = target._replace(power=2)  # in a box, both distances have one nearest point
-        probe = x
+        probe, cones, least = x, compiled.cones, cases.lower.copy()
+        if cones:  # a cone is flat along a ray, but only as far as its tip
+            least[cones.heads] = np.maximum(least[cones.heads], 0)
         for _ in range(2):
             fixed = held.lower | held.upper
             if compiled.diagonal:
                 fixed = fixed | (compiled.curvatures(probe, multipliers, cases.parameters)[0] > 0)
-            lower = np.where(fixed | tight.lower, 0.0, cases.lower - x)
+            lower = np.where(fixed | tight.lower, 0.0, least - x)
             upper = np.where(fixed | tight.upper, 0.0, cases.upper - x)
             box = [lower, np.where(held.rows[:split], 0.0, -np.inf), flat, upper, slacks, flat]
             data = [*box, held.rows[self._curved], probe, x, multipliers, cases.parameters]
             move = self._nearest(target, data)[0][: compiled.size]
             found = np.clip(x + move, cases.lower, cases.upper)
-            good = _is_optimal(scaled, found, multipliers, cases)
+            if cones:  # at a tip the rows have no terms left to judge them by, so look halfway
+                found = cones.along_rays(x, found, held.rows)
+            good = _is_optimal(scaled, (x + found) / 2 if cones else found, multipliers, cases)
             if good.all() or compiled.quadratic:
                 break
             # The Hessian can vanish at one point without a tie, as that of x**4 does.
