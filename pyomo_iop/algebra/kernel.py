@@ -16,7 +16,7 @@ from pyomo_iop.algebra.sparse_batch import SparseBatch
 from pyomo_iop.algebra.tape import NUMPY, Tape, entries
 
 # From this many cases on, one NumPy call per instruction beats CasADi's interpreter.
-_VECTORISE_FROM = 400
+_VECTORISE_FROM = 150
 # With more inputs, the search for common subexpressions takes longer than it is likely to save.
 _MOST_SEARCHED = 400
 

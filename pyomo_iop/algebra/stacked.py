@@ -31,6 +31,14 @@ class _Stack:
         self._values = self._matrix.data.reshape(count, -1)
         self._solver = qdldl.Solver(self._matrix, upper=True)
         self.count, self.solve = count, self._solver.solve
+        self._last = self._solver.factors()[2][-1]  # the row that is eliminated last
+        self._probe = (np.arange(self._matrix.shape[0]) == self._last).astype(float)
+        self._last_inverse = 1.0
+
+    def _reached_the_end(self) -> bool:
+        """Whether the last pivot is new. One solve shows it, at a fifth of the cost of a copy."""
+        before, self._last_inverse = self._last_inverse, self.solve(self._probe)[self._last]
+        return bool(abs(self._last_inverse - before) > 0)
 
     def factor(self, values: Array) -> None:
         """Factor a row of ``values`` for each case. One that is singular will solve to NaN."""
@@ -39,6 +47,8 @@ class _Stack:
         while True:
             # At a zero pivot, update() stops without a word, and leaves later cases as they were.
             self._solver.update(self._matrix, upper=True)
+            if self._reached_the_end():
+                return
             _, pivots, order = self._solver.factors()
             if pivots.all():
                 return

@@ -42,6 +42,7 @@ _NEARLY_EXACT = 1e-9  # ... and one that is not worth the interior point's last 
 # steps safe, they are tried early.
 _STRICT_STAGES, _STAGES = ((1e-6, 4), (1e-9, 3), (1e-13, 4)), ((1e-8, 2), (1e-10, 3), (1e-13, 4))
 _CONVERGING = 1e-6  # a run that has come this far is taken further before it is doubted
+_STRAGGLERS = 8
 _FIRST_PROOFS = 8  # cases whose proofs of infeasibility are tried on all the others
 _CHUNK_FLOATS = 1_000_000  # in a chunk that stays in the cache ...
 _MOST_FLOATS = 4_000_000  # ... and in one whose single steps are still short
@@ -257,8 +258,19 @@ class Engine:
             part = cases.take(left)
             point = self._from_smooth(work.scaled, part, *point)
             work.polish(index[left], part, point, steps=steps, checked=last)
+            self._stragglers(work)
             self._certify(work, _ASTRAY, index[method.error > _CONVERGING])
         self._certify(work, ACCEPTABLE)
+
+    def _stragglers(self, work: Work) -> None:
+        """Hand the last few cases with cones to Clarabel: near a tip, the batch method is slow."""
+        index = np.flatnonzero(work.is_open(_ASTRAY) & ~work.examined)
+        if not (self.compiled.cones and self.compiled.conic and 0 < len(index) <= _STRAGGLERS):
+            return
+        cases = work.cases.take(index)
+        answers = [self._conic_solver(work.scaled, cases.take([k])) for k in range(len(index))]
+        x, multipliers = (np.hstack([answer[k] for answer in answers]) for k in range(2))
+        work.polish(index, cases, self._from_smooth(work.scaled, cases, x, multipliers), steps=6)
 
     def _guess(self, scaled: Equilibrated) -> Array:
         """The decisions' initial values, where the user gave any."""

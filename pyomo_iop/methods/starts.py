@@ -39,7 +39,7 @@ def semiparametric_start(
 ) -> list[Array]:
     """Return a rough semiparametric estimate of each task, or nothing where there is none."""
     model = job.model
-    if job.clock.expired():
+    if job.clock.expired() or model.program.cones:  # with cones it costs more than it saves
         return []
     try:
         if tasks is None:
