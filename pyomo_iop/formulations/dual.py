@@ -26,13 +26,17 @@ from pyomo_iop.formulations.frame import Formulation, finite
 from pyomo_iop.problem.cones import TIP
 from pyomo_iop.problem.program import Program
 
+# Ipopt may pass a bound by 1e-8, and under a negative top any point would be in a cone.
+_LEAST_TOP = 2e-8
+
 
 def cone_excess(head: ca.SX, members: ca.SX, room: ca.SX) -> ca.SX:
     """``|members| <= head + room`` as a convex row, for a head that is never negative.
 
     Ipopt often fails on the square root at a tip, and squares would let it stray much further.
     """
-    return ca.sumsqr(members) / (head + room + TIP) - head - room
+    top = head + room + _LEAST_TOP
+    return ca.sumsqr(members) / top - top
 
 
 def cone_members(program: Program) -> list[int]:
