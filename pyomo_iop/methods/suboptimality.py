@@ -98,7 +98,7 @@ def run(job: Job, *, margin: float | None = None, gap: float = 1e-6, start: Any 
     search.run(gap)
     advantage, slopes = loss.advantage(theta, job.rng())
     offset = advantage - slopes @ theta
-    if offset + slopes @ search.theta <= _COLLAPSED * stake:
+    if not known and offset + slopes @ search.theta <= _COLLAPSED * stake:
         best = space.minimise(-slopes / (np.abs(slopes).max() or 1.0))
         most = offset + slopes @ best.x if best.status == 0 else np.inf
         wanted = min(_ADVANTAGE * most, stake)

@@ -59,6 +59,14 @@ class Menus:
             self.shared = self.shared.compress(self._allowed_by_shared_rows(self.shared), axis=1)
 
     @property
+    def effort(self) -> float:
+        """The rough cost of one option of one case, in microseconds."""
+        size = self._problem.size
+        if self._remainder is not None:
+            return size * (1 if self._remainder.ignores_theta else 4)
+        return 0.005 + 1e-4 * size if self._problem.linear else 0.02 * size
+
+    @property
     def full(self) -> bool:
         """Whether the lists of further cases would no longer be kept."""
         return self._floats > _KEPT_FLOATS
@@ -149,18 +157,13 @@ class Menus:
 
     def _completed(self, cases: Array, points: Array, parameters: Array, tilt: Array) -> Menu:
         assert self._remainder is not None
-        shape = len(cases), points.shape[1]
-        parameters, tilt = (part.repeat(shape[1], axis=1) for part in (parameters, tilt))
-        x, codes = self._remainder.complete(np.tile(points, shape[0]), parameters, tilt)
-        values = self._problem.value(x, parameters) + (tilt * x).sum(axis=0)
-        values, codes = (
-            np.where(codes == SOLVED, values, np.inf).reshape(shape),
-            codes.reshape(shape),
-        )
+        x, codes = self._remainder.complete_each(points, parameters, tilt)
+        values = self._problem.value(x, parameters[:, :, None]) + np.einsum("jck,jc->ck", x, tilt)
+        values = np.where(codes == SOLVED, values, np.inf)
         # An option that is unbounded, or whose value is in doubt, leaves its whole case so.
         trouble = np.where(codes > INFEASIBLE, codes, FAILED + 1).min(axis=1, initial=FAILED + 1)
         status = np.where(trouble <= FAILED, trouble, SOLVED)
-        return Menu(cases, np.nan_to_num(x).reshape(len(x), *shape), values, status)
+        return Menu(cases, np.nan_to_num(x), values, status)
 
     def __call__(self, parameters: Array, tilt: Array, width: int = 1) -> Iterator[Menu]:
         """Yield every case's menu; raise ``TooMany``. The caller keeps ``width`` numbers a cell."""
@@ -203,8 +206,7 @@ class Listed(Oracle):
         self.name = f"a list of {count:,} options"
         if not problem.pure:
             self.name += " for the integers, each with the best of the other decisions"
-        linear = 0.005 + 1e-4 * problem.size if problem.linear else 0.02 * problem.size
-        self.effort = 1 + count * (linear if problem.pure else 0.5 * problem.size)
+        self.effort = 1 + count * menus.effort
 
     def _cheapest(self, parameters: Array, tilt: Array) -> tuple[Array, Array]:
         x, status = np.zeros(tilt.shape), np.full(tilt.shape[1], INFEASIBLE, dtype=np.int8)

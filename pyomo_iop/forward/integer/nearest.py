@@ -42,7 +42,7 @@ class Nearest:
             column([program.x, sizes]),
             column([y, weights, ceiling, program.u]),
             program.theta,
-            ca.dot(weights, distances),
+            ca.dot(ca.fabs(weights), distances),  # which shows that it is convex
             column([program.g - slack if rows else program.g, program.f - ceiling, *envelope]),
             program.h,
             program.domain,

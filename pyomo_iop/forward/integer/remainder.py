@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import hashlib
 from functools import cached_property
+from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.kernel import Kernel
-from pyomo_iop.algebra.tape import column, depends, select
+from pyomo_iop.algebra.tape import column, depends, involves, select
 from pyomo_iop.errors import ModelError
 from pyomo_iop.forward.compiled import INFEASIBLE, SOLVED, columns
 from pyomo_iop.forward.engine import Engine
@@ -18,6 +20,7 @@ from pyomo_iop.problem.convexity import Convexity
 from pyomo_iop.problem.program import Program
 from pyomo_iop.problem.space import ParameterSpace
 
+_KEPT_FLOATS, _ENTRY_FLOATS = 10_000_000, 60  # in all, and what keeping one case costs by itself
 _CLEARLY = 1e-9  # of a row's terms: a violation that needs no proof by the engine
 
 
@@ -35,6 +38,12 @@ class Remainder:
         )
         self.program = Program(x, inputs, whole.theta, whole.f + ca.dot(tilt, x), g, h, domain)
         self._of_integers = problem.excess_kernel(~depends(whole.constraints, x))
+        #: Whether its solutions are the same at every theta.
+        self.ignores_theta = not (
+            problem.unknown_rows or involves(self.program.gradient, whole.theta)
+        )
+        self._kept: dict[bytes, Any] = {}
+        self._floats = 0
 
     @cached_property
     def convex(self) -> bool:
@@ -86,6 +95,35 @@ class Remainder:
             found = self.engine.solve(columns(inputs, left))
             x[np.ix_(~self._problem.whole, left)], status[left] = found.x, found.status
         return x, status
+
+    def _complete_each(self, points: Array, parameters: Array, tilt: Array) -> tuple[Array, Array]:
+        shape = parameters.shape[1], points.shape[1]
+        parameters, tilt = (part.repeat(shape[1], axis=1) for part in (parameters, tilt))
+        x, status = self.complete(np.tile(points, shape[0]), parameters, tilt)
+        return x.reshape(len(x), *shape), status.reshape(shape)
+
+    def complete_each(self, points: Array, parameters: Array, tilt: Array) -> tuple[Array, Array]:
+        """Complete every point in every case: ``(variables, cases, points)``, and the statuses.
+
+        If theta only prices the integers, the answers serve every theta, and are kept.
+        """
+        if not self.ignores_theta:
+            return self._complete_each(points, parameters, tilt)
+        inputs = parameters[: self._problem.program.u.numel()]
+        listed = hashlib.blake2b(points.tobytes()).digest()
+        keys = [
+            listed + case.tobytes() for case in np.vstack([inputs, tilt[~self._problem.whole]]).T
+        ]
+        found = [self._kept.get(key) for key in keys]
+        if new := [k for k, answer in enumerate(found) if answer is None]:
+            x, status = self._complete_each(points, parameters[:, new], tilt[:, new])
+            if self._floats > _KEPT_FLOATS:
+                self._kept, self._floats = {}, 0
+            self._floats += x.size + _ENTRY_FLOATS * len(new)
+            for j, k in enumerate(new):
+                found[k] = self._kept[keys[k]] = x[:, j], status[j]
+        completed, statuses = zip(*found, strict=True)
+        return np.stack(completed, axis=1), np.stack(statuses)
 
     def slopes(self, x: Array, parameters: Array) -> Array:
         """Return the continuous variables' slopes in theta; zero where they cannot be found."""

@@ -92,7 +92,7 @@ class IntegerRoute(Route):
         if not involves(self.cells, continuous) or (problem.linear and not problem.unknown_rows):
             return None
         remainder = Remainder(problem, self.model.space)
-        return remainder if remainder.convex else None
+        return remainder if remainder.convex and not remainder.ignores_theta else None
 
     @property
     def has_slopes(self) -> bool:

@@ -15,7 +15,7 @@ import numpy as np
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.kernel import Kernel
 from pyomo_iop.data import Observations
-from pyomo_iop.forward.compiled import SOLVED, columns
+from pyomo_iop.forward.compiled import columns
 from pyomo_iop.forward.route import parameter_columns
 from pyomo_iop.objectives.choices.chosen import Chosen
 from pyomo_iop.objectives.choices.costs import costs_of
@@ -49,26 +49,29 @@ class Augmented:
         observed = np.isin(np.arange(len(units)), chosen.places)[:, None]
         self._rewards = margin * observed * (low.astype(float) - high) / units
 
-    def _against(self, theta: Array, rng: np.random.Generator | None) -> Planes:
-        chosen, problem, parts = self._chosen, self._costs.problem, []
+    def _against(self, theta: Array, tilts: Array, rewards: Array) -> Planes:
+        """Return the planes of the choices that are best with those tilts; NaN for none."""
+        chosen, parts = self._chosen, []
         for rows in chosen.pieces(self.rows):
             u, y = self._data.u[rows], columns(chosen.x, rows)
-            parameters, rewards = parameter_columns(u, theta), columns(self._rewards, rows)
-            tilt = -rewards
-            if rng is not None:
-                tilt = problem.costs(parameters, y) * np.expm1(_CARELESS * rng.normal(size=y.shape))
-                rewards = np.zeros(y.shape)
-            found = self._costs.route.oracle.solve(parameters, tilt)
-            x = np.where(found.status == SOLVED, found.x, np.nan if rng is None else y)
+            x = self._costs.route.oracle.solve(parameter_columns(u, theta), columns(tilts, rows)).x
             (dear, slopes), (cheap, others) = (self._costs(point, u, theta) for point in (y, x))
-            parts.append((dear - cheap + (rewards * (x - y)).sum(axis=0), (slopes - others).T))
+            distances = (columns(rewards, rows) * (x - y)).sum(axis=0)
+            parts.append((dear - cheap + distances, (slopes - others).T))
         return Planes(*map(np.concatenate, zip(*parts, strict=True)))
 
     def __call__(self, theta: Array) -> Planes:
         """Return each row's highest plane at ``theta``; its value is NaN if there is none."""
-        return self._against(theta, None)
+        return self._against(theta, -self._rewards, self._rewards)
 
     def advantage(self, theta: Array, rng: np.random.Generator) -> tuple[float, Array]:
-        """Return by how much the observed choices beat careless ones on average, and its slopes."""
-        values, slopes = self._against(theta, rng)
+        """Return by how much the observed choices beat careless ones on average, and its slopes.
+
+        A careless chooser sees each cost times a random factor, which is positive if it must be.
+        """
+        costs = self._costs.problem.costs(parameter_columns(self._data.u, theta), self._chosen.x)
+        factors, none = np.exp(_CARELESS * rng.normal(size=costs.shape)), np.zeros(costs.shape)
+        if not self._costs.keeps_signs:
+            factors *= rng.choice([-1, 1], costs.shape)
+        values, slopes = map(np.nan_to_num, self._against(theta, costs * (factors - 1), none))
         return -float(self.shares @ values), -self.shares @ slopes

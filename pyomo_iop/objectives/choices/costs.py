@@ -9,7 +9,8 @@ import numpy as np
 
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.kernel import Kernel, SparseKernel
-from pyomo_iop.algebra.tape import depends
+from pyomo_iop.algebra.tape import depends, select
+from pyomo_iop.forward.integer.points import implied_bounds
 from pyomo_iop.forward.integer.route import integer_route
 from pyomo_iop.forward.route import parameter_columns
 from pyomo_iop.problem.model import Model
@@ -39,6 +40,21 @@ class Costs:
         program = self.model.program
         cross = ca.jacobian(program.gradient, program.theta)
         return SparseKernel([program.x, program.parameters], cross)
+
+    @cached_property
+    def sized(self) -> Kernel:
+        """``(x, u, theta) ->`` the costly variables' costs, and the sizes of their terms."""
+        program = self.model.program
+        costs, theta = select(program.gradient, np.flatnonzero(self.costly)), program.theta
+        known = ca.substitute(costs, theta, ca.SX.zeros(theta.numel()))
+        sizes = ca.fabs(known) + ca.fabs(ca.jacobian(costs, theta)) @ ca.fabs(theta)
+        return Kernel(program.symbols, [costs, sizes])
+
+    @cached_property
+    def keeps_signs(self) -> bool:
+        """Whether a cost that changed its sign might buy an endless amount, or upset a solver."""
+        lower, upper = implied_bounds(self.problem.shared_rows(), self.problem.whole)
+        return bool(self.model.solver or np.isinf(upper - lower)[self.costly].any())
 
     def stakes(self, u: Array) -> tuple[Array, float]:
         """Return the stake in a row of a unit of each unknown, and that of the known costs."""

@@ -8,7 +8,6 @@ cost's slopes at the observed choice y and at a simulated one, so one solve a ro
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +15,6 @@ import numpy as np
 from pyomo_iop.algebra import Array
 from pyomo_iop.data import Observations
 from pyomo_iop.forward.compiled import SOLVED, columns
-from pyomo_iop.forward.integer.points import implied_bounds
 from pyomo_iop.forward.route import parameter_columns
 from pyomo_iop.objectives.choices.chosen import Chosen
 from pyomo_iop.objectives.choices.costs import costs_of
@@ -26,7 +24,8 @@ _PROPORTIONAL = 0.7  # the share of the noise's variance that grows with each co
 _PROBIT = 1.7  # a probit's slope, as that of a logit: it puts the loss into units of log-likelihood
 _MOST_SEPARATE = 4.0  # the most by which a choice's separate parts may add to its curvature
 _SAME_CHOICE = 1e-6  # of a stake: two solutions that are this near are one
-_MOST_OF_A_COST = 0.99
+_MOST_OF_A_COST = 0.99  # that noise may take away, where the cost must keep its sign
+_LEAST_STAKE = 0.3  # of the median: a row with little at stake is not that much more exact
 _TINY = np.finfo(float).tiny
 
 
@@ -56,24 +55,17 @@ class Perturbed:
     def __init__(self, model: Model, data: Observations, chosen: Chosen) -> None:
         self._model, self._data, self._chosen, self._costs = model, data, chosen, costs_of(model)
 
-    @cached_property
-    def _keeps_signs(self) -> bool:
-        """Whether a cost that changed its sign might buy an endless amount, or upset a solver."""
-        problem = self._costs.problem
-        lower, upper = implied_bounds(problem.shared_rows(), problem.whole)
-        endless = np.isinf(upper - lower)[self._costs.costly].any()
-        return bool(self._model.solver or endless)
-
     def _sizes(self, rows: Array, theta: Array) -> tuple[Array, Array, Array]:
-        """Return the unknown costs, the units of their variables, and each row's stake."""
-        problem, costly = self._costs.problem, self._costs.costly
-        parameters = parameter_columns(self._data.u[rows], theta)
-        costs = problem.costs(parameters, columns(self._chosen.x, rows))[costly]
-        units = problem.units(parameters)[costly]
-        stakes = np.abs(costs * units).mean(axis=0)
-        # A row whose costs happen to cancel is no less noisy than the others.
-        stakes = np.hypot(stakes, 0.3 * np.median(stakes)) + _TINY
-        return costs, units, stakes
+        """Return the unknown costs, their noise's deviations at level one, and each row's stake."""
+        problem, u = self._costs.problem, self._data.u[rows]
+        costs, sizes = self._costs.sized(columns(self._chosen.x, rows), u.T, theta[:, None])
+        units: Array | float = 1.0
+        if not problem.pure:
+            units = problem.units(parameter_columns(u, theta))[self._costs.costly]
+        stakes = (sizes * units).mean(axis=0)
+        stakes = np.hypot(stakes, _LEAST_STAKE * np.median(stakes)) + _TINY
+        variances = _PROPORTIONAL * sizes**2 + (1 - _PROPORTIONAL) * (stakes / units) ** 2
+        return costs, np.sqrt(variances), stakes
 
     def size(self, rows: Array, theta: Array) -> float:
         """Return a typical stake of some rows."""
@@ -82,9 +74,9 @@ class Perturbed:
     def _noise(self, costs: Array, deviations: Array, normal: Array) -> Array:
         """Return Gaussian noise, cut short where the costs share a sign that must be kept."""
         noise = deviations * normal
-        if self._keeps_signs and (costs >= 0).all():
+        if self._costs.keeps_signs and (costs >= 0).all():
             return np.maximum(noise, -_MOST_OF_A_COST * costs)
-        if self._keeps_signs and (costs <= 0).all():
+        if self._costs.keeps_signs and (costs <= 0).all():
             return np.minimum(noise, -_MOST_OF_A_COST * costs)
         return noise
 
@@ -93,9 +85,8 @@ class Perturbed:
     ) -> tuple[Array, Array, Array, Array]:
         """Return each draw's weight and slopes, the noise's gain on it, and its distance from y."""
         chosen, costly, route = self._chosen, self._costs.costly, self._costs.route
-        u, (costs, units, stakes) = self._data.u[rows], self._sizes(rows, noise.theta)
-        share, parameters = _PROPORTIONAL, parameter_columns(u, theta)
-        deviations = np.sqrt(share * costs**2 + (1 - share) * (stakes / units) ** 2)
+        u, (costs, deviations, stakes) = self._data.u[rows], self._sizes(rows, noise.theta)
+        parameters = parameter_columns(u, theta)
 
         def tilted() -> Array:
             tilt, normal = np.zeros((len(costly), len(rows))), rng.normal(size=costs.shape)
