@@ -156,7 +156,7 @@ def diagnose(scores: Scores, record: Record) -> Diagnostics:
     (table, constant), exact = _residual_table(scores), Risk(model, data).of_errors(_EXACT)
     statements: list[str] = []
     flags, share, unit = np.zeros(len(theta), dtype=bool), np.nan, model.space.width
-    warnings = _misfit(scores, record, constant, exact)
+    warnings: list[str] = []
     solved = (solution.status[weights > 0] == SOLVED).all()
     of_choices = model.discrete or record.estimator == "logit"
     if solved and of_choices:
@@ -174,6 +174,7 @@ def diagnose(scores: Scores, record: Record) -> Diagnostics:
             if objective.scale is None:
                 errors, responsive = table["rmse"].to_numpy(), responds.sum(axis=0) > 0
                 warnings += loud_columns(data, model.observed_names, errors, responsive)
+    warnings += _misfit(scores, record, constant, exact)
     if share < _FEW_INFORMATIVE:
         few = f"Only {100 * share:.2g}%" if share else "None"
         warnings.append(f"{few} of the observations carry information about theta.")

@@ -16,13 +16,14 @@ from pyomo_iop.objectives.objective import Objective
 from pyomo_iop.objectives.risk import Risk
 from pyomo_iop.objectives.scores import Scores
 from pyomo_iop.objectives.smoothed import CentralPath, SmoothedRisk
+from pyomo_iop.search.centring import distinct_rows
 from pyomo_iop.search.lines import axes, chord
 
 # Lengths of moves, in the unknowns' units.
 _NEAR, _FAR = 1e-4, 1e6  # the first that is tried, and that of a plateau with no end
 _ROOM, _ROOM_IN_A_CELL = 1e-3, 0.02  # the least that is worth a word; an LP always has some
 _STRAIGHT = 1e-2  # a flat move that stays flat this far is so not only near the estimate
-_HALVINGS = 22
+_HALVINGS = 19  # for the four digits that are shown
 _SAME = 1e-7  # of each column's spread: a change this small is that of the forward solves
 _SMOOTHING = 0.03  # the barrier's level at which an LP shows which moves it can feel at all
 _PROBE_MICROSECONDS, _FEW = 2e6, 4  # beyond that work, only a few suspect unknowns are probed
@@ -42,7 +43,10 @@ class Flatness:
 
     def __init__(self, scores: Scores, objective: Objective) -> None:
         self._model, self._theta, data = scores.model, scores.theta, scores.data
-        used = data.weights > 0
+        used = np.flatnonzero(data.weights > 0)
+        if self._model.jumps and not (self._model.a3_violation or self._model.program.priced):
+            used = used[distinct_rows(scores, used)]
+        self._warm = scores.forward.take(used)
         fitted = np.where(np.isnan(data.y), np.nan, scores.fitted(objective))[used]
         in_spreads = Objective(scale=column_spreads(data))
         self._risk = Risk(self._model, data, in_spreads)
@@ -69,7 +73,8 @@ class Flatness:
 
     def _unchanged(self, moves: Array) -> Array:
         points = self._theta + moves
-        return (self.change(points).value <= self.same) & self._model.space.contains(points, 1e-7)
+        changes = self.change(points, warm=[self._warm] * len(points)).value
+        return (changes <= self.same) & self._model.space.contains(points, 1e-7)
 
     def _extents(self, moves: Array) -> Array:
         """Return how often each move can be made, back and forth, with no decision changed."""
@@ -95,14 +100,15 @@ class Flatness:
         digits = 4 - int(np.floor(np.log10(self._unit[k])))
         shown = [f"{round(end, digits) + 0.0:.4g}" for end in (low, high)]
         margin = 1e-6 * self._unit[k]
+        alone = ", with the others as they are" if self._model.jumps and space.size > 1 else ""
         bottom, top = low <= space.lower[k] + margin, high >= space.upper[k] - margin
         if bottom and top:
             return f"the data says nothing about {name}: any value fits equally well"
         if bottom or top:
-            return (
-                f"any {name} {'<= ' + shown[1] if bottom else '>= ' + shown[0]} fits equally well"
-            )
-        return f"any {name} from {shown[0]} to {shown[1]} fits equally well"
+            extent = f"<= {shown[1]}" if bottom else f">= {shown[0]}"
+        else:
+            extent = f"from {shown[0]} to {shown[1]}"
+        return f"any {name} {extent} fits equally well{alone}"
 
     def _plateaus(self) -> dict[int, str]:
         """Describe the unknowns that can move alone."""

@@ -7,7 +7,8 @@ from functools import partial
 import numpy as np
 
 from pyomo_iop.algebra import Array
-from pyomo_iop.forward.compiled import INFEASIBLE
+from pyomo_iop.forward.compiled import INFEASIBLE, SOLVED
+from pyomo_iop.forward.route import parameter_columns
 from pyomo_iop.methods import smooth_search
 from pyomo_iop.methods.base import Job
 from pyomo_iop.methods.starts import affordable, sample_counts, semiparametric_start
@@ -46,11 +47,11 @@ def _sampled(job: Job, risk: Risk, given: list[Array], starts: int | None) -> Mi
 def _best_predictions(job: Job, risk: Risk, first: Array, starts: int | None) -> Minima:
     model, space, clock = job.model, job.model.space, job.clock
     small = space.size < _FEW_UNKNOWNS and affordable(model, job.data.n) > 8 * space.size
-    at_first = risk(first[None])
-    if at_first.status[0] == INFEASIBLE and not model.unknown_rows.any():
+    at_first = risk.route.solve(parameter_columns(job.data.u[risk.tasks[0]], first)).status
+    if (at_first == INFEASIBLE).any() and not model.unknown_rows.any():
         return descend(risk, space, first[None])
     seeds = first[None]
-    if small or model.a3_violation or np.isinf(at_first.value[0]) or (starts or 1) > 1:
+    if small or model.a3_violation or (at_first != SOLVED).any() or (starts or 1) > 1:
         sampled = _sampled(job, risk, [seeds], starts)
         if np.isinf(sampled.value[0]):
             return sampled.best()

@@ -47,7 +47,8 @@ def _minimise_and_settle(job: Job, first: Array, starts: int | None) -> Outcome:
         ).theta[0]
 
     job.objective = first_guess(job)
-    theta = _minimise(job, first, min(starts or _FEW_STARTS, _FEW_STARTS)).theta
+    few = starts if job.model.jumps else min(starts or _FEW_STARTS, _FEW_STARTS)
+    theta = _minimise(job, first, few).theta
     theta, _ = settle(job, theta, lambda near: refit(near, 1e-6), loosely=True)
     outcome = _minimise(job, theta, starts)
     job.pilot, settled = settle(job, outcome.theta, lambda near: refit(near, 1e-12), loosely=False)

@@ -128,8 +128,10 @@ class FenchelYoung(BatchLoss):
 
     rounding = 1e-3  # of the barrier's weight, a row: no smaller decrease moves a solution
 
-    def __init__(self, path: CentralPath, points: Array, weights: Array) -> None:
-        super().__init__(path.barrier, path.data.u.T, weights, None)
+    def __init__(
+        self, path: CentralPath, points: Array, weights: Array, tasks: Sequence[Array] | None = None
+    ) -> None:
+        super().__init__(path.barrier, path.data.u.T, weights, tasks)
         self._path, self._points = path, points
         self._costs = path.model.derived(_Costs, lambda: _Costs(path.model))
 

@@ -68,7 +68,8 @@ def lowest_cell(
             if not ends:
                 keep(theta)
         ends.append(theta)
-    candidates = np.vstack([*ends, *starts])
+    guesses = starts[(starts != space.centre).any(axis=1)]  # the centre is nobody's guess
+    candidates = np.vstack([*ends, *guesses])
     if model.program.kind == "LP" and not model.a3_violation:
         for theta, value in repair(risk, space, candidates, clock):  # noqa: B007
             keep(theta)

@@ -23,10 +23,12 @@ from pyomo_iop.objectives.points import points_like
 from pyomo_iop.objectives.risk import Risk
 from pyomo_iop.objectives.surrogates import cost_and_slope
 from pyomo_iop.problem.space import ParameterSpace
+from pyomo_iop.search.path import own_thetas
 from pyomo_iop.search.rivals import Rivals
 
 _SUSPECT, _TELLING = 2.5, 1.5  # in deviations of the noise: a cell that marks its row, or steers it
-_LEAST_TILTED, _TILTED_SHARE = 20, 0.1  # of the rows, worst first
+_UNSUSPECTED = 0.2  # what the loss of any other cell counts for, in picking the worst rows
+_TILTED_SHARE, _TILTED_COUNT = 0.1, (20, 50)  # of the rows, worst first; the least and the most
 _TILTS = np.geomspace(2e-4, 0.5, 10)  # in widths of Theta
 _ROUNDS = 3  # of tilting, each from the best solution of the last
 _FIRST_MARGIN, _LEAST_MARGIN = 1e-3, 1e-6  # in widths of Theta; it halves with each proposal
@@ -46,8 +48,8 @@ class _Visit(NamedTuple):
 
 
 class _Repair:
-    def __init__(self, risk: Risk, space: ParameterSpace, origin: Array) -> None:
-        model = risk.model
+    def __init__(self, risk: Risk, space: ParameterSpace, origin: Array, clock: Clock) -> None:
+        model, self._clock = risk.model, clock
         self._risk, self._space, self._origin = risk, space, origin
         self._rows, self._u = risk.tasks[0], risk.data.u
         self._cost = model.derived(cost_and_slope, lambda: cost_and_slope(model.program))
@@ -95,9 +97,10 @@ class _Repair:
         noise = np.maximum(noise, 1e-6 * risk.spreads * risk.objective.divisors(len(y))[:, None])
         parts = risk.objective.loss.value(risk.residual(visit.cells, self._rows), risk.threshold)
         weights = risk.data.weights[self._rows]
-        stakes = weights * (parts * (np.abs(errors) > _SUSPECT * noise)).sum(axis=0)
+        shares = np.where(np.abs(errors) > _SUSPECT * noise, 1.0, _UNSUSPECTED) * ~self._prices
+        stakes = weights * (parts * shares).sum(axis=0)
         most = min(
-            int(np.count_nonzero(stakes)), max(_LEAST_TILTED, int(_TILTED_SHARE * len(stakes)))
+            int(np.count_nonzero(stakes)), int(np.clip(_TILTED_SHARE * len(stakes), *_TILTED_COUNT))
         )
         some = np.argsort(-stakes, kind="stable")[:most]
         x, cells, thetas = (
@@ -109,20 +112,24 @@ class _Repair:
             (weights * (parts * ~self._prices).sum(axis=0))[some],
             visit.solution.take(some),
         )
-        for _ in range(_ROUNDS):
+        for turn in range(_ROUNDS):
             if not some.size:
                 return
             telling = np.abs(y[:, some] - cells) > _TELLING * noise
-            trials = self._tilted(
-                self._rows[some], thetas, x, np.where(telling, y[:, some], cells)
-            ).reshape(len(thetas), -1)
-            rows = np.tile(self._rows[some], len(_TILTS))
+            trials = self._tilted(self._rows[some], thetas, x, np.where(telling, y[:, some], cells))
+            if turn == 0:
+                trials = np.hstack(
+                    [
+                        trials,
+                        own_thetas(risk, self._space, visit.theta, self._rows[some], self._clock),
+                    ]
+                )
+            count, trials = trials.shape[1], trials.reshape(len(thetas), -1)
+            rows = np.tile(self._rows[some], count)
             parameters = np.vstack([self._u[rows].T, trials])
-            found = risk.route.solve(
-                parameters, warm.take(np.tile(np.arange(len(some)), len(_TILTS)))
-            )
+            found = risk.route.solve(parameters, warm.take(np.tile(np.arange(len(some)), count)))
             seen, own, _ = self._file(rows, found, parameters)
-            best = own.reshape(len(_TILTS), -1).argmin(axis=0) * len(some) + np.arange(len(some))
+            best = own.reshape(count, -1).argmin(axis=0) * len(some) + np.arange(len(some))
             better = own[best] < losses * (1 - _WORTHWHILE)
             some, best = some[better], best[better]
             warm, cells, thetas, losses = (
@@ -139,7 +146,7 @@ def repair(
 ) -> Iterator[tuple[Array, float]]:
     """Yield the best of ``thetas`` and then each better theta that is found, with their values."""
     clock.stage = "mending the worst rows"
-    search = _Repair(risk, space, thetas[0])
+    search = _Repair(risk, space, thetas[0], clock)
     visits: list[_Visit] = []
     for theta in thetas:
         visits.append(search.visit(theta, visits[-1].solution if visits else None))

@@ -16,8 +16,13 @@ from pyomo_iop.problem.space import ParameterSpace
 from pyomo_iop.search.descent import leaders
 
 _SAME_LOSS = 1e-7  # of the mean loss of a row
+_MUCH_BETTER = 0.1  # of a solution's loss above its row's least
 _DECIMALS = 7  # to which two unit normals that agree are one
-_PRICE_OF_MOVING = 1e-3  # a width of Theta, in the worth of a typical half-space
+_PRICE_OF_MOVING = 1e-3  # a width of Theta, in the loss of a typical row
+_WIDEST_RATIO = 1e-3  # of that loss to the worth of a typical half-space, which keeps the LP sound
+_SHARES = np.linspace(0.9, 0.1, 9)  # of the way to the LP's theta, to try as well
+_CROSSINGS, _MOST_WALLS = 8, 30  # in one proposal; and how many are tried for each, worthiest first
+_BEYOND = np.array([1.05, 1.3, 2.0])  # times the distance to a wall
 _REWEIGHTINGS = 3  # each counts a half-space for less the further it stays out of reach
 
 
@@ -44,9 +49,23 @@ class Rivals:
         """The summed loss if every row took its best solution."""
         return float(self._losses[np.unique(leaders(self._losses, self._rows))].sum())
 
-    def _half_spaces(self) -> tuple[Array, Array]:
+    def _winners(self, theta: Array) -> Array:
+        """For each solution, the one that should beat it: the cheapest of the much better ones.
+
+        A row's very best may owe that to noise, and be out of reach.
+        """
+        costs = self._costs @ np.append((theta - self._origin) / self._space.width, 1.0)
+        excess = self._losses - self._losses[leaders(self._losses, self._rows)]
+        winners = np.arange(len(costs))
+        for row in np.split(winners.copy(), np.flatnonzero(np.diff(self._rows)) + 1):
+            if len(row) > 1:
+                better = excess[row] <= _MUCH_BETTER * excess[row, None]
+                winners[row] = row[np.where(better, costs[row], np.inf).argmin(axis=1)]
+        return winners
+
+    def _half_spaces(self, theta: Array) -> tuple[Array, Array]:
         """Return each as a unit normal and an offset, and its worth."""
-        best = leaders(self._losses, self._rows)
+        best = self._winners(theta)
         worth, planes = self._losses - self._losses[best], self._costs - self._costs[best]
         norms = np.linalg.norm(planes[:, :-1], axis=1)
         real = (worth > _SAME_LOSS * self._losses[best].mean()) & (norms > 0)
@@ -56,11 +75,52 @@ class Rivals:
         )
         return planes[first], np.bincount(which.ravel(), worth[real])
 
+    def promise(self, thetas: Array) -> Array:
+        """Return the summed loss at each theta, if the rows had no other solutions than these."""
+        moves = (thetas - self._origin) / self._space.width
+        costs = self._costs[:, :-1] @ moves.T + self._costs[:, -1:]
+        _, firsts, counts = np.unique(self._rows, return_index=True, return_counts=True)
+        cheapest = costs == np.minimum.reduceat(costs, firsts).repeat(counts, axis=0)
+        return np.maximum.reduceat(cheapest * self._losses[:, None], firsts).sum(axis=0)
+
+    def _cross_walls(self, theta: Array, planes: Array, worth: Array) -> Array:
+        """Cross one wall at a time, or go along one axis, for as long as that promises a gain."""
+        space, normals, least = self._space, planes[:, :-1], self.promise(theta[None])[0]
+        for _ in range(_CROSSINGS):
+            shortfall = -planes[:, -1] - normals @ ((theta - self._origin) / space.width)
+            walls = np.argsort(-worth * (shortfall > 0), kind="stable")[:_MOST_WALLS]
+            walls = walls[shortfall[walls] > 0]
+            if not walls.size:
+                break
+            steepest = np.abs(normals[walls]).argmax(axis=1)
+            along_axes = np.eye(space.size)[steepest] / normals[walls, steepest, None]
+            moves = np.array([normals[walls], along_axes]) * shortfall[walls, None] * space.width
+            trials = space.restore(
+                theta + np.multiply.outer(_BEYOND, moves).reshape(-1, space.size)
+            )
+            values = np.where(space.contains(trials), self.promise(trials), np.inf)
+            if values.min() >= least:
+                break
+            theta, least = trials[values.argmin()], values.min()
+        return theta
+
     def propose(self, near: Array, margin: float) -> Array | None:
-        """Return a theta close to ``near`` that is ``margin`` widths inside the half-spaces."""
-        space, (planes, worth) = self._space, self._half_spaces()
-        if not len(planes):
+        """Return a theta that promises better predictions than ``near``, or else new rivals."""
+        planes, worth = self._half_spaces(near)
+        target = self._enter(planes, worth, near, margin) if len(planes) else None
+        if target is None:
             return None
+        # The LP weighs distances, so where wishes conflict it can give up more than it gains.
+        way = np.vstack([target, near + _SHARES[:, None] * (target - near)])
+        values = self.promise(way)
+        starts = way[values.argmin()], near
+        ends = np.array([self._cross_walls(theta, planes, worth) for theta in starts])
+        values = self.promise(np.vstack([ends, near]))
+        return ends[values[:2].argmin()] if values[:2].min() < values[2] else target
+
+    def _enter(self, planes: Array, worth: Array, near: Array, margin: float) -> Array | None:
+        """Return a theta close to ``near`` that is ``margin`` widths inside the half-spaces."""
+        space = self._space
         normals, size = planes[:, :-1], space.size
         inside = planes[:, -1] + normals @ ((near - self._origin) / space.width)
         values, walls = (part[0] for part in space.linearise(near[None]))
@@ -83,7 +143,8 @@ class Rivals:
             ),
             (np.zeros(matrix.shape[1]), np.append(reach, endless)),
         )
-        prices = worth = worth / np.median(worth)
+        typical, row_loss = np.median(worth), self.ideal / len(np.unique(self._rows))
+        prices = worth = worth / np.clip(row_loss, _WIDEST_RATIO * typical, typical)
         for _ in range(_REWEIGHTINGS):
             found = program.minimise(np.append(np.full(2 * size, _PRICE_OF_MOVING), prices))
             if found is None:
