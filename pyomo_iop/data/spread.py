@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from weakref import WeakKeyDictionary
+
 import numpy as np
 
 from pyomo_iop.algebra import Array
@@ -9,6 +11,7 @@ from pyomo_iop.data.observations import Observations
 
 _ENOUGH_CELLS = 5000  # for a median that only sets tolerances and first guesses
 _MEDIAN_GAUSSIAN_SIZE = 0.6744897501960817
+_KNOWN: WeakKeyDictionary[Observations, Array] = WeakKeyDictionary()  # data never changes
 
 
 def robust_size(values: Array) -> float:
@@ -21,6 +24,12 @@ def column_spreads(data: Observations) -> Array:
 
     It is never zero: a constant column gets its own size, and one of zeros the others' spread.
     """
+    if data not in _KNOWN:
+        _KNOWN[data] = _measure(data)
+    return _KNOWN[data].copy()
+
+
+def _measure(data: Observations) -> Array:
     spreads = np.zeros(data.y.shape[1])
     for k, column in enumerate(data.y[data.weights > 0].T):
         cells = column[~np.isnan(column)]

@@ -60,7 +60,8 @@ def run(job: Job, *, starts: int | None = None, start: Any = None) -> Outcome:
     job.objective = job.objective.but(predictions=judges_predictions(model))
     if model.discrete:
         return auto_choices.run(job, starts, start)
-    easy = model.convexity.strict and not (model.kkt_violation or model.unknown_rows.any())
+    steady = model.convexity.strict or model.program.kind == "LP"
+    easy = steady and not (model.kkt_violation or model.unknown_rows.any())
     if easy and starts is None and model.space.dimension == 1 and not job.objective.estimated:
         first = Outcome(given_start(model, start), math.inf, "local")  # branching beats more starts
         proof = _proof(job, first, _TIGHT_GAP)

@@ -13,10 +13,15 @@ from pyomo_iop.methods.base import Job
 from pyomo_iop.methods.starts import affordable, given_start, sample_counts, semiparametric_start
 from pyomo_iop.objectives.risk import Risk
 from pyomo_iop.search.descent import Minima, descend
-from pyomo_iop.search.local import finish
-from pyomo_iop.search.multistart import leave_plateaus, multistart, restart_nearby
+from pyomo_iop.search.local import finish, minimise_locally
+from pyomo_iop.search.multistart import common_minimum, leave_plateaus, multistart, restart_nearby
 
 _SCOUTING = 100  # evaluations that a phase should afford on the rows that the starts are tried on
+_TRIAL_ROWS, _TRIAL_CELLS = (
+    200,
+    100,
+)  # for the first few starts: the least rows, and cells an unknown
+_AT_KINKS, _AT_KINKS_FINELY = 3e-7, 1e-10  # the tolerance of a descent that keeps meeting kinks
 # Minima that differ by less than this share tie, and the one nearest to the user's start wins.
 _TIE, _ROUGH_TIE = 1e-10, 1e-5
 _ROUNDINGS = 1e4  # ... as do exact fits, whose values differ by about this many roundings
@@ -26,7 +31,7 @@ def _polish(
     risk: Risk, job: Job, rough: Minima, first: Array, restarts: int, rng: np.random.Generator
 ) -> Minima:
     space, clock = job.model.space, job.clock
-    at_kinks = 1e-10 if restarts > 1 else 3e-7
+    at_kinks = _AT_KINKS_FINELY if restarts > 1 else _AT_KINKS
 
     def precisely(points: Minima) -> Minima:
         return descend(
@@ -69,10 +74,36 @@ def fit_tasks(
     return _polish(risk, job, best, first, 1, rng)
 
 
+def _nearly_convex(job: Job) -> bool:
+    """Whether each solution is the projection of an affine function of theta onto a fixed set."""
+    model = job.model
+    projects = model.convexity.strict and not (model.kkt_violation or model.unknown_rows.any())
+    return projects and job.objective.loss.convex and model.space.bounded
+
+
+def _agreed(job: Job, risk: Risk, first: Array, usable: Array) -> Minima | None:
+    """Return the minimum, if a few starts on a few rows all lead to it."""
+    space, clock, rng = job.model.space, job.clock, job.rng()
+    size = max(_TRIAL_ROWS, _TRIAL_CELLS * space.size // job.data.y.shape[1])
+    if len(usable) < 2 * size or not _nearly_convex(job):
+        return None
+    clock.stage = "trying starts"
+    scout = job.risk(job.data.take(np.sort(rng.choice(usable, size, replace=False))))
+    rough = common_minimum(scout, space, np.vstack([first, space.sample(2, rng)]), clock)
+    risk.tally += scout.tally
+    if rough is None:
+        return None
+    job.kept, clock.stage = rough, "descending"
+    found = minimise_locally(risk, space, rough[None], clock=clock, at_kinks=_AT_KINKS)
+    return found if np.isfinite(found.value[0]) else None
+
+
 def search(job: Job, risk: Risk, first: Array, starts: int | None) -> Minima:
     """Return the best minimum found. The starts are tried on a subsample of large data."""
     model, data, rng = job.model, job.data, job.rng()
     space, usable = model.space, np.flatnonzero(data.weights > 0)
+    if starts is None and (agreed := _agreed(job, risk, first, usable)) is not None:
+        return agreed
     least = max(200, 20 * space.size // data.y.shape[1])
     rows = int(np.clip(affordable(model, 1e6) * 1e6 / _SCOUTING, least, max(least, 2000)))
     restarts = 0 if starts == 1 else int(min(affordable(model, len(usable)) / 8, 6))

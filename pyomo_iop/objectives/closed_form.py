@@ -17,6 +17,7 @@ from pyomo_iop.objectives.losses.base import Loss
 from pyomo_iop.problem.model import Model
 
 _CASES, _FLOATS = 16_000, 2_000_000  # in one evaluation
+_NOT_WORTH_COMPILING = 2000  # cases, if a kernel with more outputs is at hand
 
 
 class ClosedForm:
@@ -80,7 +81,10 @@ class ClosedForm:
         size = thetas.shape[1] if slopes else 0
         value = np.zeros(len(thetas))
         gradient, hessian = np.zeros((len(thetas), size)), np.zeros((len(thetas), size, size))
-        kernel = self._kernel(4 if slopes else 3 if robust else 2)
+        wanted = 4 if slopes else 3 if robust else 2
+        if len(thetas) * len(shares) <= _NOT_WORTH_COMPILING:
+            wanted = min((count for count in self._kernels if count >= wanted), default=wanted)
+        kernel = self._kernel(wanted)
         cases = min(_CASES, _FLOATS // self._width + 1) if slopes or robust else _CASES
         step = max(cases // len(shares), 1)
         for first in range(0, len(thetas), step):

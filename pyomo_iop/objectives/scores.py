@@ -16,6 +16,7 @@ from pyomo_iop.forward.compiled import FAILED, SOLVED, Solution
 from pyomo_iop.forward.problem import ForwardProblem, model_of
 from pyomo_iop.forward.route import parameter_columns
 from pyomo_iop.forward.routes import route_of
+from pyomo_iop.objectives.closed_form import ClosedForm
 from pyomo_iop.objectives.objective import RISK, Objective
 from pyomo_iop.objectives.risk import Risk
 from pyomo_iop.problem.model import Model
@@ -44,7 +45,11 @@ class Scores:
     @property
     def unique(self) -> bool:
         """Whether no row has a tie."""
-        return self.predicted is self.forward
+        return self._has_formula or self.predicted is self.forward
+
+    @property
+    def _has_formula(self) -> bool:
+        return ClosedForm.accepts(self.model) and self.model.convexity.strict
 
     def _fitted(self, risk: Risk) -> Solution:
         if risk.objective.predictions:
@@ -82,6 +87,10 @@ class Scores:
         return np.where((fitted.status == SOLVED) & ~np.isnan(losses), losses, np.inf)
 
     def value(self, objective: Objective, epsilon: float = 0.0) -> float:
+        if self._has_formula and not epsilon:  # which is exact wherever it is finite
+            exact = Risk(self.model, self.data, objective)(self.theta[None]).value[0]
+            if np.isfinite(exact):
+                return float(exact)
         weights = self.data.weights
         used, total = weights > 0, weights.sum()
         mean = weights[used] @ self.losses(objective, epsilon)[used] / total

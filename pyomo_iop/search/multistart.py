@@ -88,6 +88,20 @@ def leave_plateaus(
     return found
 
 
+def common_minimum(risk: Risk, space: ParameterSpace, starts: Array, clock: Clock) -> Array | None:
+    """Return a rough minimum that is not flat, if all starts end within its standard errors."""
+    share = space.dimension / np.count_nonzero(~np.isnan(risk.data.y))
+    found = descend(risk, space, starts, clock=clock, tolerance=share / 10, merge=share)
+    best = found.best()
+    theta, value, hessian = best.theta[0], best.value[0], best.hessian[0]
+    if len(starts) < 3 or not np.isfinite(found.value).all():
+        return None
+    apart = found.theta - theta
+    rises = np.maximum(found.value - value, np.einsum("ci,ij,cj->c", apart, hessian, apart) / 2)
+    agree = (rises <= share * value + risk.rounding).all()
+    return theta if agree and not len(flat_directions(space, theta, hessian)) else None
+
+
 def multistart(
     risk: Risk,
     space: ParameterSpace,
