@@ -33,7 +33,8 @@ def script(monkeypatch):
         try:
             return runpy.run_path(str(ROOT / "instances" / case / "run.py"))
         finally:
-            sys.modules.pop("model", None)
+            for path in (ROOT / "instances" / case).glob("*.py"):
+                sys.modules.pop(path.stem, None)
 
     return run
 
@@ -81,6 +82,30 @@ def test_a_solvers_theta_is_moved_onto_three_ties_at_once(command):
     path = ROOT / "instances" / "dispatch" / "simulated.csv"
     risks = [command("dispatch", path, "--method", name)["risk"] for name in ("duality", "miqp")]
     assert risks[0] == pytest.approx(risks[1], rel=1e-9)
+
+
+def test_the_simulated_power_grid(script, tmp_path):
+    found = script("power_grid", "--picture", tmp_path / "order.png")
+    errors = {title: np.sqrt(np.mean(error**2)) for title, error in found["errors"].items()}
+    assert errors["outputs"] < 0.05 * errors["a constant"]
+    network, fit = found["network"], found["fits"]["outputs and prices"]
+    misses = abs(fit.theta - np.delete(network.cost, network.reference))
+    assert misses.drop(fit.diagnostics.undetermined).max() < 0.2
+    assert len(fit.diagnostics.undetermined) <= 1 and (tmp_path / "order.png").exists()
+
+
+def test_a_matpower_case_is_read(tmp_path):
+    (tmp_path / "case.m").write_text(
+        "mpc.baseMVA = 50;\nmpc.bus = [7 3 0; 9 1 80];  % [a comment]\n"
+        "mpc.gen = [\n7 0 0 0 0 1 1 1 60\n9 0 0 0 0 1 1 0 10\n9 0 0 0 0 1 1 1 40\n];\n"
+        "mpc.branch = [7, 9, 0, 0.1, 0, 0, 0, 0, 0, 0, 1];\n"
+        "mpc.gencost = [2 0 0 3 0.1 12 5; 2 0 0 2 99 0; 1 0 0 2 0 0 40 1200];\n"
+    )
+    network = runpy.run_path(str(ROOT / "instances" / "power_grid" / "network.py"))[
+        "read_matpower"
+    ](tmp_path / "case.m")
+    expected = [[0, 80], [0, 1], [60, 40], [12, 30], [[0, 1]], [500], [np.inf]]
+    assert [part.tolist() for part in network] == expected
 
 
 def test_food_demand(script):
