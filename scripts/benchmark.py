@@ -9,60 +9,64 @@ from __future__ import annotations
 import argparse
 import os
 import platform
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
-PARTS = (
-    "forward",
-    "peers",
-    "portfolio",
-    "proofs",
-    "forms",
-    "methods",
-    "lp",
-    "traffic",
-    "groups",
-    "reading",
-    "denoise",
-)
 
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; by default all")
-    parser.add_argument("--portfolio", type=Path, help="choices.csv; by default, simulated choices")
-    arguments = parser.parse_args()
-    if unknown := set(arguments.parts) - set(PARTS):
-        parser.error(f"no such part: {', '.join(unknown)}")
-    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
-        os.environ[name] = "1"  # before NumPy loads
+def _parts(arguments: argparse.Namespace) -> dict[str, Callable[[], Iterator[list[str]]]]:
     from bench import (
         denoising,
         forward,
+        grids,
         groups,
         lp,
         peers,
+        plans,
         portfolio,
         proofs,
         reading,
+        release,
+        robust,
         scale,
         traffic,
     )
 
-    tables = {
+    return {
         "forward": forward.rows,
         "peers": peers.rows,
         "portfolio": portfolio.rows,
+        "release": lambda: release.rows(arguments.against),
+        "robust": robust.rows,
         "proofs": proofs.rows,
         "forms": scale.forms,
         "methods": scale.methods,
         "lp": lp.rows,
+        "plans": plans.rows,
+        "grids": lambda: grids.rows(arguments.grids),
+        "hours": lambda: grids.growth(arguments.grids),
         "traffic": traffic.rows,
         "groups": lambda: groups.rows(arguments.portfolio),
         "reading": reading.rows,
         "denoise": denoising.rows,
     }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "parts", nargs="*", help="as docs/performance.md names them; by default all"
+    )
+    parser.add_argument("--portfolio", type=Path, help="choices.csv; by default, simulated choices")
+    parser.add_argument("--grids", type=Path, help="a folder of MATPOWER cases; else simulated")
+    parser.add_argument("--against", default="e7960a5", help="the commit for the part 'release'")
+    arguments = parser.parse_args()
+    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ[name] = "1"  # before NumPy loads
+    tables = _parts(arguments)
+    if unknown := set(arguments.parts) - set(tables):
+        parser.error(f"no such part: {', '.join(unknown)}. The parts are {', '.join(tables)}")
     print(f"Python {platform.python_version()}, {platform.machine()}, {os.cpu_count()} cores")
-    for part in arguments.parts or PARTS:
+    for part in arguments.parts or tables:
         print(f"\n{part}\n")
         for k, row in enumerate(tables[part]()):
             print(

@@ -38,7 +38,7 @@ def _arguments() -> argparse.Namespace:
     parser.add_argument("--out", type=Path, default=Path("results/paper"))
     parser.add_argument("--quick", action="store_true", help="2 repetitions of the smaller cells")
     parser.add_argument("--repetitions", type=int, default=100, help="a fifth as many for p > 10")
-    parser.add_argument("--tables", type=int, nargs="+", help="10: SPA's variants; 0: the figures")
+    parser.add_argument("--tables", type=int, nargs="+", help="10, 11: our own; 0: the figures")
     parser.add_argument("--methods", nargs="+", help="run only these rows")
     parser.add_argument("--jobs", type=int, default=-1)
     return parser.parse_args()
@@ -46,7 +46,7 @@ def _arguments() -> argparse.Namespace:
 
 def main() -> None:
     arguments = _arguments()
-    blocks = [block for block in BLOCKS if block.table in (arguments.tables or range(11))]
+    blocks = [block for block in BLOCKS if block.table in (arguments.tables or range(12))]
     cells = [cell for block in blocks for method in block.methods for cell in block.row(method)]
     figures = 0 in (arguments.tables or [0])
     cells += [cell for row in FIGURES for cell in row] * figures

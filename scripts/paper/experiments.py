@@ -55,7 +55,7 @@ def split(cell: Cell, repetition: int) -> tuple[synthetic.Instance, iop.Observat
         order = np.random.default_rng(seed).permutation(15_500)
         return whole._replace(data=whole.data.take(order[: cell.n])), whole.data.take(order[1000:])
     if cell.drawn:
-        low, high = _simulate(cell, 1, seed).problem.bounds.to_numpy()[0]
+        low, high = _simulate(cell, 1, seed).problem.bounds.to_numpy().T
         theta = np.random.default_rng([*seed, 1]).uniform(low, high)
         return _simulate(cell, cell.n, seed, theta=theta), None
     # The risk on noiseless decisions is the risk on noisy ones less the noise's variance.
@@ -68,6 +68,8 @@ def fit(cell: Cell, instance: synthetic.Instance) -> iop.Fit:
     method, options = METHODS.get(cell.method, cell.method), {}
     if cell.method in VARIANTS:
         method, options = "semiparametric", VARIANTS[cell.method]
+    elif cell.method == "prior":
+        method, options = "auto", {"prior": "auto"}
     elif cell.method == "ENA":
         options = {"delta": 0.25 if cell.case == "FOP-S" else 0.01}
         options["epsilon"] = 0.001 if cell.case == "FOP-A" else 0.0

@@ -11,6 +11,7 @@ from paper.experiments import Cell, fit, split
 from paper.published import PUBLISHED
 from paper.tables import FIGURES, Block
 
+_OUR_OWN = {10: "Variants of SPA", 11: "With θ₀ drawn across Θ"}
 _MEASURES = {
     "error": "error ‖θ̂ − θ₀‖",
     "squared_error": "squared error",
@@ -31,7 +32,7 @@ def _entry(records: pd.DataFrame | None, measure: str) -> str:
 def table(block: Block, records: dict[Cell, pd.DataFrame]) -> str:
     """Each entry is our mean ± its standard error, and then the paper's figure in brackets."""
     name, values = ("n", block.n) if len(block.n) > 1 else ("p", block.p)
-    title = f"Table {block.table}" if block.table < 10 else "Variants of SPA"
+    title = _OUR_OWN.get(block.table, f"Table {block.table}")
     lines = [f"**{title}, {block.case}: {_MEASURES[block.measure]}**", ""]
     lines += [
         f"| {name} | " + " | ".join(map(str, values)) + " |",

@@ -8,6 +8,7 @@ from paper.experiments import SIZES, VARIANTS, Cell
 
 _GRID = ("ENA", "KKA", "VIA", "auto")
 _SMOOTH = ("SPA", "KKA", "VIA", "auto")
+_SHRUNK = (*_SMOOTH, "prior")
 
 
 class Block(NamedTuple):
@@ -19,11 +20,12 @@ class Block(NamedTuple):
     methods: tuple[str, ...]
     n: tuple[int, ...]
     p: tuple[int, ...]
+    drawn: bool = False
 
     def row(self, method: str) -> list[Cell]:
         # At p = 1, FOP-D is FOP-B.
         return [
-            Cell("FOP-B" if (self.case, p) == ("FOP-D", 1) else self.case, n, p, method)
+            Cell("FOP-B" if (self.case, p) == ("FOP-D", 1) else self.case, n, p, method, self.drawn)
             for n in self.n
             for p in self.p
         ]
@@ -34,14 +36,18 @@ BLOCKS = [
     Block(1, "FOP-A", "error", _GRID, SIZES, (1,)),
     Block(1, "FOP-B", "squared_error", _GRID, SIZES, (1,)),
     *(Block(2, case, "prediction", _GRID, SIZES, (1,)) for case in ("FOP-C", "SQR")),
-    *(Block(3, case, "error", _SMOOTH, SIZES, (10,)) for case in ("FOP-D", "FOP-E")),
+    *(Block(3, case, "error", _SHRUNK, SIZES, (10,)) for case in ("FOP-D", "FOP-E")),
     *(Block(4, case, "prediction", _SMOOTH, SIZES, (10,)) for case in ("FOP-C", "SQR")),
-    *(Block(5, case, "error", _SMOOTH, (1000,), _FEW) for case in ("FOP-D", "FOP-E")),
+    *(Block(5, case, "error", _SHRUNK, (1000,), _FEW) for case in ("FOP-D", "FOP-E")),
     *(Block(6, case, "prediction", _SMOOTH, (1000,), _FEW) for case in ("FOP-C", "SQR")),
     Block(7, "FOP-F", "error", _SMOOTH, (1000,), _MANY),
     Block(8, "FOP-F", "prediction", _SMOOTH, (1000,), _MANY),
     Block(9, "FOP-S", "prediction", _GRID, SIZES, (2,)),
     Block(10, "FOP-E", "error", ("SPA", *VARIANTS), (1000,), (30,)),
+    *(
+        Block(11, case, "error", ("auto", "prior"), SIZES, (10,), True)
+        for case in ("FOP-D", "FOP-E")
+    ),
 ]
 FIGURES = [
     [Cell("FOP-A", 1000, 1, method, True) for method in ("ENA", "KKA", "VIA")],
