@@ -118,3 +118,22 @@ def random_program(seed, quadratic, p=1, where="cost", n=5, size=2, rows=2, whol
     found, truth, inputs = read(m), rng.uniform(-1, 1, p), draw(n, size)
     y = found.solve(inputs, truth).x + 0.5 * rng.normal(size=(n, size))
     return Random(found, iop.Observations(inputs, y), truth, H, c, C, A, b, B)
+
+
+def regression(p, theta=(None, None)):
+    """The forward problem whose solution is u @ theta."""
+    m = pyo.ConcreteModel()
+    m.u = pyo.Param(range(p), mutable=True, initialize=1)
+    m.theta, m.x = pyo.Var(range(p), bounds=theta), pyo.Var()
+    m.cost = pyo.Objective(expr=(m.x - pyo.sum_product(m.u, m.theta)) ** 2)
+    return read(m)
+
+
+def merit_order(costs=(20, 35, 28, 50), observed=None):
+    """Plants of 50 MW, of which the first has a known cost; ``observed`` is a function of m."""
+    m, plants = pyo.ConcreteModel(), range(len(costs))
+    m.u = pyo.Param(mutable=True, initialize=1)
+    m.theta, m.x = pyo.Var(plants[1:], bounds=(0, 100)), pyo.Var(plants, bounds=(0, 50))
+    m.balance = pyo.Constraint(expr=sum(m.x.values()) == m.u)
+    m.cost = pyo.Objective(expr=costs[0] * m.x[0] + pyo.sum_product(m.theta, m.x, index=plants[1:]))
+    return read(m, observed=observed and observed(m))
