@@ -22,6 +22,7 @@ from pyomo_iop.objectives.risk import Risk
 
 _ROUNDS = 25
 _SETTLED = 2e-4  # the relative change of a scale that would move no estimate by 1e-4 of its error
+_PRIOR_SETTLED = 0.02  # the data knows a prior's width far less well than this
 _UNSETTLED = 0.05  # a median can go back and forth by less than this for ever, to no effect
 _LEAST_NOISE = 1e-8  # of a column's spread: one that is fitted exactly must keep a finite weight
 _FIRST_NOISE = 0.1  # of the spread: a prior starts weak, lest it cause the residuals that back it
@@ -149,12 +150,13 @@ def settle(
     ``refit`` minimises the job's objective from a theta nearby.
     """
     change = np.inf
+    enough = _PRIOR_SETTLED if "prior" in job.objective.estimated else _SETTLED
     for _ in range(_ROUNDS):
         if job.clock.expired():
             return theta, True  # the stop is reported by itself
         objective, before = _update(job, theta), change
         change = _change(job.objective, objective)
-        if change <= (_UNSETTLED if loosely else _SETTLED) or before <= change <= _UNSETTLED:
+        if change <= (_UNSETTLED if loosely else enough) or before <= change <= _UNSETTLED:
             break
         job.objective = objective
         theta = job.kept = refit(theta)

@@ -24,7 +24,12 @@ _STATUSES = {
     "infeasible": INFEASIBLE,
     "unbounded": UNBOUNDED,
 }
-_SETTINGS = {"limits/gap": 1e-8, "limits/absgap": 1e-6, "numerics/feastol": 1e-7, "misc/catchctrlc": False}
+_SETTINGS = {
+    "limits/gap": 1e-8,
+    "limits/absgap": 1e-6,
+    "numerics/feastol": 1e-7,
+    "misc/catchctrlc": False,
+}
 _TYPICAL_COST = 100.0  # after scaling, against SCIP's absolute tolerances
 _ENDLESS = 1e20  # SCIP's infinity
 
