@@ -18,19 +18,25 @@ SEEDS = st.integers(0, 10**6)
 
 
 class Change(NamedTuple):
-    """The user's variables are ``origin + unit * z``; rows and the objective get factors."""
+    """Variables and inputs are ``origin + unit * z``; rows and the objective get factors."""
 
     origin: np.ndarray
     unit: np.ndarray
     rows: np.ndarray
     cost: float
+    input_origin: np.ndarray
+    input_unit: np.ndarray
 
     @staticmethod
     def draw(seed, size, rows, decades, shift=0):
         rng = np.random.default_rng(seed + 1)
         unit, factors, cost = (10 ** rng.uniform(-decades, decades, k) for k in (size, rows, 1))
         origin = unit * rng.choice([-1, 0, 1], size) * 10 ** rng.uniform(0, shift, size)
-        return Change(origin * (shift > 0), unit, factors, cost[0])
+        scale = 10 ** rng.uniform(-decades, decades, size + rows)
+        offset = (
+            scale * rng.choice([-1, 0, 1], len(scale)) * 10 ** rng.uniform(0, shift, len(scale))
+        )
+        return Change(origin * (shift > 0), unit, factors, cost[0], offset * (shift > 0), scale)
 
 
 class Drawn(NamedTuple):
@@ -66,14 +72,15 @@ class Drawn(NamedTuple):
             bounds=lambda _, j: [b if b is None else origin[j] + unit[j] * b for b in self.box[j]],
         )
         z = [(m.x[j] - origin[j]) / unit[j] for j in range(size)]
-        cost = sum((m.u[j] + m.theta * self.c[j]) * z[j] for j in range(size))
+        u = [(m.u[k] - change.input_origin[k]) / change.input_unit[k] for k in m.u]
+        cost = sum((u[j] + m.theta * self.c[j]) * z[j] for j in range(size))
         cost += sum(self.H[i, j] * z[i] * z[j] / 2 for i, j in np.argwhere(self.H))
         if kind == "smooth":
             cost += sum(pyo.exp(part) for part in z[::2])
         m.cost = pyo.Objective(expr=change.cost * cost)
         m.row = pyo.ConstraintList()
         for i, row in enumerate(self.A):
-            body = sum(row[j] * z[j] for j in np.flatnonzero(row)) - self.b[i] - m.u[size + i]
+            body = sum(row[j] * z[j] for j in np.flatnonzero(row)) - self.b[i] - u[size + i]
             m.row.add(factors[i] * body <= 0 if i else factors[i] * body == 0)
         return read(m)
 
@@ -93,7 +100,7 @@ def check_change(seed, kind, size, decades, shift):
     case = Drawn.draw(seed, kind, size)
     change = Change.draw(seed, size, len(case.b), decades, shift)
     plain = case.problem(kind, Change.draw(seed, size, len(case.b), 0)).solve(case.u, 1)
-    changed = case.problem(kind, change).solve(case.u, 1)
+    changed = case.problem(kind, change).solve(change.input_origin + change.input_unit * case.u, 1)
     expected = [case.status(u) for u in case.u]
     assert plain.status.tolist() == expected
     assert changed.status.tolist() == expected
