@@ -6,6 +6,8 @@ or from a direction of descent without end.
 
 from __future__ import annotations
 
+import math
+
 import casadi as ca
 import numpy as np
 from scipy.optimize import linprog
@@ -27,6 +29,11 @@ from pyomo_iop.search.grid import free_coordinates
 
 _MOST_TRIANGULATED = 5  # dimensions; above it, one simplex encloses Theta
 _ROUNDS = 60
+# Lengths are in widths of Theta.
+_THIN = 1e-7  # a region with no ball of this radius has no interior
+_ROUNDING = 1e-13  # a wall that cuts less deep, or a simplex with less of the volume, is none
+_SAME_DIGITS = 11  # corners that agree this far are one
+_SLACK = 1e-9  # relative; of the volume that simplices may miss, or of a wall that Theta may cross
 
 
 def walls_of(space: ParameterSpace) -> Array:
@@ -63,7 +70,7 @@ def _wall(model: Model, data: Observations, theta: Array) -> Array | None:
     values = np.nan_to_num(values)
     depths = values / (np.linalg.norm(slopes.T * model.space.width, axis=1) + 1e-100)
     k = int(np.argmax(depths))
-    if not depths[k] > 1e-13:
+    if not depths[k] > _ROUNDING:
         raise NotApplicableError(f"a forward problem cannot be solved at theta = {theta.tolist()}")
     return np.append(slopes[:, k], values[k] - slopes[:, k] @ theta)
 
@@ -77,29 +84,27 @@ def _triangulate(normals: Array, sides: Array) -> Array:
     thin = "the part of Theta where every forward problem has a solution has no interior"
     if size == 1:
         ends, up = sides / normals[:, 0], normals[:, 0] > 0
-        if ends[up].min() - ends[~up].max() < 2e-7:
+        if ends[up].min() - ends[~up].max() < 2 * _THIN:
             raise NotApplicableError(thin)
         return np.array([[[ends[~up].max()], [ends[up].min()]]])
     ball = linprog(-np.eye(size + 1)[-1], np.column_stack([normals, np.ones(len(sides))]), sides)
-    if ball.status or ball.x[-1] < 1e-7:
+    if ball.status or ball.x[-1] < _THIN:
         raise NotApplicableError(thin)
     try:
         points = HalfspaceIntersection(
             np.column_stack([normals, -sides]), ball.x[:-1]
         ).intersections
-        points = points[np.unique(points.round(11) + 0.0, axis=0, return_index=True)[1]]
-        points = np.where(np.abs(points - points.round()) < 1e-14, points.round(), points)
+        points = points[np.unique(points.round(_SAME_DIGITS) + 0.0, axis=0, return_index=True)[1]]
+        points = np.where(np.abs(points - points.round()) < _ROUNDING, points.round(), points)
         if len(points) == size + 1:
             return points[None]
         simplices, volume = points[Delaunay(points).simplices], ConvexHull(points).volume
     except QhullError as error:
         raise NotApplicableError("Theta is too thin to be divided into simplices") from error
-    volumes = np.abs(np.linalg.det(simplices[:, 1:] - simplices[:, :1])) / np.prod(
-        range(1, size + 1)
-    )
-    if volumes.sum() < volume * (1 - 1e-9):
+    volumes = np.abs(np.linalg.det(simplices[:, 1:] - simplices[:, :1])) / math.factorial(size)
+    if volumes.sum() < volume * (1 - _SLACK):
         raise NotApplicableError("Theta could not be divided into simplices")
-    return simplices[volumes > 1e-13 * volume]
+    return simplices[volumes > _ROUNDING * volume]
 
 
 def cover(model: Model, data: Observations, clock: Clock) -> Array | None:
@@ -114,17 +119,19 @@ def cover(model: Model, data: Observations, clock: Clock) -> Array | None:
         normals, sides = walls[:, :-1] @ frame, -walls @ np.append(origin, 1)
         norms = np.linalg.norm(normals, axis=1)
         real = norms > 1e-12 * np.abs(walls[:, :-1]) @ space.width
-        if (sides[~real] < -1e-9 * np.abs(walls[~real, -1]) - 1e-12).any():
+        if (sides[~real] < -_SLACK * np.abs(walls[~real, -1]) - 1e-12).any():
             raise NotApplicableError("at no theta does every forward problem have a solution")
         unit = _triangulate(normals[real] / norms[real, None], sides[real] / norms[real])
         simplices, found = origin + unit @ frame.T, []
         for theta in np.unique(simplices.reshape(-1, space.size), axis=0):
             if clock.expired():
                 return None
-            if theta.tobytes() not in good:
-                wall = _wall(model, data, theta)
-                found += [] if wall is None else [wall]
-                good |= {theta.tobytes()} if wall is None else set()
+            if theta.tobytes() in good:
+                continue
+            if (wall := _wall(model, data, theta)) is None:
+                good.add(theta.tobytes())
+            else:
+                found.append(wall)
         if not found:
             return simplices
         if free.size > _MOST_TRIANGULATED:

@@ -42,7 +42,8 @@ _NEARLY_EXACT = 1e-9  # ... and one that is not worth the interior point's last 
 # steps safe, they are tried early.
 _STRICT_STAGES, _STAGES = ((1e-6, 4), (1e-9, 3), (1e-13, 4)), ((1e-8, 2), (1e-10, 3), (1e-13, 4))
 _CONVERGING = 1e-6  # a run that has come this far is taken further before it is doubted
-_STRAGGLERS = 8
+_MARGINS = (1.0, 0.1, 1e-2, 1e-4, 1e-7)  # in units: how far inside the domain a start is sought
+_STRAGGLERS = 8  # cases that Clarabel solves in the time of one more stage
 _FIRST_PROOFS = 8  # cases whose proofs of infeasibility are tried on all the others
 _CHUNK_FLOATS = 1_000_000  # in a chunk that stays in the cache ...
 _MOST_FLOATS = 4_000_000  # ... and in one whose single steps are still short
@@ -240,15 +241,13 @@ class Engine:
         if not index.size:
             return
         engine, scaled, smooth = self._smooth(work.scaled, cases)
-        known = inside is not None and engine is self  # no solution is strictly inside a cone
-        start = (
-            columns(inside, index)
-            if inside is not None and known
-            else engine.inner_points(smooth, scaled)
-        )
+        if self.compiled.cones:  # no solution is strictly inside a cone
+            inside = None
+        start = engine.inner_points(smooth, scaled) if inside is None else columns(inside, index)
         if not self.compiled.conic:
             start = _off_singularities(scaled, smooth, start)
-        method = InteriorPoint(scaled, smooth, start, known or bool(engine.program.domain.numel()))
+        keep_start = inside is not None or bool(engine.program.domain.numel())
+        method = InteriorPoint(scaled, smooth, start, inside=keep_start)
         for stage, (tolerance, steps) in enumerate(_STRICT_STAGES if self.strict else _STAGES):
             last = tolerance < EXACT
             left = np.flatnonzero(work.is_open(_NEARLY_EXACT if last else EXACT)[index])
@@ -274,12 +273,10 @@ class Engine:
 
     def _guess(self, scaled: Equilibrated) -> Array:
         """The decisions' initial values, where the user gave any."""
-        guess = self.program.guess
-        return (
-            scaled.origin
-            if guess is None
-            else np.where(guess[:, None], guess[:, None], scaled.origin)
-        )
+        if self.program.guess is None:
+            return scaled.origin
+        guess = self.program.guess[:, None]
+        return np.where(guess != 0, guess, scaled.origin)
 
     def inner_points(self, cases: Cases, scaled: Equilibrated | None = None) -> Array:
         """Return points at which the program is defined, where they can be found."""
@@ -290,7 +287,7 @@ class Engine:
         distance = np.abs(np.nan_to_num(lower - scaled.origin, neginf=0))
         push = np.minimum((upper - lower) / 2, np.maximum(scaled.unit, 0.1 * distance))
         x = np.clip(self._guess(scaled), lower + push, upper - push)
-        for margin in (1.0, 0.1, 1e-2, 1e-4, 1e-7):
+        for margin in _MARGINS:
             value, rows = self.compiled.values(x, parameters)
             lost = np.flatnonzero(~np.isfinite(value[0] + rows.sum(axis=0)))
             if not lost.size:
@@ -343,11 +340,8 @@ class Engine:
         """Mark the cases that are unbounded along the directions in which a method ran away."""
         some = np.flatnonzero(np.abs(directions).max(axis=0) > 0)
         if some.size:
-            scaled, certificates, cases = (
-                work.scaled,
-                self.certificates,
-                work.cases.take(index[some]),
-            )
+            scaled, certificates = work.scaled, self.certificates
+            cases = work.cases.take(index[some])
             x = self.inner_points(cases, scaled)
             found = certificates.feasibility(scaled, cases, x)
             falls = certificates.falls_along(scaled, cases, found.x, columns(directions, some))

@@ -24,7 +24,9 @@ from pyomo_iop.problem.program import Program
 from pyomo_iop.problem.space import ParameterSpace
 
 _SAMPLES = 96
-_TOLERANCE = 1e-9
+# Eigenvalues at unit diagonal: the least of a constant and of a sampled Hessian that still count as
+# zero, and the least that counts as positive.
+_TOLERANCE, _SAMPLED_TOLERANCE, _DEFINITE = 1e-9, 1e-6, 1e-7
 _ROUNDING = 1e-13  # of the size of an entry's terms: some hundreds of operations' worth
 _UNDERFLOW = 1e-290  # below this, products lose digits
 
@@ -152,7 +154,7 @@ class Convexity:
             bent = np.bincount(part.rows, np.abs(low), part.size) > 0
             if not bent.all():
                 least = part.curvature(low[:, None], among=bent)[0]
-            return bent & (least > 1e-7)
+            return bent & (least > _DEFINITE)
         on_diagonal = part.rows == part.columns
         ceiling = np.bincount(part.rows[on_diagonal], high[on_diagonal], part.size)
         spread = np.where(on_diagonal, 0, np.maximum(-low, high))
@@ -192,10 +194,10 @@ class Convexity:
             usable = np.isfinite(value[0]) & np.isfinite(values).all(0) & (low <= high).all(0)
             if usable.any() and len(values):
                 least, sample, variables = part.curvature(values[:, usable])
-                if least < -1e-6:
+                if least < -_SAMPLED_TOLERANCE:
                     values = part.beyond_rounding(values, x, u, thetas)
                     least, sample, variables = part.curvature(values[:, usable])
-                if least < -1e-6:
+                if least < -_SAMPLED_TOLERANCE:
                     k = np.flatnonzero(usable)[sample]
                     pairs = zip(self._space.names, thetas[:, k], strict=True)
                     where = " at " + listing([f"{name} = {value:.4g}" for name, value in pairs])

@@ -63,6 +63,8 @@ class ParameterSpace:
         self.size = len(names)
         self.declared = bounds
         self.lower, self.upper = bounds[0].copy(), bounds[1].copy()
+        for diagonal in (np.diag(matrix.places) for matrix in matrices):
+            self.lower[diagonal] = np.maximum(self.lower[diagonal], 0)
         self.equality = np.array([row.side == "eq" for row in rows], dtype=bool)
         crossed = [names[k] for k in np.flatnonzero(self.lower > self.upper)]
         if crossed:

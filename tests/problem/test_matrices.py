@@ -89,6 +89,7 @@ def test_labels_bounds_and_constraints():
     assert m.Q.entry["rice", "wheat"] is m.Q.entry["wheat", "rice"]
     m.trace = pyo.Constraint(expr=sum(m.Q.entry[k, k] for k in m.x) == 6)
     problem = pickle.loads(pickle.dumps(read(m, bounds={"Q": (-5, 2.5)})))
+    assert problem.bounds.loc["Q.entry[corn,corn]"].tolist() == [0, 2.5]
     theta = iop.estimate(problem, simulated(TRUTH)).theta
     assert np.trace(symmetric(theta)) == pytest.approx(6)
     assert theta["Q.entry[corn,corn]"] == pytest.approx(2.5)
