@@ -18,7 +18,7 @@ from pyomo_iop.algebra.magnitude import magnitude
 from pyomo_iop.algebra.null_space import determined
 from pyomo_iop.algebra.tape import entries, involves
 from pyomo_iop.errors import ModelError, listing
-from pyomo_iop.problem.draft import Rewritten
+from pyomo_iop.problem.draft import Rewritten, symbol_ranges
 from pyomo_iop.problem.monotonicity import Monotonicity
 from pyomo_iop.problem.program import Program
 from pyomo_iop.problem.space import ParameterSpace
@@ -116,12 +116,7 @@ class Convexity:
         cones = [cone.row for cone in program.cones]
         for k in np.setdiff1d(np.flatnonzero(program.nonlinear_rows), cones).tolist():
             self._parts.append(_Part(names[k + 1], program.g[k], program))
-        anything = np.full(program.u.numel(), np.inf)
-        boxes = [(-anything, anything), (space.lower, space.upper)]
-        symbols = [program.u, program.theta]
-        low = enclose(program.limits.lower, symbols, boxes)[0]
-        high = enclose(program.limits.upper, symbols, boxes)[1]
-        boxes = [(low, high), *boxes]
+        boxes = symbol_ranges(program, space)
         self._kinks = rewritten and Monotonicity(program, space, rewritten, boxes)
         definite = [self._prove(part, boxes) for part in self._parts]
         own = len(decisions) - (len(rewritten.added) if rewritten else 0)

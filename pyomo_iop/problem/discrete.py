@@ -8,20 +8,31 @@ from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.tape import involves
 from pyomo_iop.errors import ModelError
 from pyomo_iop.problem.convexity import Convexity
+from pyomo_iop.problem.draft import Rewritten, symbol_ranges
+from pyomo_iop.problem.monotonicity import Monotonicity
 from pyomo_iop.problem.program import Program
+from pyomo_iop.problem.space import ParameterSpace
 
 
 class NotNeeded(Convexity):
-    """Integer programs are solved globally, so nothing is asked of their curvature."""
+    """Integer programs are solved globally, so nothing is asked of their curvature.
+
+    A kink must still bend the right way, or its variable would not stand for it.
+    """
 
     strict = unique = False
     description = "not needed, since some decisions are integers"
 
-    def __init__(self) -> None:
-        pass
+    def __init__(
+        self, program: Program, space: ParameterSpace, rewritten: Rewritten | None
+    ) -> None:
+        self._kinks = rewritten and Monotonicity(
+            program, space, rewritten, symbol_ranges(program, space)
+        )
 
     def check(self, u: Array, theta: Array | None = None) -> None:
-        pass
+        if self._kinks:
+            self._kinks.check(u, theta)
 
 
 def check(program: Program, whole: Array, decisions: int, solver: Any) -> None:

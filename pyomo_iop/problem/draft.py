@@ -9,6 +9,7 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
+from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.graph import CURVED, Match, Polynomials, Rewriter, same
 from pyomo_iop.algebra.intervals import Interval, enclose
 from pyomo_iop.algebra.log_sum_exp import SHIFT
@@ -137,12 +138,8 @@ class Draft:
 
     @cached_property
     def _ranges(self) -> dict[int, Interval]:
-        program, anything = self.written, np.full(self.written.u.numel(), np.inf)
-        boxes = [(-anything, anything), (self.space.lower, self.space.upper)]
-        low = enclose(program.limits.lower, program.symbols[1:], boxes)[0]
-        high = enclose(program.limits.upper, program.symbols[1:], boxes)[1]
-        ends = np.hstack([(low, high), *boxes]).T.tolist()
-        keys = (item.element_hash() for item in column(program.symbols).elements())
+        ends = np.hstack(symbol_ranges(self.written, self.space)).T.tolist()
+        keys = (item.element_hash() for item in column(self.written.symbols).elements())
         return dict(zip(keys, map(tuple, ends), strict=True))  # type: ignore[arg-type]
 
     def range(self, expression: ca.SX) -> Interval:
@@ -272,6 +269,15 @@ class Draft:
             losses.append(epigraph.side * slope)
             losers.append((self.part(row), epigraph.term))
         return column(losses), losers
+
+
+def symbol_ranges(program: Program, space: ParameterSpace) -> list[tuple[Array, Array]]:
+    """Return bounds on the variables, the inputs and the unknowns that hold in every case."""
+    anything = np.full(program.u.numel(), np.inf)
+    boxes = [(-anything, anything), (space.lower, space.upper)]
+    low = enclose(program.limits.lower, program.symbols[1:], boxes)[0]
+    high = enclose(program.limits.upper, program.symbols[1:], boxes)[1]
+    return [(low, high), *boxes]
 
 
 def _unused(name: str, taken: dict[str, ca.SX]) -> str:

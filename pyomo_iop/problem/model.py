@@ -161,7 +161,9 @@ class Model:
     @property
     def convexity(self) -> Convexity:
         if self.whole.any():
-            return discrete.NotNeeded()
+            return self.derived(
+                Convexity, lambda: discrete.NotNeeded(self.program, self.space, self.rewritten)
+            )
         names = [f"the objective {self.objective_name}"]
         return self.derived(
             Convexity,

@@ -87,9 +87,9 @@ def test_units_of_the_decisions_change_nothing():
 def test_labels_bounds_and_constraints():
     m = quadratic(labels=["wheat", "corn", "rice"]).clone()
     assert m.Q.entry["rice", "wheat"] is m.Q.entry["wheat", "rice"]
+    assert read(m, bounds={"Q": (-5, 5)}).bounds.loc["Q.entry[corn,corn]"].tolist() == [0, 5]
     m.trace = pyo.Constraint(expr=sum(m.Q.entry[k, k] for k in m.x) == 6)
     problem = pickle.loads(pickle.dumps(read(m, bounds={"Q": (-5, 2.5)})))
-    assert problem.bounds.loc["Q.entry[corn,corn]"].tolist() == [0, 2.5]
     theta = iop.estimate(problem, simulated(TRUTH)).theta
     assert np.trace(symmetric(theta)) == pytest.approx(6)
     assert theta["Q.entry[corn,corn]"] == pytest.approx(2.5)

@@ -195,3 +195,13 @@ def test_a_weight_that_an_input_makes_negative_names_the_row():
     problem = build(lambda m: m.u[0] * fees(m))
     with pytest.raises(iop.ModelError, match="abs.*row 1"):
         problem.solve([[1, 1], [-1, 1]], 1)
+
+
+def test_integer_decisions_do_not_excuse_a_kink():
+    def whole(m):
+        m.x[0].domain = pyo.Integers
+        return fees(m)
+
+    assert build(whole).solve([[3.3, 2]], 1).x[0] == pytest.approx([2, 1], abs=1e-3)
+    with pytest.raises(iop.ModelError, match="abs.*limit"):
+        build(whole, lambda m: abs(m.x[0]) >= 1)
