@@ -1,28 +1,68 @@
-"""Measure how often 95% intervals hold the true theta, on simulated data with n = 1000."""
+"""Measure how often 95% intervals hold the true theta, on simulated data."""
 
 from __future__ import annotations
 
 import argparse
 import warnings
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any
 
 import joblib
 import numpy as np
+import pandas as pd
+import pyomo.environ as pyo
 
 import pyomo_iop as iop
 from pyomo_iop import synthetic
 
-CASES = {"FOP-B": synthetic.fop_b, "FOP-D": synthetic.fop_d}
-KINDS = ("sandwich", "classical")
+#: A fit, the true values of the unknowns to judge, and any clusters.
+Sample = tuple[iop.Fit, pd.Series, Any]
+KINDS = ("cr2", "sandwich", "classical")
+
+
+@cache
+def _regression() -> iop.ForwardProblem:
+    m = pyo.ConcreteModel()
+    m.u = pyo.Param(mutable=True, initialize=0)
+    m.x, m.level, m.effect = pyo.Var(), pyo.Var(), pyo.Var()
+    m.cost = pyo.Objective(expr=(m.x - m.level - m.effect * m.u) ** 2)
+    return iop.ForwardProblem(m, [m.u], [m.level, m.effect])
+
+
+def _rare_effect(seed: list[int], clustered: bool) -> Sample:
+    """Three rows of 100 show an effect; or three clusters of 20, whose five rows share noise."""
+    rng, groups = np.random.default_rng(seed), np.arange(100) // (5 if clustered else 1)
+    u = 1.0 * (groups < 3)
+    y = 1 + 2 * u + rng.normal(size=100) + clustered * rng.normal(size=100)[groups]
+    fit = iop.estimate(_regression(), iop.Observations(u, y), starts=1)
+    return fit, pd.Series({"effect": 2.0}), groups if clustered else None
+
+
+def _paper(make: Callable[..., synthetic.Instance], seed: list[int]) -> Sample:
+    problem, data, truth = make(1000, seed=seed)
+    return iop.estimate(problem, data), truth, None
+
+
+CASES: dict[str, Callable[[list[int]], Sample]] = {
+    "FOP-B, n = 1000": partial(_paper, synthetic.fop_b),
+    "FOP-D, n = 1000": partial(_paper, synthetic.fop_d),
+    "An effect in 3 rows of 100": partial(_rare_effect, clustered=False),
+    "An effect in 3 clusters of 20": partial(_rare_effect, clustered=True),
+}
 
 
 def repeat(case: str, seed: int) -> list[float]:
     """Return the share of the unknowns that each kind covers. No interval counts as a miss."""
-    problem, data, truth = CASES[case](1000, seed=[list(CASES).index(case), seed])
-    fit = iop.estimate(problem, data)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", iop.IOPWarning)
-        intervals = [fit.confidence_intervals(kind=kind) for kind in KINDS]
-    return [((ends["lower"] <= truth) & (truth <= ends["upper"])).mean() for ends in intervals]
+    fit, truth, clusters = CASES[case]([list(CASES).index(case), seed])
+    shares = []
+    for kind in KINDS:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", iop.IOPWarning)
+            groups = None if kind == "classical" else clusters
+            ends = fit.confidence_intervals(kind=kind, clusters=groups).loc[truth.index]
+        shares.append(((ends["lower"] <= truth) & (truth <= ends["upper"])).mean())
+    return shares
 
 
 def main() -> None:
@@ -30,7 +70,7 @@ def main() -> None:
     parser.add_argument("--repetitions", type=int, default=1000)
     parser.add_argument("--jobs", type=int, default=-1)
     arguments = parser.parse_args()
-    print(f"| Problem | {' | '.join(KINDS)} |\n|---|---|---|")
+    print(f"| Problem | {' | '.join(KINDS)} |\n" + "|---" * (1 + len(KINDS)) + "|")
     for case in CASES:
         tasks = (joblib.delayed(repeat)(case, seed) for seed in range(arguments.repetitions))
         shares = 100 * np.array(joblib.Parallel(arguments.jobs)(tasks))

@@ -37,7 +37,9 @@ def _arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("results/paper"))
     parser.add_argument("--quick", action="store_true", help="2 repetitions of the smaller cells")
-    parser.add_argument("--repetitions", type=int, default=100, help="a fifth as many for p > 10")
+    parser.add_argument(
+        "--repetitions", type=int, default=100, help="a fifth as many for slow cells"
+    )
     parser.add_argument("--tables", type=int, nargs="+", help="10, 11: our own; 0: the figures")
     parser.add_argument("--methods", nargs="+", help="run only these rows")
     parser.add_argument("--jobs", type=int, default=-1)
@@ -52,7 +54,7 @@ def main() -> None:
     cells += [cell for row in FIGURES for cell in row] * figures
     many = 2 if arguments.quick else arguments.repetitions
     counts = {
-        cell: many if cell.p <= 10 else max(many // 5, 2)
+        cell: max(many // 5, 2) if cell.slow else many
         for cell in cells
         if not arguments.quick or (cell.p <= 10 and cell.n in (10, 100, 1000, 10_000))
     }

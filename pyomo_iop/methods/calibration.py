@@ -23,6 +23,8 @@ from pyomo_iop.objectives.risk import Risk
 _ROUNDS = 25
 _SETTLED = 2e-4  # the relative change of a scale that would move no estimate by 1e-4 of its error
 _PRIOR_SETTLED = 0.02  # the data knows a prior's width far less well than this
+_CAUTIOUS = 0.25  # the share of its first step that a prior takes when it is already near
+_SLOW = 0.7  # a change that is over this share of the last one halves the steps of the prior
 _UNSETTLED = 0.05  # a median can go back and forth by less than this for ever, to no effect
 _LEAST_NOISE = 1e-8  # of a column's spread: one that is fitted exactly must keep a finite weight
 _FIRST_NOISE = 0.1  # of the spread: a prior starts weak, lest it cause the residuals that back it
@@ -142,6 +144,16 @@ def _change(old: Objective, new: Objective) -> float:
     return float(max(np.max(change, initial=0.0) for change in changes))
 
 
+def _part_way(old: Objective, new: Objective, share: float) -> Objective:
+    """Move the prior only that share of the way: it rests on a linearisation, and can overshoot."""
+    before, after = _prior_of(old), _prior_of(new)
+    if before is None or after is None:
+        return new
+    mean = before.mean + share * (after.mean - before.mean)
+    prior = Prior(mean, before.sd * (after.sd / before.sd) ** share, after.dispersion)
+    return new.but(penalties=tuple(prior if part is after else part for part in new.penalties))
+
+
 def settle(
     job: Job, theta: Array, refit: Callable[[Array], Array], loosely: bool
 ) -> tuple[Array, bool]:
@@ -149,12 +161,15 @@ def settle(
 
     ``refit`` minimises the job's objective from a theta nearby.
     """
-    change = np.inf
+    change, share = np.inf, 1.0 if loosely else _CAUTIOUS
     enough = _PRIOR_SETTLED if "prior" in job.objective.estimated else _SETTLED
-    for _ in range(_ROUNDS):
+    for turn in range(_ROUNDS):
         if job.clock.expired():
             return theta, True  # the stop is reported by itself
         objective, before = _update(job, theta), change
+        if "prior" in objective.estimated and (turn or not loosely):
+            share /= 2 if share * _change(job.objective, objective) > _SLOW * before else 1
+            objective = _part_way(job.objective, objective, share)
         change = _change(job.objective, objective)
         if change <= (_UNSETTLED if loosely else enough) or before <= change <= _UNSETTLED:
             break

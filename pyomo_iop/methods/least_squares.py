@@ -15,6 +15,7 @@ from pyomo_iop.methods.starts import given_start
 from pyomo_iop.search.local import minimise_locally
 
 _PRELIMINARY = 0.4  # the share of the time that a fit may take when it only prepares another
+_ROUGHLY, _PRECISELY, _AT_KINKS = 1e-6, 1e-12, 1e-7  # the tolerances of a refit
 _FEW_STARTS = 3  # for a search whose objective is still a guess
 
 
@@ -43,15 +44,21 @@ def _minimise_and_settle(job: Job, first: Array, starts: int | None) -> Outcome:
         job.clock.stage = "estimating the noise"
         risk, space = job.risk(), job.model.space
         return minimise_locally(
-            risk, space, theta[None], clock=job.clock, tolerance=tolerance, at_kinks=1e-7
+            risk, space, theta[None], clock=job.clock, tolerance=tolerance, at_kinks=_AT_KINKS
         ).theta[0]
 
     job.objective = first_guess(job)
-    few = starts if job.model.jumps else min(starts or _FEW_STARTS, _FEW_STARTS)
-    theta = _minimise(job, first, few).theta
-    theta, _ = settle(job, theta, lambda near: refit(near, 1e-6), loosely=True)
-    outcome = _minimise(job, theta, starts)
-    job.pilot, settled = settle(job, outcome.theta, lambda near: refit(near, 1e-12), loosely=False)
+    quick = job.model.jumps or smooth_search.may_agree(job)  # as the default search is
+    few = starts if quick else min(starts or _FEW_STARTS, _FEW_STARTS)
+    outcome = _minimise(job, first, few)
+    outcome.theta, _ = settle(job, outcome.theta, lambda near: refit(near, _ROUGHLY), loosely=True)
+    if "starts_agreed" in outcome.details:  # there is one valley, which the refits have followed
+        outcome.theta = refit(outcome.theta, _PRECISELY)
+    else:
+        outcome = _minimise(job, outcome.theta, starts)
+    job.pilot, settled = settle(
+        job, outcome.theta, lambda near: refit(near, _PRECISELY), loosely=False
+    )
     outcome.theta, outcome.objective = job.pilot, job.risk()(job.pilot[None]).value[0]
     if not settled:
         outcome.warnings.append(

@@ -14,13 +14,20 @@ from pyomo_iop.methods.starts import affordable, given_start, sample_counts, sem
 from pyomo_iop.objectives.risk import Risk
 from pyomo_iop.search.descent import Minima, descend
 from pyomo_iop.search.local import finish, minimise_locally
-from pyomo_iop.search.multistart import common_minimum, leave_plateaus, multistart, restart_nearby
+from pyomo_iop.search.multistart import (
+    common_minimum,
+    leave_plateaus,
+    multistart,
+    restart_nearby,
+    screen,
+)
 
 _SCOUTING = 100  # evaluations that a phase should afford on the rows that the starts are tried on
 _TRIAL_ROWS, _TRIAL_CELLS = (
     200,
     100,
 )  # for the first few starts: the least rows, and cells an unknown
+_TRIAL_SAMPLES = 12  # of Theta, from which two of those starts are picked
 _AT_KINKS, _AT_KINKS_FINELY = 3e-7, 1e-10  # the tolerance of a descent that keeps meeting kinks
 # Minima that differ by less than this share tie, and the one nearest to the user's start wins.
 _TIE, _ROUGH_TIE = 1e-10, 1e-5
@@ -74,22 +81,28 @@ def fit_tasks(
     return _polish(risk, job, best, first, 1, rng)
 
 
-def _nearly_convex(job: Job) -> bool:
-    """Whether each solution is the projection of an affine function of theta onto a fixed set."""
+def _trial_rows(job: Job) -> int:
+    return max(_TRIAL_ROWS, _TRIAL_CELLS * job.model.space.size // job.data.y.shape[1])
+
+
+def may_agree(job: Job) -> bool:
+    """Whether a few starts may stand for all: with many rows, and a risk that is nearly convex.
+
+    It is so where each solution is the projection of an affine function of theta on a fixed set.
+    """
     model = job.model
     projects = model.convexity.strict and not (model.kkt_violation or model.unknown_rows.any())
-    return projects and job.objective.loss.convex and model.space.bounded
+    many = np.count_nonzero(job.data.weights) >= 2 * _trial_rows(job)
+    return bool(projects and many and model.space.bounded)
 
 
 def _agreed(job: Job, risk: Risk, first: Array, usable: Array) -> Minima | None:
     """Return the minimum, if a few starts on a few rows all lead to it."""
-    space, clock, rng = job.model.space, job.clock, job.rng()
-    size = max(_TRIAL_ROWS, _TRIAL_CELLS * space.size // job.data.y.shape[1])
-    if len(usable) < 2 * size or not _nearly_convex(job):
-        return None
+    space, clock, rng, size = job.model.space, job.clock, job.rng(), _trial_rows(job)
     clock.stage = "trying starts"
     scout = job.risk(job.data.take(np.sort(rng.choice(usable, size, replace=False))))
-    rough = common_minimum(scout, space, np.vstack([first, space.sample(2, rng)]), clock)
+    others, _ = screen(scout, space.sample(_TRIAL_SAMPLES, rng), np.zeros(1, dtype=int), keep=2)
+    rough = common_minimum(scout, space, np.vstack([first, others]), clock)
     risk.tally += scout.tally
     if rough is None:
         return None
@@ -102,7 +115,8 @@ def search(job: Job, risk: Risk, first: Array, starts: int | None) -> Minima:
     """Return the best minimum found. The starts are tried on a subsample of large data."""
     model, data, rng = job.model, job.data, job.rng()
     space, usable = model.space, np.flatnonzero(data.weights > 0)
-    if starts is None and (agreed := _agreed(job, risk, first, usable)) is not None:
+    if starts is None and may_agree(job) and (agreed := _agreed(job, risk, first, usable)):
+        job.details["starts_agreed"] = True
         return agreed
     least = max(200, 20 * space.size // data.y.shape[1])
     rows = int(np.clip(affordable(model, 1e6) * 1e6 / _SCOUTING, least, max(least, 2000)))

@@ -17,7 +17,9 @@ from pyomo_iop.problem.space import ParameterSpace
 
 _ITERATIONS = 80
 _TOLERANCE = 1e-10  # a promised decrease below this share of the loss ends the search
+_AT_KINKS = 1e-7  # ... and what that rises to where steps fail, which on a linear model none does
 _CELLS_AN_UNKNOWN, _LEAST_CELLS = 15, 100  # how many cells the first region lets change sign
+_WIDEST = 4  # times as many, at most: the LP's time grows as their square
 _ON_ZERO = 1e-8  # in units of the region; the LP's own tolerance is ten times tighter
 
 
@@ -43,10 +45,11 @@ class _Local:
         #: The radius at which each cell could change sign.
         self._distances = np.abs(self._residual) / (np.abs(self._slopes) @ self._unit)
 
-    def first_radius(self) -> float:
-        cells = max(_CELLS_AN_UNKNOWN * len(self._theta), _LEAST_CELLS)
+    def reach(self, times: int) -> float:
+        """The radius within which that many times the usual number of cells can change sign."""
+        cells = times * max(_CELLS_AN_UNKNOWN * len(self._theta), _LEAST_CELLS)
         distances = np.sort(self._distances[self._distances > _ON_ZERO])
-        return float(distances[cells]) if len(distances) > cells else 1.0
+        return float(distances[cells]) if len(distances) > cells else np.inf
 
     def decrease(self, trial: Array) -> float:
         """What the model gains at ``trial``."""
@@ -94,7 +97,7 @@ def finish_absolute(
 ) -> tuple[Array, float, bool]:
     """Return a local minimum near ``theta``, its value, and whether the search ended."""
     local = _Local(risk, space, theta, task)
-    radius = local.first_radius()
+    radius, tolerance = min(local.reach(1), 1.0), _TOLERANCE
     for _ in range(_ITERATIONS):
         if clock.expired():
             break
@@ -103,14 +106,14 @@ def finish_absolute(
             radius /= 4
             continue
         promised = local.decrease(trial)
-        if promised <= _TOLERANCE * value + risk.rounding:
+        if promised <= tolerance * value + risk.rounding:
             return theta, value, True
         reached = float(risk(trial[None], np.array([task])).value[0])
         ratio = (value - reached) / promised
         if ratio > 0.75:
-            radius *= 2
+            radius = min(2 * radius, local.reach(_WIDEST))
         elif ratio < 0.25:
-            radius /= 4
+            radius, tolerance = radius / 4, min(10 * tolerance, _AT_KINKS)
         if reached < value:
             theta, value, local = trial, reached, _Local(risk, space, trial, task)
     return theta, value, False

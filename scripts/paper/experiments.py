@@ -39,6 +39,11 @@ class Cell(NamedTuple):
     method: str
     drawn: bool = False
 
+    @property
+    def slow(self) -> bool:
+        shrinkage = self.method == "prior" or (self.drawn and self.p > 1)
+        return self.p > 10 or (self.case == "FOP-E" and shrinkage)
+
 
 def _simulate(cell: Cell, n: int, seed: list[int], **options: Any) -> synthetic.Instance:
     if cell.case not in ("FOP-A", "FOP-B", "FOP-S"):

@@ -45,7 +45,7 @@ BLOCKS = [
     Block(9, "FOP-S", "prediction", _GRID, SIZES, (2,)),
     Block(10, "FOP-E", "error", ("SPA", *VARIANTS), (1000,), (30,)),
     *(
-        Block(11, case, "error", ("auto", "prior"), SIZES, (10,), True)
+        Block(11, case, "error", ("auto", "prior"), (10, 100, 1000), (10,), True)
         for case in ("FOP-D", "FOP-E")
     ),
 ]

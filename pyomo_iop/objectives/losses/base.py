@@ -25,7 +25,6 @@ class Loss(ABC):
     kinked = False
     #: The degree of the Pyomo form as a polynomial; None if it is not one.
     degree: int | None
-    convex = True
 
     @abstractmethod
     def value(self, residual: Array, threshold: Array) -> Array:

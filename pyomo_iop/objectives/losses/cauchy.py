@@ -13,7 +13,7 @@ from pyomo_iop.objectives.losses.base import Cell, Loss
 
 
 class Cauchy(Loss):
-    name, degree, convex = "cauchy", None, False
+    name, degree = "cauchy", None
     tuning = 2.385  # 95% as efficient as least squares under Gaussian noise
 
     def value(self, residual: Array, threshold: Array) -> Array:
