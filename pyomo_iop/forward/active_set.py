@@ -16,7 +16,9 @@ from pyomo_iop.forward.equilibrated import Equilibrated, Local
 
 REGULARISATION = 1e-8  # relative; keeps elimination without pivoting stable
 PINNED = 1e24  # a diagonal entry this much larger than its row fixes that unknown's step
-_LEAN = 1e-3  # a constraint is active if its slack is below this share of what its pull would close
+# A constraint is active if its slack is below this share of what its pull would close. An interior
+# point leaves a wide slack where the pull is faint, as under a tiny fee: EAGER takes those too.
+LEAN, EAGER = 1e-3, 1e5
 
 
 class ActiveSet(NamedTuple):
@@ -31,12 +33,12 @@ class ActiveSet(NamedTuple):
 
     @staticmethod
     def guess(
-        compiled: Compiled, local: Local, x: Array, multipliers: Array, cases: Cases
+        compiled: Compiled, local: Local, x: Array, multipliers: Array, cases: Cases, share: float
     ) -> ActiveSet:
-        lean = _LEAN * local.residual / local.curvature
+        lean = share * local.residual / local.curvature
         at_lower = x - cases.lower <= lean
         at_upper = (cases.upper - x <= -lean) & ~at_lower
-        rows = -local.rows <= _LEAN * multipliers * local.compliance
+        rows = -local.rows <= share * multipliers * local.compliance
         rows[compiled.inequalities :] = True
         return ActiveSet.of(compiled, local, at_lower, at_upper, rows)
 
@@ -63,11 +65,16 @@ class ActiveSet(NamedTuple):
 
 
 def newton_step(
-    scaled: Equilibrated, x: Array, multipliers: Array, cases: Cases, pivoting: bool = False
+    scaled: Equilibrated,
+    x: Array,
+    multipliers: Array,
+    cases: Cases,
+    pivoting: bool = False,
+    share: float = LEAN,
 ) -> tuple[Array, Array]:
     """Guess the active set, and step to the solution of its linearised KKT conditions."""
     compiled, local = scaled.compiled, scaled.local(x, multipliers, cases)
-    active = ActiveSet.guess(compiled, local, x, multipliers, cases)
+    active = ActiveSet.guess(compiled, local, x, multipliers, cases, share)
     size = compiled.size
     bound = np.where(active.at_lower, cases.lower, cases.upper)
     right = np.where(

@@ -11,7 +11,7 @@ import numpy as np
 from pyomo_iop._clock import check_time
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.tape import column, select
-from pyomo_iop.forward.active_set import settle_cones
+from pyomo_iop.forward.active_set import EAGER, LEAN, settle_cones
 from pyomo_iop.forward.banded import Banded
 from pyomo_iop.forward.certificates import Certificates
 from pyomo_iop.forward.compiled import (
@@ -257,6 +257,9 @@ class Engine:
             part = cases.take(left)
             point = self._from_smooth(work.scaled, part, *point)
             work.polish(index[left], part, point, steps=steps, checked=last)
+            if stage and (faint := np.flatnonzero(work.is_open(ACCEPTABLE)[index[left]])).size:
+                point = columns(point[0], faint), columns(point[1], faint)
+                work.polish(index[left[faint]], part.take(faint), point, steps=6, share=EAGER)
             self._stragglers(work)
             self._certify(work, _ASTRAY, index[method.error > _CONVERGING])
         self._certify(work, ACCEPTABLE)
@@ -362,7 +365,9 @@ class Engine:
             for x, multipliers, vouched in self._outside_answers(work, k, case):
                 work.wary = self._wary and not (vouched and self._has_no_ray(scaled, case, x))
                 point = self._from_smooth(scaled, case, x, multipliers)
-                work.polish(k, case, point, steps=6, pivoting=True)
+                for share in (LEAN, EAGER):
+                    if work.is_open(ACCEPTABLE)[k]:
+                        work.polish(k, case, point, steps=6, pivoting=True, share=share)
                 if not work.is_open(ACCEPTABLE)[k]:
                     break
             if work.error[k] > ACCEPTABLE:

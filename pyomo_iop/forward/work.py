@@ -6,7 +6,7 @@ import numpy as np
 
 from pyomo_iop._clock import check_time
 from pyomo_iop.algebra import Array
-from pyomo_iop.forward.active_set import newton_step
+from pyomo_iop.forward.active_set import LEAN, newton_step
 from pyomo_iop.forward.compiled import (
     FAILED,
     INFEASIBLE,
@@ -90,6 +90,7 @@ class Work:
         steps: int,
         checked: bool = True,
         pivoting: bool = False,
+        share: float = LEAN,
     ) -> None:
         """Take active-set Newton steps from ``point``; offer the point itself if ``checked``."""
         x, multipliers = point
@@ -102,7 +103,7 @@ class Work:
             if keep.size < len(index):
                 index, cases = index[keep], cases.take(keep)
                 x, multipliers = columns(x, keep), columns(multipliers, keep)
-            x, multipliers = newton_step(self.scaled, x, multipliers, cases, pivoting)
+            x, multipliers = newton_step(self.scaled, x, multipliers, cases, pivoting, share)
             error = self.offer(index, cases, x, multipliers)
 
     def solution(self) -> Solution:

@@ -103,10 +103,10 @@ def draw(seed, curved=1, units=(1.0,) * SIZE, price=1.0):
     return iop.ForwardProblem(m, [m.u], [m.theta]), u
 
 
-def by_cvxpy(seed, u, curved):
+def by_cvxpy(seed, u, curved, theta=THETA):
     cp = pytest.importorskip("cvxpy")
     x, inputs = cp.Variable(SIZE), cp.Parameter(SIZE)
-    cost, rows = mixed(seed, cvxpy_words(), list(x), inputs, THETA, curved)
+    cost, rows = mixed(seed, cvxpy_words(), list(x), inputs, theta, curved)
     problem = cp.Problem(cp.Minimize(cost), [*rows, x <= 3, x >= [0, 0, -3, -3]])
     for inputs.value in u:
         yield problem.solve(solver="CLARABEL"), x.value
@@ -141,3 +141,10 @@ def test_units_change_nothing(seed):
     assert found.x / units == pytest.approx(expected.x, abs=1e-6)
     slopes = found.sensitivities() / np.array(units)[:, None]
     assert slopes == pytest.approx(expected.sensitivities(), abs=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(20, 24))
+def test_a_weight_near_zero_is_solved(seed):
+    (problem, u), theta = draw(seed), [1e-7, 1]
+    points = [x for _, x in by_cvxpy(seed, u, 1, theta)]
+    assert problem.solve(u, theta).x == pytest.approx(np.array(points), abs=1e-3)
