@@ -20,10 +20,11 @@ from pyomo_iop.methods.base import Job, Outcome
 from pyomo_iop.methods.choice_setup import not_affine
 from pyomo_iop.objectives.choices.costs import costs_of
 from pyomo_iop.objectives.scores import Scores
-from pyomo_iop.search.staircase import lowest_step
+from pyomo_iop.search.staircase import evaluations, lowest_step
 
-_ROWS_AN_UNKNOWN = 10  # with fewer, the least risk would learn the rows by heart ...
-_NEARLY_ALL = 0.9  # ... unless this share of them is reproduced already
+_ROWS_AN_UNKNOWN = 10  # with fewer, the least risk would learn the rows by heart
+_MOST_MICROSECONDS, _LEAST_EVALUATIONS = 3e6, 20  # a search that this cannot buy is not tried
+_NEARLY_ALL = 0.9  # neither holds once this share of the rows is reproduced
 _MICROSECONDS = 3e5  # of modelled work, for lines whose result is seldom kept
 _EXACT = 1e-9  # of each column's spread: errors this small are those of the forward solves
 
@@ -77,7 +78,8 @@ def _improved(job: Job, convex: Outcome) -> Outcome:
         details = {**convex.details, "picked": "least_squares"}  # nothing is left to improve
         return Outcome(convex.theta, weights @ before / weights.sum(), "local", None, details)
     few = len(before) < _ROWS_AN_UNKNOWN * space.dimension
-    if not np.isfinite(before).all() or (few and 1 - missed.mean() < _NEARLY_ALL):
+    slow = evaluations(risk, _MOST_MICROSECONDS) < _LEAST_EVALUATIONS
+    if not np.isfinite(before).all() or ((few or slow) and 1 - missed.mean() < _NEARLY_ALL):
         return convex
     found = lowest_step(
         risk, space, convex.theta[None], job.clock, microseconds=_MICROSECONDS, thorough=False

@@ -68,7 +68,7 @@ def require_affine_costs(job: Job, method: str) -> None:
     job.objective = objective.but(penalties=penalties, estimated=(), predictions=True)
 
 
-def _solvable_start(job: Job, first: Array) -> Array:
+def _solvable_start(job: Job, prior: WeakPrior, first: Array) -> Array:
     """Return the first of some points at which every row has a solution."""
     space, route = job.model.space, costs_of(job.model).route
     u = job.data.u[job.data.weights > 0]
@@ -80,7 +80,7 @@ def _solvable_start(job: Job, first: Array) -> Array:
 
     if solvable(first):
         return first
-    for theta in (space.start, *space.sample(_OTHER_STARTS, job.rng())):
+    for theta in map(prior.inside, (space.start, *space.sample(_OTHER_STARTS, job.rng()))):
         if solvable(theta):
             return theta
     raise SolverError("no theta was found at which every row's forward problem has a solution")
@@ -91,7 +91,7 @@ def prepare(job: Job, start: Any) -> tuple[WeakPrior, Array, Chosen]:
     model, data = job.model, job.data
     prior = WeakPrior(model.space, *costs_of(model).stakes(data.u[data.weights > 0]))
     theta = prior.start() if start is None else prior.inside(given_start(model, start))
-    job.kept = theta = prior.inside(_solvable_start(job, theta))
+    job.kept = theta = _solvable_start(job, prior, theta)
     chosen = Chosen(model, data, theta)
     if not chosen.usable.size:
         raise SolverError("no row has both an observed cell and a solution")

@@ -22,7 +22,7 @@ from pyomo_iop.objectives.objective import Objective
 from pyomo_iop.problem.space import ParameterSpace
 from pyomo_iop.search.steps import kinked_step
 
-FIRST_LEVEL, LEAST_LEVEL, _MOST_LEVEL = 0.5, 1e-3, 3.0  # shares of the costs
+_FIRST_LEVEL, _MOST_LEVEL = 0.5, 3.0  # shares of the costs
 _LEVEL_STEP = 0.4  # the most by which the level's logarithm changes at once
 _LEAST_APPROACH, _MOST_APPROACH, _AVERAGED = 10, 60, 20  # steps
 _ARRIVED = 0.15  # a change in the level's logarithm, over a few steps, that is only noise
@@ -144,12 +144,12 @@ class SimulatedSearch:
         move, coupled = -self._inverse @ (gradient[:size] + pull), self._inverse @ cross
         slope = gradient[size] + move @ cross + fitted - 1
         sharpen = -length * slope / (self._hessian[size, size] - cross @ coupled + fitted + 1)
-        limits = np.log(noise.level / _MOST_LEVEL), np.log(noise.level / LEAST_LEVEL)
+        limits = np.log(noise.level / _MOST_LEVEL), np.log(noise.level / self._loss.least_level)
         sharpen = np.clip(np.clip(sharpen, *limits), -_LEVEL_STEP, _LEVEL_STEP)
         move = length * move - sharpen * coupled
         moved = _short_of_the_walls(space, theta, move, self._inverse)
         growth = self._loss.size(self._sample, moved) / self._loss.size(self._sample, theta)
-        level = np.clip(noise.level / np.exp(sharpen) / growth, LEAST_LEVEL, _MOST_LEVEL)
+        level = np.clip(noise.level / np.exp(sharpen) / growth, self._loss.least_level, _MOST_LEVEL)
         return Noise(float(level), moved)
 
     def _average(self, step: Callable[[Noise], Noise], last: Noise) -> Estimate:
@@ -171,7 +171,7 @@ class SimulatedSearch:
     def fit(self, theta: Array) -> Estimate:
         """Fit theta and the noise, from a start inside Theta."""
         self._clock.stage = "simulating choices"
-        path, every = [Noise(FIRST_LEVEL, theta)], 1 + self._space.size // _CHEAP_SIZE
+        path, every = [Noise(_FIRST_LEVEL, theta)], 1 + self._space.size // _CHEAP_SIZE
         while len(path) <= _MOST_APPROACH and not self._clock.expired():
             last = self._step(path[-1], self._approach_draws, _APPROACH_LENGTH, every=1)
             path.append(last)

@@ -21,6 +21,7 @@ from pyomo_iop.forward.integer.program import IntegerProgram
 
 _WHOLE = 1e-9  # a value this near to an integer is that integer
 _TYPICAL_COST, _LARGEST_COST = 100.0, 1e9  # after scaling, against HiGHS's absolute tolerances
+_TINY = 100  # variables: presolve takes as long as the search itself
 _POOL = 256  # solutions that are kept as starts
 _OPTIONS = {
     "output_flag": False,
@@ -88,7 +89,8 @@ class Highs(Oracle):
     @cached_property
     def _solvers(self) -> tuple[Any, Any]:
         nodes = {} if self._most_nodes is None else {"mip_max_nodes": self._most_nodes}
-        return _new_highs(presolve="off"), _new_highs(**nodes)
+        presolve = "off" if self.problem.size <= _TINY else "choose"
+        return _new_highs(presolve="off"), _new_highs(presolve=presolve, **nodes)
 
     def _scaled(self, parameters: Array, tilt: Array, units: Array) -> _Case:
         """Return the cases as rows, with variables, constraints and costs of about one size."""

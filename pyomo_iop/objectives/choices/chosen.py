@@ -35,6 +35,8 @@ class Chosen:
         A column for each row; NaN where the row has no solution, or no cell.
     open : array
         Flags for the rows that do not state their choice.
+    noisy : array
+        Flags for the rows of a continuous model that are infeasible, and are taken as they are.
     """
 
     def __init__(self, model: Model, data: Observations, theta: Array) -> None:
@@ -52,6 +54,7 @@ class Chosen:
             self._feasible[rows] = problem.feasible(columns(self.x, rows), at)
         # Noise in continuous decisions averages out of a linear cost, so there it is left in.
         stated = self._feasible if model.whole.any() else self._complete
+        self.noisy = stated & ~self._feasible
         self.open = ~stated & ~np.isnan(self._y).all(axis=0) & (data.weights > 0)
         self.x[:, ~stated] = np.nan
         self._misfit, self._pulls = np.full(data.n, np.inf), np.zeros(self._y.shape)

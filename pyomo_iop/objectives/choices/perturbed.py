@@ -21,6 +21,7 @@ from pyomo_iop.objectives.choices.costs import costs_of
 from pyomo_iop.problem.model import Model
 
 _PROPORTIONAL = 0.7  # the share of the noise's variance that grows with each cost itself
+_LEAST_LEVEL = 1e-3
 _PROBIT = 1.7  # a probit's slope, as that of a logit: it puts the loss into units of log-likelihood
 _MOST_SEPARATE = 4.0  # the most by which a choice's separate parts may add to its curvature
 _SAME_CHOICE = 1e-6  # of a stake: two solutions that are this near are one
@@ -49,11 +50,25 @@ class Draws(NamedTuple):
     failed: float
 
 
+class _Piece(NamedTuple):
+    """Some draws. The last three compare each with another choice, as a rule the observed one."""
+
+    weights: Array
+    losses: Array
+    slopes: Array
+    changes: Array  # of the slopes
+    gains: Array  # that the noise gives the draw
+    lengths: Array  # the deviation of those at level one, in stakes
+
+
 class Perturbed:
     """Simulates choosers, and compares them with the observed ones."""
 
     def __init__(self, model: Model, data: Observations, chosen: Chosen) -> None:
         self._model, self._data, self._chosen, self._costs = model, data, chosen, costs_of(model)
+        self._noisy = bool(chosen.noisy.any())
+        #: Noise in the decisions is smoothed over as a kernel would, less so with more rows.
+        self.least_level = len(chosen.usable) ** (-1 / 3) / 2 if self._noisy else _LEAST_LEVEL
 
     def _sizes(self, rows: Array, theta: Array) -> tuple[Array, Array, Array]:
         """Return the unknown costs, their noise's deviations at level one, and each row's stake."""
@@ -80,10 +95,7 @@ class Perturbed:
             return np.minimum(noise, -_MOST_OF_A_COST * costs)
         return noise
 
-    def _piece(
-        self, rows: Array, theta: Array, noise: Noise, rng: np.random.Generator
-    ) -> tuple[Array, Array, Array, Array]:
-        """Return each draw's weight and slopes, the noise's gain on it, and its distance from y."""
+    def _piece(self, rows: Array, theta: Array, noise: Noise, rng: np.random.Generator) -> _Piece:
         chosen, costly, route = self._chosen, self._costs.costly, self._costs.route
         u, (costs, deviations, stakes) = self._data.u[rows], self._sizes(rows, noise.theta)
         parameters = parameter_columns(u, theta)
@@ -100,20 +112,30 @@ class Perturbed:
                 chosen.offer(rows, found, parameters)
             chosen.pull(rows, parameters, tilted())
         y, solved = columns(chosen.x, rows), found.status == SOLVED
-        x = np.where(solved, found.x, y)
-        (dear, slopes), (cheap, others) = (self._costs(point, u, theta) for point in (y, x))
-        apart, temperature = (y - x)[costly], noise.level * stakes
-        return (
+        x, temperature = np.where(solved, found.x, y), noise.level * stakes
+        cheap, others = self._costs(x, u, theta)
+
+        def slopes_from(point: Array) -> Array:
+            dear, slopes = self._costs(point, u, theta)
+            return np.vstack([slopes - others, dear - cheap]) / temperature
+
+        rival, slopes = y, slopes_from(y)
+        if self._noisy:  # then y is no choice, and a second draw shows where choices change
+            second = route.oracle.solve(parameters, tilted())
+            rival = np.where(solved & (second.status == SOLVED), second.x, x)
+        return _Piece(
             self._data.weights[rows] * solved,
-            np.vstack([slopes - others, dear - cheap]) / temperature,
-            (tilt[costly] * apart).sum(axis=0) / temperature,
-            np.linalg.norm(deviations * apart, axis=0) / stakes,
+            slopes[-1] + (tilt * (y - x)).sum(axis=0) / temperature,
+            slopes,
+            slopes if rival is y else slopes_from(rival),
+            (tilt * (rival - x)).sum(axis=0) / temperature,
+            np.linalg.norm(deviations * (rival - x)[costly], axis=0) / stakes,
         )
 
     def __call__(self, rows: Array, theta: Array, noise: Noise, rng: np.random.Generator) -> Draws:
         """Simulate one choice for each of ``rows``."""
         pieces = [self._piece(some, theta, noise, rng) for some in self._chosen.pieces(rows)]
-        weights, slopes, gains, lengths = (np.hstack(part) for part in zip(*pieces, strict=True))
+        weights, losses, slopes, changes, gains, lengths = map(np.hstack, zip(*pieces, strict=True))
         failed = 1 - weights.sum() / self._data.weights[rows].sum()
         moved = np.flatnonzero((lengths > _SAME_CHOICE) & (weights > 0))
         if not moved.size:
@@ -122,5 +144,5 @@ class Perturbed:
         # that is made of separate parts the rate is higher, by as much as Stein's lemma shows.
         separate = float(np.clip((gains @ weights) / (lengths @ weights), 1.0, _MOST_SEPARATE))
         nats = _PROBIT * separate * weights[moved].sum() / (lengths @ weights) / weights.sum()
-        factor = slopes[:, moved] * np.sqrt(nats * separate * weights[moved] / lengths[moved])
-        return Draws(nats * (slopes[-1] + gains) @ weights, nats * slopes @ weights, factor, failed)
+        factor = changes[:, moved] * np.sqrt(nats * separate * weights[moved] / lengths[moved])
+        return Draws(nats * losses @ weights, nats * slopes @ weights, factor, failed)

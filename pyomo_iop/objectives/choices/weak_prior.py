@@ -14,7 +14,8 @@ from pyomo_iop.problem.space import ParameterSpace
 
 _NEAR_ZERO = 0.1  # of the far bound: a near bound this small only states the sign
 _OFF_THE_WALLS = 0.2  # the share of an inner point in a start that is on a wall of Theta
-_LEAST_ROOM = 1e-9  # of a size: what counts as being on a wall
+_NEAR_A_WALL = 1e-2  # of a size: a start that would take many steps to get away
+_LEAST_ROOM = 1e-9  # ... and what keeps the slopes on a wall finite
 _INNER_SAMPLES = 32
 
 
@@ -51,16 +52,23 @@ class WeakPrior:
             share = np.median((space.width * stakes)[some]) / 2 if np.isinf(share) else share
             signs = np.where(self._either, 1.0, self._signs)
             theta[some] = (self._floor + signs * share / np.where(some, stakes, 1.0))[some]
+            # An equality that fixes the scale is met by scaling, which keeps the stakes alike.
+            equal = space.equality[space.is_linear]
+            slopes, sides = space.matrix[equal] @ (theta * some), space.sides[equal]
+            sides = sides - space.matrix[equal] @ (theta * ~some)
+            if slopes @ sides > 0:
+                theta[some] *= slopes @ sides / (slopes @ slopes)
         return self.inside(theta)
 
     def inside(self, theta: Array) -> Array:
         """Move a point into Theta, and off its walls."""
         space = self._space
-        theta = space.restore(theta[None])[0]
+        wanted, theta = theta, space.restore(theta[None])[0]
         theta = theta if space.contains(theta[None])[0] else space.centre
-        room = np.minimum(theta - space.lower, space.upper - theta)[self._moves]
+        room = np.minimum(theta - space.lower, space.upper - theta)
+        least = _NEAR_A_WALL * np.minimum(np.abs(wanted), space.width)
         walls = space.excess(theta[None])[0][~space.equality]
-        if (room > _LEAST_ROOM * np.abs(theta[self._moves])).all() and (walls < -_LEAST_ROOM).all():
+        if (room > least)[self._moves].all() and (walls < -_NEAR_A_WALL).all():
             return theta
         inner = np.vstack([space.centre, space.sample(_INNER_SAMPLES, np.random.default_rng(0))])
         moved = space.restore((theta + _OFF_THE_WALLS * (inner.mean(axis=0) - theta))[None])
