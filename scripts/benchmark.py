@@ -1,7 +1,7 @@
 """Time pyomo_iop against what a user would write or install instead, as ratios within one run.
 
-Peers are optional: pip install cvxpy "cvxpylayers[jax]" osqp piqp blvpy (BLVPY needs Python 3.12).
-A row whose peer is missing says so. Everything runs on one thread.
+Peers are optional: pip install cvxpy "cvxpylayers[jax]" osqp piqp invopt blvpy (BLVPY needs
+Python 3.12). A row whose peer is missing says so. Everything runs on one thread.
 """
 
 from __future__ import annotations
@@ -15,6 +15,7 @@ from pathlib import Path
 
 def _parts(arguments: argparse.Namespace) -> dict[str, Callable[[], Iterator[list[str]]]]:
     from bench import (
+        choices,
         denoising,
         forward,
         grids,
@@ -45,6 +46,8 @@ def _parts(arguments: argparse.Namespace) -> dict[str, Callable[[], Iterator[lis
         "grids": lambda: grids.rows(arguments.grids),
         "hours": lambda: grids.growth(arguments.grids),
         "traffic": traffic.rows,
+        "choices": choices.rows,
+        "trips": choices.growth,
         "groups": lambda: groups.rows(arguments.portfolio),
         "reading": reading.rows,
         "denoise": denoising.rows,

@@ -31,6 +31,7 @@ _APPROACH_LENGTH, _AVERAGED_LENGTH = 0.7, 0.4  # shares of Newton's step
 _MEMORY = 0.6  # the share of the Hessian that is kept from earlier steps
 _TO_THE_WALL = 0.7  # the share of the way to a wall of Theta that one step may go
 _STEP_MICROSECONDS, _LEAST_DRAWS, _MOST_DRAWS = 20_000, 100, 1000  # unless the rows need more
+_DRAWS_A_ROW = 2  # in a step: the simulation then adds a few percent to the variance
 _SIZING_ROWS = 200
 _CHEAP_SIZE = 500  # with more unknowns, a new Hessian costs more than the draws of a step
 
@@ -106,7 +107,8 @@ class SimulatedSearch:
     ) -> None:
         self._loss, self._space, self._prior, self._rows = loss, space, prior, rows
         self._total, self._rng, self._clock, self._keep = total, rng, clock, keep
-        cheap = int(np.clip(_STEP_MICROSECONDS / effort, _LEAST_DRAWS, _MOST_DRAWS))
+        cheap = min(_STEP_MICROSECONDS / effort, _DRAWS_A_ROW * len(rows))
+        cheap = int(np.clip(cheap, _LEAST_DRAWS, _MOST_DRAWS))
         self._approach_draws = max(cheap, min(len(rows) // 2, _MOST_DRAWS))
         self._averaged_draws = max(cheap, len(rows) // 2)
         self._queue, self._sample = rows[:0], rows[:: 1 + len(rows) // _SIZING_ROWS]
