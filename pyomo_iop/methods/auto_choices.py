@@ -25,6 +25,7 @@ from pyomo_iop.search.staircase import evaluations, lowest_step
 _ROWS_AN_UNKNOWN = 10  # with fewer, the least risk would learn the rows by heart
 _MOST_MICROSECONDS, _LEAST_EVALUATIONS = 3e6, 20  # a search that this cannot buy is not tried
 _NEARLY_ALL = 0.9  # neither holds once this share of the rows is reproduced
+_MOST = 0.6  # with fewer reproduced, the misses are noise in the costs, which no theta mends
 _MICROSECONDS = 3e5  # of modelled work, for lines whose result is seldom kept
 _EXACT = 1e-9  # of each column's spread: errors this small are those of the forward solves
 
@@ -79,7 +80,7 @@ def _improved(job: Job, convex: Outcome) -> Outcome:
         return Outcome(convex.theta, weights @ before / weights.sum(), "local", None, details)
     few = len(before) < _ROWS_AN_UNKNOWN * space.dimension
     slow = evaluations(risk, _MOST_MICROSECONDS) < _LEAST_EVALUATIONS
-    if not np.isfinite(before).all() or ((few or slow) and 1 - missed.mean() < _NEARLY_ALL):
+    if not np.isfinite(before).all() or 1 - missed.mean() < (_NEARLY_ALL if few or slow else _MOST):
         return convex
     found = lowest_step(
         risk, space, convex.theta[None], job.clock, microseconds=_MICROSECONDS, thorough=False

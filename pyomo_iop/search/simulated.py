@@ -31,8 +31,7 @@ _APPROACH_LENGTH, _AVERAGED_LENGTH = 0.7, 0.4  # shares of Newton's step
 _MEMORY = 0.6  # the share of the Hessian that is kept from earlier steps
 _TO_THE_WALL = 0.7  # the share of the way to a wall of Theta that one step may go
 _STEP_MICROSECONDS, _LEAST_DRAWS, _MOST_DRAWS = 20_000, 100, 1000  # unless the rows need more
-_DRAWS_A_ROW = 2  # in a step: the simulation then adds a few percent to the variance
-_SIZING_ROWS = 200
+_DRAWS_A_ROW = 1.25  # in a step: the simulation then adds a few percent to the variance
 _CHEAP_SIZE = 500  # with more unknowns, a new Hessian costs more than the draws of a step
 
 
@@ -111,7 +110,7 @@ class SimulatedSearch:
         cheap = int(np.clip(cheap, _LEAST_DRAWS, _MOST_DRAWS))
         self._approach_draws = max(cheap, min(len(rows) // 2, _MOST_DRAWS))
         self._averaged_draws = max(cheap, len(rows) // 2)
-        self._queue, self._sample = rows[:0], rows[:: 1 + len(rows) // _SIZING_ROWS]
+        self._queue = rows[:0]
         self._hessian = self._inverse = np.zeros((space.size + 1, space.size + 1))
         self._values: list[float] = []
         self._failed: list[float] = []
@@ -150,7 +149,7 @@ class SimulatedSearch:
         sharpen = np.clip(np.clip(sharpen, *limits), -_LEVEL_STEP, _LEVEL_STEP)
         move = length * move - sharpen * coupled
         moved = _short_of_the_walls(space, theta, move, self._inverse)
-        growth = self._loss.size(self._sample, moved) / self._loss.size(self._sample, theta)
+        growth = self._prior.size(moved) / self._prior.size(theta)
         level = np.clip(noise.level / np.exp(sharpen) / growth, self._loss.least_level, _MOST_LEVEL)
         return Noise(float(level), moved)
 

@@ -49,6 +49,17 @@ def implied_bounds(rows: Rows, whole: Array) -> tuple[Array, Array]:
     return lower, upper
 
 
+def _order(row: Array, variable: Array, whole: Array) -> list[int]:
+    """Order the whole variables so that rows are finished early, when they rule out the most."""
+    waiting, order = whole.copy(), []
+    while (entries := np.flatnonzero(waiting[variable])).size:
+        left = np.bincount(row[entries])[row[entries]]
+        begun = left < np.bincount(row)[row[entries]]
+        order.append(int(variable[entries[np.lexsort((left, ~begun))[0]]]))
+        waiting[order[-1]] = False
+    return order + np.flatnonzero(waiting).tolist()
+
+
 def whole_points(rows: Rows, whole: Array, limit: int) -> Array | None:
     """Return, as rows, the values of the whole variables that the rows may allow.
 
@@ -65,12 +76,12 @@ def whole_points(rows: Rows, whole: Array, limit: int) -> Array | None:
     terms = np.abs(sides) + np.bincount(row, np.abs(least), len(sides))
     room = sides + _MARGIN * terms - np.bincount(row, least, len(sides))
     binding = np.isfinite(room) & (np.bincount(row, minlength=len(sides)) > 1)
-    last = np.full(len(sides), -1)
-    np.maximum.at(last, row[whole[variable]], variable[whole[variable]])
+    real = binding[row] & whole[variable]
+    order, unfixed = _order(row[real], variable[real], whole), np.bincount(row[real])
     # For each row that is partly fixed, the room that each partial point leaves in it.
     left: dict[int, Array] = {}
     count, steps = 1, []
-    for k in np.flatnonzero(whole).tolist():
+    for k in order:
         low, high = np.full(count, lower[k]), np.full(count, upper[k])
         entries = np.flatnonzero((variable == k) & binding[row]).tolist()
         for entry in entries:
@@ -88,7 +99,8 @@ def whole_points(rows: Rows, whole: Array, limit: int) -> Array | None:
         parents = np.repeat(np.arange(count), options)
         count = len(parents)
         values = low[parents] + np.arange(count) - (np.cumsum(options) - options)[parents]
-        left = {r: some[parents] for r, some in left.items() if last[r] > k}
+        unfixed[row[entries]] -= 1
+        left = {r: some[parents] for r, some in left.items() if unfixed[r]}
         for entry in entries:
             if row[entry] in left:
                 left[row[entry]] -= value[entry] * values
@@ -96,4 +108,4 @@ def whole_points(rows: Rows, whole: Array, limit: int) -> Array | None:
     points, index = np.empty((count, len(steps))), np.arange(count)
     for k, (parents, values) in reversed(list(enumerate(steps))):
         points[:, k], index = values[index], parents[index]
-    return points + 0.0
+    return points[:, np.argsort(order)] + 0.0

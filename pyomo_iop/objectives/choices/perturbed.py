@@ -82,10 +82,6 @@ class Perturbed:
         variances = _PROPORTIONAL * sizes**2 + (1 - _PROPORTIONAL) * (stakes / units) ** 2
         return costs, np.sqrt(variances), stakes
 
-    def size(self, rows: Array, theta: Array) -> float:
-        """Return a typical stake of some rows."""
-        return float(np.median(self._sizes(rows, theta)[2]))
-
     def _noise(self, costs: Array, deviations: Array, normal: Array) -> Array:
         """Return Gaussian noise, cut short where the costs share a sign that must be kept."""
         noise = deviations * normal

@@ -74,13 +74,16 @@ class WeakPrior:
         moved = space.restore((theta + _OFF_THE_WALLS * (inner.mean(axis=0) - theta))[None])
         return moved[0] if space.contains(moved)[0] else theta
 
+    def size(self, theta: Array) -> float:
+        """Return all that is at stake in a typical row."""
+        return float(self._stakes @ np.abs(theta) + self._known) or 1.0
+
     def growth(self, theta: Array) -> Array:
         """Return the gradient of the logarithm of all that is at stake."""
-        total = self._stakes @ np.abs(theta) + self._known
         squares = (self._stakes * theta) @ (self._stakes * theta) * self._either.any()
         if squares:  # a sum of sizes has a kink where an unknown changes its sign
             return self._stakes**2 * theta / (squares + self._known**2)
-        return self._stakes * np.sign(theta) / (total or 1.0)
+        return self._stakes * np.sign(theta) / self.size(theta)
 
     def slopes(self, theta: Array) -> tuple[Array, Array]:
         """Return the gradient of minus its logarithm, and a positive definite curvature."""
