@@ -18,6 +18,7 @@ from pyomo_iop.search.cuts import Cuts
 _ROUNDS = 500
 _NO_LOSS = 1e-9  # of a typical stake: what the LP's tolerance leaves of a loss of zero
 _STEADYING = 0.5  # the share of the way to the LP's minimum at which cuts are sought first
+_PROGRESS, _NEAR = 0.1, 0.01  # of the gap, and of the loss: below either, the minimum is tried too
 _RETREATS = 30  # halvings of a step that ends where some row is unbounded
 _MARGIN = 0.1  # of a typical stake, where the margin only sets the scale of theta
 _COLLAPSED = 1e-6  # of a typical stake: an advantage that tells no choices apart
@@ -72,10 +73,9 @@ class _Search:
                 if self.visit(anchor + share * (lowest - anchor)):
                     break
                 share /= 2
-            near = before - self.bound <= 0.01 * before or before - self.value < 0.1 * (
-                before - self.bound
-            )
-            if share == _STEADYING and (near or self.bound == 0):
+            left = before - self.bound
+            stalled = before - self.value < _PROGRESS * left
+            if share == _STEADYING and (stalled or left <= _NEAR * before or self.bound == 0):
                 self.visit(lowest)
 
 

@@ -30,6 +30,8 @@ _FEW_STEPS = 4
 _APPROACH_LENGTH, _AVERAGED_LENGTH = 0.7, 0.4  # shares of Newton's step
 _MEMORY = 0.6  # the share of the Hessian that is kept from earlier steps
 _TO_THE_WALL = 0.7  # the share of the way to a wall of Theta that one step may go
+_HOLDINGS, _LEEWAY = 3, 1.1  # rounds of holding unknowns at that share, and how exactly they must
+_SHORTENINGS, _SHORTER = 40, 0.7  # of a step that still goes too far
 _STEP_MICROSECONDS, _LEAST_DRAWS, _MOST_DRAWS = 20_000, 100, 1000  # unless the rows need more
 _DRAWS_A_ROW = 1.25  # in a step: the simulation then adds a few percent to the variance
 _CHEAP_SIZE = 500  # with more unknowns, a new Hessian costs more than the draws of a step
@@ -64,7 +66,7 @@ def _short_of_the_walls(space: ParameterSpace, theta: Array, move: Array, invers
     """Hold the unknowns that would come too near a bound, and let the others make up for it."""
     low, high = (_TO_THE_WALL * (side - theta) for side in (space.lower, space.upper))
     unit, held = np.sqrt(np.maximum(np.diag(inverse), 0)), np.zeros(len(theta), dtype=bool)
-    for _ in range(3):
+    for _ in range(_HOLDINGS):
         beyond = ((move < low) | (move > high)) & (unit > 0) & ~held
         if not beyond.any():
             break
@@ -77,14 +79,14 @@ def _short_of_the_walls(space: ParameterSpace, theta: Array, move: Array, invers
         return theta + np.clip(move, low, high)
     move = np.where(space.upper > space.lower, move, 0.0)
     walls = space.linearise(theta[None])[0][0][~space.equality]
-    for _ in range(40):
+    for _ in range(_SHORTENINGS):
         after = space.linearise((theta + move)[None])[0][0][~space.equality]
-        within = (move >= 1.1 * low).all() and (move <= 1.1 * high).all()
+        within = (move >= _LEEWAY * low).all() and (move <= _LEEWAY * high).all()
         if within and (after <= np.maximum(walls, (1 - _TO_THE_WALL) * walls)).all():
             trial = space.restore((theta + move)[None])
             if space.contains(trial)[0]:
                 return trial[0]
-        move = 0.7 * move
+        move = _SHORTER * move
     return theta
 
 

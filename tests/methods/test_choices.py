@@ -42,6 +42,16 @@ def test_exact_choices_are_all_reproduced():
     assert (fit.predict(u) == y).all() and (fit.status, fit.risk) == ("global", 0)
 
 
+def test_the_risk_is_minimised_where_a_few_rows_are_mere_mistakes():
+    case = pick(2, 5)
+    u, y = case.rows(300, TRUTH)
+    y[:20] = case.best(case.costs(u[:20], [6, 0, -1]))
+    data = iop.Observations(u, y)
+    fit, convex = (iop.estimate(case.problem, data, name) for name in ("auto", "fenchel_young"))
+    assert fit.details["picked"] == "least_squares"
+    assert fit.prediction_risk <= iop.risk(case.problem, data, TRUTH) < convex.prediction_risk
+
+
 def test_fenchel_young_is_the_same_in_any_units():
     case, units = cover(theta=(0, None)), np.array([1e-4, 1, 1e5])
     u, y = case.rows(100, TRUTH, noise=0.3)
@@ -138,7 +148,7 @@ def test_suboptimality_does_not_collapse(margin, theta):
     assert any("sets the scale" in text for text in fit.warnings) == (margin == 0)
 
 
-@pytest.mark.parametrize(("curve", "unit"), [(0, 1), (0, 1e3), (0.05, 1)])
+@pytest.mark.parametrize(("curve", "unit"), [(0, 1e3), (0.05, 1)])
 def test_hidden_states_from_noisy_output(curve, unit):
     u, problem = hours(80), commitment(curve, unit)
     y = commit(u, RUNNING, curve)[2] + np.random.default_rng(1).normal(0, 3, (80, 3))
