@@ -139,7 +139,7 @@ def _change(old: Objective, new: Objective) -> float:
     if before is not None and after is not None:
         some = np.isfinite(after.sd)
         changes += [np.abs(np.log(after.dispersion / before.dispersion)) / 2]
-        changes += [np.abs(np.log(after.sd[some] / before.sd[some]))]
+        changes += [np.abs(np.log(after.sd[some]) - np.log(before.sd[some]))]
         changes += [np.abs(after.mean - before.mean) / after.sd]
     return float(max(np.max(change, initial=0.0) for change in changes))
 
