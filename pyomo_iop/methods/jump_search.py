@@ -7,7 +7,6 @@ from functools import partial
 import numpy as np
 
 from pyomo_iop.algebra import Array
-from pyomo_iop.forward.compiled import INFEASIBLE, SOLVED
 from pyomo_iop.forward.route import parameter_columns
 from pyomo_iop.methods import smooth_search
 from pyomo_iop.methods.base import Job
@@ -24,6 +23,7 @@ from pyomo_iop.search.ties import move_to_ties
 _PATHS = 3  # where there is no convex start
 _FEW_UNKNOWNS = 6  # below this, Theta is also sampled, and ties are sought far and near
 _FAR_TIES, _NEAR_TIES = (0.5, 0.2, 0.05, 1e-2, 1e-3, 1e-5), (1e-2, 1e-3)  # in widths of Theta
+_CHECKED_ROWS = 16  # that must have solutions at the start, or else Theta is sampled
 _MOST_DENOISED = 2000  # rows
 _EXACT = 1e-7  # of each column's spread: errors this small are those of the forward solves
 
@@ -47,19 +47,19 @@ def _sampled(job: Job, risk: Risk, given: list[Array], starts: int | None) -> Mi
 def _best_predictions(job: Job, risk: Risk, first: Array, starts: int | None) -> Minima:
     model, space, clock = job.model, job.model.space, job.clock
     small = space.size < _FEW_UNKNOWNS and affordable(model, job.data.n) > 8 * space.size
-    at_first = risk.route.solve(parameter_columns(job.data.u[risk.tasks[0]], first)).status
-    if (at_first == INFEASIBLE).any() and not model.unknown_rows.any():
-        return descend(risk, space, first[None])
-    seeds = first[None]
-    if small or model.a3_violation or (at_first != SOLVED).any() or (starts or 1) > 1:
+    rows = risk.tasks[0][:: 1 + len(risk.tasks[0]) // _CHECKED_ROWS]
+    solvable = not risk.route.solve(parameter_columns(job.data.u[rows], first)).status.any()
+    seeds, found, keep = first[None], None, partial(setattr, job, "kept")
+    if solvable and not (small or model.a3_violation or (starts or 1) > 1):
+        job.kept = first
+        found = lowest_cell(risk, space, seeds, clock, convex=starts != 1, keep=keep)
+    if found is None or np.isinf(found.value[0]):
         sampled = _sampled(job, risk, [seeds], starts)
         if np.isinf(sampled.value[0]):
             return sampled.best()
         seeds = sampled.theta[np.isfinite(sampled.value)]
-    job.kept = seeds[0]
-    found = lowest_cell(
-        risk, space, seeds, clock, convex=starts != 1, keep=partial(setattr, job, "kept")
-    )
+        job.kept = seeds[0]
+        found = lowest_cell(risk, space, seeds, clock, convex=starts != 1, keep=keep)
     if small:
         found = leave_plateaus(risk, space, found, clock, 1e-9)
     job.keep(found)

@@ -9,6 +9,7 @@ linear in the decisions and affine in theta, and the constraints must hold no un
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -17,10 +18,11 @@ from pyomo_iop._clock import Clock
 from pyomo_iop.algebra import Array
 from pyomo_iop.data.spread import robust_size
 from pyomo_iop.forward.barrier.centre import price_flags
-from pyomo_iop.forward.compiled import SOLVED, Solution, columns
+from pyomo_iop.forward.compiled import FAILED, SOLVED, Solution, columns
 from pyomo_iop.forward.route import parameter_columns
 from pyomo_iop.objectives.points import points_like
 from pyomo_iop.objectives.risk import Risk
+from pyomo_iop.objectives.smoothed import CentralPath
 from pyomo_iop.objectives.surrogates import cost_and_slope
 from pyomo_iop.problem.space import ParameterSpace
 from pyomo_iop.search.path import own_thetas
@@ -29,21 +31,28 @@ from pyomo_iop.search.rivals import Rivals
 _SUSPECT, _TELLING = 2.5, 1.5  # in deviations of the noise: a cell that marks its row, or steers it
 _UNSUSPECTED = 0.2  # what the loss of any other cell counts for, in picking the worst rows
 _TILTED_SHARE, _TILTED_COUNT = 0.1, (20, 50)  # of the rows, worst first; the least and the most
-_TILTS = np.geomspace(2e-4, 0.5, 10)  # in widths of Theta
+_TILTS = np.geomspace(2e-4, 0.5, 10)  # in widths of Theta; where solves are dear, every third
 _ROUNDS = 3  # of tilting, each from the best solution of the last
-_FIRST_MARGIN, _LEAST_MARGIN = 1e-3, 1e-6  # in widths of Theta; it halves with each proposal
-_PROPOSALS, _PATIENCE = 40, 10  # in all, and in a row with no gain
+_FIRST_MARGIN, _LEAST_MARGIN = 5e-4, 1e-6  # in widths of Theta
+# A failure that adds less than these shares of rivals narrows the margin, or counts as idle.
+_LITTLE_LEARNT, _MUCH_LEARNT = 0.02, 0.1
+_PROPOSALS, _PATIENCE = 40, 7  # in all, and idle ones in a row
 _WORTHWHILE = 2e-3  # the share of the loss that the known solutions must promise to save
-_NEW_CELL = 1e-2  # a gain after which the rows are tilted again
+_NEW_CELL, _FAR_CELL = 1e-2, 0.1  # a gain after which rows are tilted again; where that is dear
+
+_TELLING_GAIN = 1.0  # in the mean loss of a row
+_GAIN = 1e-6  # the least that counts
+_DEAR = 200  # modelled microseconds a row, from which the barrier is much the quicker
+_SCOUTING_LEVEL = 1e-8
 
 
 class _Visit(NamedTuple):
-    """The rows' predictions at one theta. ``loss`` is their sum, without prices or penalties."""
+    """The predictions at one theta. ``losses`` are by row, and leave out the prices."""
 
     theta: Array
     solution: Solution
     cells: Array
-    loss: float
+    losses: Array
     value: float
 
 
@@ -55,11 +64,13 @@ class _Repair:
         self._cost = model.derived(cost_and_slope, lambda: cost_and_slope(model.program))
         self._prices = price_flags(model)[:, None]  # which belong to a theta, not to a solution
         self.rivals = Rivals(space, origin)
+        #: Whether exact solves take much longer than the barrier's, and so are used sparingly.
+        self.dear = risk.route.effort > _DEAR and not model.discrete
 
-    def _file(
+    def _losses(
         self, rows: Array, solution: Solution, parameters: Array
     ) -> tuple[Array, Array, Array]:
-        """File solutions as rivals; return their cells, and losses without and with prices."""
+        """Return the solutions' cells, and their weighted losses without and with prices."""
         risk = self._risk
         cells = risk.route.observe(solution, parameters)
         parts = risk.objective.loss.value(risk.residual(cells, rows), risk.threshold)
@@ -67,6 +78,13 @@ class _Repair:
             np.where(solution.status == SOLVED, risk.data.weights[rows] * some.sum(axis=0), np.inf)
             for some in (parts * ~self._prices, parts)
         )
+        return cells, own, whole
+
+    def _file(
+        self, rows: Array, solution: Solution, parameters: Array
+    ) -> tuple[Array, Array, Array]:
+        """Do the same, and add the solutions to the rivals."""
+        cells, own, whole = self._losses(rows, solution, parameters)
         (costs,), slopes = self._cost(solution.x, parameter_columns(self._u[rows], self._origin))
         self.rivals.add(rows, own, costs, slopes)
         return cells, own, whole
@@ -75,8 +93,47 @@ class _Repair:
         risk, parameters = self._risk, parameter_columns(self._u[self._rows], theta)
         solution = risk.route.break_ties(risk.route.solve(parameters, warm), parameters)
         cells, own, whole = self._file(self._rows, solution, parameters)
-        penalty = risk.objective.penalty(theta[None], risk.totals[0]).value[0]
-        return _Visit(theta, solution, cells, own.sum(), whole.sum() / risk.totals[0] + penalty)
+        return _Visit(theta, solution, cells, own, self._value(theta, whole))
+
+    def _value(self, theta: Array, losses: Array) -> float:
+        total = self._risk.totals[0]
+        return losses.sum() / total + self._risk.objective.penalty(theta[None], total).value[0]
+
+    @cached_property
+    def _scout(self) -> CentralPath:
+        return CentralPath(self._risk.model, self._risk.data, self._origin, _SCOUTING_LEVEL)
+
+    def promising(self, best: _Visit) -> bool:
+        """Whether the rivals could save enough; if solves are dear, by more than noise would."""
+        gains = best.losses - self.rivals.least
+        if self.dear:
+            gains = gains[gains > _TELLING_GAIN * best.losses.mean()]
+        return bool(gains.sum() > _WORTHWHILE * best.losses.sum())
+
+    def improve(self, best: _Visit, theta: Array) -> _Visit:
+        """Return the better of ``best`` and a visit to ``theta``, and learn from a failure.
+
+        Where exact solves are dear, the barrier tells first whether they are worth it.
+        """
+        if self.dear and not self._prices.any():
+            x = self._scout.decisions(theta)[:, self._rows]
+            status = np.where(np.isfinite(x).all(axis=0), SOLVED, FAILED)
+            rough = Solution(
+                x, np.zeros(best.solution.multipliers.shape), np.zeros(len(status)), status
+            )
+            parameters = parameter_columns(self._u[self._rows], theta)
+            losses = self._losses(self._rows, rough, parameters)[2]
+            changed = np.isfinite(losses) & (
+                np.abs(losses - best.losses) > _WORTHWHILE * best.losses
+            )
+            if self._value(theta, np.where(changed, losses, best.losses)) > best.value * (
+                1 - _WORTHWHILE
+            ):
+                if (some := np.flatnonzero(changed)).size:
+                    self._file(self._rows[some], rough.take(some), parameters[:, some])
+                return best
+        visit = self.visit(theta, None if self.dear else best.solution)
+        return visit if visit.value < best.value * (1 - _GAIN) else best
 
     def _tilted(self, rows: Array, thetas: Array, x: Array, wanted: Array) -> Array:
         """Return thetas, ``(unknowns, tilts, rows)``, that favour ``wanted`` cells over ``x``."""
@@ -87,7 +144,8 @@ class _Repair:
         )
         slopes = np.nan_to_num(self._cost(points, at)[1] - self._cost(x, at)[1]) * width
         moves = width * slopes / (np.abs(slopes).max(axis=0) + np.finfo(float).tiny)
-        return thetas[:, None] - _TILTS[:, None] * moves[:, None]
+        tilts = _TILTS[::3] if self.dear else _TILTS
+        return thetas[:, None] - tilts[:, None] * moves[:, None]
 
     def tilt(self, visit: _Visit) -> None:
         """Look for better solutions of the rows whose errors stand out from the noise."""
@@ -112,7 +170,7 @@ class _Repair:
             (weights * (parts * ~self._prices).sum(axis=0))[some],
             visit.solution.take(some),
         )
-        for turn in range(_ROUNDS):
+        for turn in range(1 if self.dear else _ROUNDS):
             if not some.size:
                 return
             telling = np.abs(y[:, some] - cells) > _TELLING * noise
@@ -127,7 +185,8 @@ class _Repair:
             count, trials = trials.shape[1], trials.reshape(len(thetas), -1)
             rows = np.tile(self._rows[some], count)
             parameters = np.vstack([self._u[rows].T, trials])
-            found = risk.route.solve(parameters, warm.take(np.tile(np.arange(len(some)), count)))
+            start = None if self.dear else warm.take(np.tile(np.arange(len(some)), count))
+            found = risk.route.solve(parameters, start)
             seen, own, _ = self._file(rows, found, parameters)
             best = own.reshape(count, -1).argmin(axis=0) * len(some) + np.arange(len(some))
             better = own[best] < losses * (1 - _WORTHWHILE)
@@ -159,19 +218,21 @@ def repair(
     for _ in range(_PROPOSALS):
         if (
             idle == _PATIENCE
-            or search.rivals.ideal > best.loss * (1 - _WORTHWHILE)
+            or margin < _LEAST_MARGIN
+            or not search.promising(best)
             or clock.expired()
         ):
             return
-        theta = search.rivals.propose(best.theta, margin)
-        margin, idle = max(margin / 2, _LEAST_MARGIN), idle + 1
+        theta, known = search.rivals.propose(best.theta, margin), len(search.rivals)
         if theta is None:
             return
-        visit = search.visit(theta, best.solution)
-        if abs(visit.loss - best.loss) <= 1e-9 * best.loss and margin <= _FIRST_MARGIN / 16:
-            return  # the rest of what the rivals promise cannot be had
-        if visit.value < best.value * (1 - 1e-6):
-            far, best, idle = visit.value < best.value * (1 - _NEW_CELL), visit, 0
+        before, best = best, search.improve(best, theta)
+        if best is not before:
+            idle = 0
             yield best.theta, best.value
-            if far:
+            if best.value < before.value * (1 - (_FAR_CELL if search.dear else _NEW_CELL)):
                 search.tilt(best)
+        else:
+            learnt = len(search.rivals) / known - 1
+            idle += learnt < _MUCH_LEARNT
+            margin /= 4 if learnt < _LITTLE_LEARNT else 1

@@ -16,6 +16,7 @@ from pyomo_iop.problem.space import ParameterSpace
 from pyomo_iop.search.descent import leaders
 
 _SAME_LOSS = 1e-7  # of the mean loss of a row
+_SAME_BITS = 2.0 ** np.array([[12], [20]])  # of its loss and its cost, which identify a solution
 _MUCH_BETTER = 0.1  # of a solution's loss above its row's least
 _DECIMALS = 7  # to which two unit normals that agree are one
 _PRICE_OF_MOVING = 1e-3  # a width of Theta, in the loss of a typical row
@@ -40,14 +41,18 @@ class Rivals:
         usable = np.isfinite(losses) & np.isfinite(affine).all(axis=1)
         rows, losses = np.append(self._rows, rows[usable]), np.append(self._losses, losses[usable])
         affine = np.vstack([self._costs, affine[usable]])
-        keys = np.column_stack([rows, np.float32(losses), np.float32(affine[:, -1])])
+        mantissas, exponents = np.frexp([losses, affine[:, -1]])
+        keys = np.column_stack([rows, *np.round(mantissas * _SAME_BITS), *exponents])
         distinct = np.unique(keys, axis=0, return_index=True)[1]
         self._rows, self._losses, self._costs = rows[distinct], losses[distinct], affine[distinct]
 
+    def __len__(self) -> int:
+        return len(self._rows)
+
     @property
-    def ideal(self) -> float:
-        """The summed loss if every row took its best solution."""
-        return float(self._losses[np.unique(leaders(self._losses, self._rows))].sum())
+    def least(self) -> Array:
+        """The loss of each row's best solution, in the order of the rows."""
+        return self._losses[np.unique(leaders(self._losses, self._rows))]
 
     def _winners(self, theta: Array) -> Array:
         """For each solution, the one that should beat it: the cheapest of the much better ones.
@@ -143,7 +148,7 @@ class Rivals:
             ),
             (np.zeros(matrix.shape[1]), np.append(reach, endless)),
         )
-        typical, row_loss = np.median(worth), self.ideal / len(np.unique(self._rows))
+        typical, row_loss = np.median(worth), self.least.mean()
         prices = worth = worth / np.clip(row_loss, _WIDEST_RATIO * typical, typical)
         for _ in range(_REWEIGHTINGS):
             found = program.minimise(np.append(np.full(2 * size, _PRICE_OF_MOVING), prices))

@@ -45,16 +45,20 @@ class Reduced:
         self.footprint = free**2
 
     @staticmethod
+    def may_apply(form: Form) -> bool:
+        """Judge by the shapes alone, as if no equality were redundant."""
+        count, size = form.h_slopes.shape
+        fixed = form.g_slopes.fixed is not None and form.h_slopes.fixed is not None
+        small = size - count <= _MOST_FREE and max(count, size) ** 2 <= _MOST_PRODUCTS
+        return form.program.kind == "LP" and fixed and small
+
+    @staticmethod
     def of(form: Form, sizes: Sizes) -> Reduced | None:
-        inequalities, equalities = form.g_slopes.fixed, form.h_slopes.fixed
-        if form.program.kind != "LP" or inequalities is None or equalities is None:
+        if not Reduced.may_apply(form):
             return None
-        count, size = equalities.shape
-        if size - count > _MOST_FREE or max(count, size) ** 2 > _MOST_PRODUCTS:
-            return None
-        elimination = Elimination(equalities, sizes.x[:, 0])
+        elimination = Elimination(form.h_slopes.fixed, sizes.x[:, 0])
         free = elimination.basis.shape[1]
-        small = 0 < free <= _MOST_FREE and inequalities.shape[0] * free**2 <= _MOST_PRODUCTS
+        small = 0 < free <= _MOST_FREE and form.g_slopes.shape[0] * free**2 <= _MOST_PRODUCTS
         return Reduced(form, elimination) if small else None
 
     def factor(self, at: Expansion, d: Array, worth: Array) -> Solve:
