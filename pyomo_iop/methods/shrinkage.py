@@ -18,6 +18,10 @@ from pyomo_iop.objectives.risk import Risk
 from pyomo_iop.problem.space import ParameterSpace
 
 _UNIFORM = 12**-0.5  # the deviation of a uniform draw from a range of one
+# Bounds say that the unknowns may differ by that much, and a linearisation understates by how much
+# they do. So the belief in a tau grows as this power of it, and only firm evidence narrows it.
+_TRUST = 4.0
+_SHIFT = 0.1  # the deviation of a component's shared shift: about that of a mean of ten such draws
 _BOUNDED_TAUS = _UNIFORM * np.geomspace(1e-6, 1.5, 72)
 _UNBOUNDED_TAUS = np.geomspace(1e-3, 1e9, 84)
 
@@ -48,8 +52,8 @@ def fitted_prior(likelihood: Risk, theta: Array, noise: float) -> Prior:
     centre, at = _centre(space), likelihood(theta[None], slopes=True)
     information, gradient = (part[0] * total / (2 * noise**2) for part in (at.hessian, at.gradient))
     if space.bounded:
-        unit, taus, families = space.width, _BOUNDED_TAUS, _UNIFORM * _families(space.names)
-        belief = np.log(taus)  # uniform in tau, on a geometric grid
+        unit, taus, families = space.width, _BOUNDED_TAUS, _SHIFT * _families(space.names)
+        belief = _TRUST * np.log(taus)
     else:
         steepness = np.sqrt(np.diag(information) / total)
         unit = np.divide(1, steepness, out=space.width.copy(), where=steepness > 0)
@@ -72,5 +76,5 @@ def fitted_prior(likelihood: Risk, theta: Array, noise: float) -> Prior:
         return float(np.log(kept).sum() - np.linalg.slogdet(precision)[1] - misfit), shifts
 
     logs = belief + np.array([evidence(tau)[0] for tau in taus]) / 2
-    tau = float(np.exp(np.average(np.log(taus), weights=np.exp(logs - logs.max()))))
+    tau = float(np.average(taus, weights=np.exp(logs - logs.max())))
     return Prior(centre + moves @ vectors @ shared @ evidence(tau)[1], tau * unit)

@@ -96,10 +96,10 @@ class Grid(Case):
             down, across = down + ~turn, across + turn
         return x
 
-    def problem(self, **options: Any) -> iop.ForwardProblem:
+    def problem(self, domain: Any = pyo.Binary, **options: Any) -> iop.ForwardProblem:
         m, roads, last = pyo.ConcreteModel(), range(2 * self.count), self.side - 1
         m.u = pyo.Param(range(5), mutable=True, initialize=1)
-        m.theta, m.x = pyo.Var(roads, range(5), bounds=(0, 10)), pyo.Var(roads, domain=pyo.Binary)
+        m.theta, m.x = pyo.Var(roads, range(5), bounds=(0, 10)), pyo.Var(roads, domain=domain)
         m.flow = pyo.ConstraintList()
         for i, j in itertools.product(range(self.side), repeat=2):
             ends = [(j < last, 1, self._east(i, j)), (i < last, 1, self._south(i, j))]

@@ -8,9 +8,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pyomo.environ as pyo
 
 import pyomo_iop as iop
-from bench import grid_baseline
+from bench import choices, grid_baseline
 from bench.measure import Rows, figure, installed, isolated, seconds, timed
 from pyomo_iop.algebra import Array
 
@@ -20,7 +21,7 @@ from market import metered, shift_factors, simulate
 from network import read_matpower, simulated_network
 
 _HOURS = 200
-_PATIENCE = 120  # seconds for a baseline that may not end
+_PATIENCE = 60  # seconds for a baseline that may not end
 
 
 def networks(folder: Path | None) -> dict[str, Any]:
@@ -36,11 +37,30 @@ def _hours(network: Any, count: int, noise: float = 0.02) -> iop.Observations:
     return iop.Observations(seen.demand, seen.output)
 
 
+def _without_angles(network: Any) -> iop.ForwardProblem:
+    """The dispatch by shift factors: KKA and VIA need every decision to be observed."""
+    (factors, rating), plants = shift_factors(network), range(len(network.cost))
+    m = pyo.ConcreteModel()
+    m.demand = pyo.Param(range(len(network.load)), mutable=True, initialize=0)
+    m.cost = pyo.Var(
+        [g for g in plants if g != network.reference], bounds=(0, 2 * network.cost.max())
+    )
+    m.output = pyo.Var(plants, bounds=lambda _, g: (0, network.capacity[g]))
+    output, demand = (np.fromiter(part.values(), object) for part in (m.output, m.demand))
+    m.balance, m.rating = pyo.Constraint(expr=sum(output) == sum(demand)), pyo.ConstraintList()
+    for row, limit in zip(factors.round(12), rating, strict=True):
+        if row[network.site].any():
+            m.rating.add(sum(row[network.site] * output) <= limit + sum(row * demand))
+    costs = [m.cost[g] if g in m.cost else network.cost[g] for g in plants]
+    m.total = pyo.Objective(expr=sum(c * x for c, x in zip(costs, output, strict=True)))
+    return iop.ForwardProblem(m, [m.demand], [m.cost])
+
+
 def _contenders(network: Any, data: iop.Observations) -> dict[str, Callable[[], Callable]]:
     """Each fits the data, and returns a function from demand to outputs."""
 
-    def ours(method: str) -> Callable:
-        return iop.estimate(dispatch_problem(network), data, method, time_limit=_PATIENCE).predict
+    def surrogate(method: str) -> Callable:
+        return iop.estimate(_without_angles(network), data, method, time_limit=_PATIENCE).predict
 
     def specialist() -> Callable:
         limits = shift_factors(network)
@@ -59,10 +79,10 @@ def _contenders(network: Any, data: iop.Observations) -> dict[str, Callable[[], 
         return lambda demand: trees.predict(features(demand))
 
     return {
-        "auto": lambda: ours("auto"),
+        "auto": lambda: iop.estimate(dispatch_problem(network), data).predict,
         "Baseline": specialist,
-        "KKA": lambda: ours("kka"),
-        "VIA": lambda: ours("via"),
+        "KKA": lambda: surrogate("kka"),
+        "VIA": lambda: surrogate("via"),
         **({"Boosted trees": boosting} if installed("sklearn") else {}),
     }
 
@@ -115,3 +135,8 @@ def growth(folder: Path | None) -> Rows:
         times.append(time)
         ratio, shown = figure(time / times[0]), f"{limit} s" if limit else ""
         yield [f"{count:,}", shown, seconds(time), ratio, status, f"{memory:.0f} MB"]
+    routes = choices.Grid(8, 0)
+    time, status = limited(
+        routes.problem(pyo.UnitInterval), iop.Observations(*routes.rows(2000, 0)), time_limit=5
+    )
+    yield ["2,000 trips on 8 by 8 roads, as an LP", "5 s", seconds(time), "", status, ""]

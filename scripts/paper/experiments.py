@@ -41,8 +41,7 @@ class Cell(NamedTuple):
 
     @property
     def slow(self) -> bool:
-        shrinkage = self.method == "prior" or (self.drawn and self.p > 1)
-        return self.p > 10 or (self.case == "FOP-E" and shrinkage)
+        return self.p > 10 or self.method == "prior" or (self.drawn and self.p > 1)
 
 
 def _simulate(cell: Cell, n: int, seed: list[int], **options: Any) -> synthetic.Instance:
