@@ -3,7 +3,7 @@ import re
 
 import numpy as np
 import pytest
-from models import ROOT, counterexample, problem
+from models import ROOT, counterexample, merit_order, problem
 
 import pyomo_iop as iop
 from pyomo_iop import synthetic
@@ -77,3 +77,14 @@ def test_a_spoilt_file_is_refused(tmp_path, spoil, text):
     (tmp_path / "fit.json").write_text(spoil(FIXTURE.read_text()))
     with pytest.raises(iop.DataError, match=text):
         iop.load_fit(tmp_path / "fit.json", counterexample()[0])
+
+
+def test_format_2_opens():
+    """Two prices of 34 and 37 were seen, with a scale of 2, and the third plant never ran."""
+    forward = merit_order((20, 35, 50), lambda m: [m.x, iop.Dual(m.balance)])
+    fit = iop.load_fit(FIXTURE.with_name("fit_format_2.json"), forward)
+    assert (fit.theta["theta[1]"], fit.prediction_risk) == pytest.approx((35.5, 5.5 / 3))
+    assert fit.objective == pytest.approx(5.5 / 12)
+    assert fit.ranges().loc["theta[2]"].tolist() == pytest.approx([35.5, 100])
+    assert "huber loss of the scaled prediction errors" in fit.summary()
+    assert fit.predict([60])[0] == pytest.approx([50, 10, 0, 35.5])
