@@ -56,6 +56,8 @@ class Checkpoint:
             ) from error
         self._header: dict[str, Any] = {"format": FORMAT, "version": VERSION, "settings": stored}
         self._header.update(data=_digest(data, codes), problem=plain(signature(model)))
+        #: Whether the file is from the first release, whose ``auto`` always minimised the risk.
+        self.names_no_objective = False
 
     def _difference(self, header: Mapping[str, Any]) -> str | None:
         """Say how the run of that header differs from this one."""
@@ -64,6 +66,9 @@ class Checkpoint:
         if header["data"] != self._header["data"]:
             return "different data"
         then, now = dict(header["settings"]), self._header["settings"]
+        self.names_no_objective = "objective" in now and "objective" not in then
+        if self.names_no_objective:
+            then["objective"] = now["objective"]
         names = [name for name in then | now if then.get(name) != now.get(name)]
         return f"different settings ({listing(names)})" if names else None
 

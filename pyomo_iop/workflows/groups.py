@@ -1,6 +1,8 @@
 """One theta for each of many agents.
 
 Small groups are fitted in blocks, whose searches share their forward solves. The blocks follow
+import warnings
+from pyomo_iop.errors import IOPWarning
 from the data alone, so the results do not depend on the workers or on an interruption.
 """
 
@@ -159,6 +161,14 @@ def estimate_groups(
             settings["objective"] = "prediction_risk"
         store = Checkpoint(checkpoint, model, data, codes, settings)
         done = store.open()
+        if store.names_no_objective:
+            method = "least_squares"
+            warnings.warn(
+                f"{checkpoint} holds fits that minimised the risk, and so will the remaining "
+                "groups. Give another path to minimise the prediction risk.",
+                IOPWarning,
+                stacklevel=2,
+            )
     sizes = [len(some) for some in rows]
     shared = method in ("auto", "least_squares") and options.get("time_limit") is None
     shared = shared and model.curved and not objective.estimated and len(rows) > _MOST_ALONE

@@ -133,9 +133,9 @@ def test_groups_and_checkpoints_carry_the_objective(options, tmp_path):
         iop.estimate_groups(forward, data, labels, checkpoint=path)
 
 
-def test_a_checkpoint_that_minimised_the_risk_of_an_lp_does_not_serve_auto(tmp_path):
+def test_an_lp_whose_checkpoint_minimised_the_risk_is_finished_so(tmp_path):
     (forward, data, _), path = synthetic.fop_a(20), tmp_path / "run.jsonl"
-    iop.estimate_groups(forward, data, np.arange(20) % 2, checkpoint=path)
-    path.write_text(path.read_text().replace(', "objective": "prediction_risk"', ""))
-    with pytest.raises(iop.DataError, match=r"different settings \(objective\)"):
-        iop.estimate_groups(forward, data, np.arange(20) % 2, checkpoint=path)
+    whole = iop.estimate_groups(forward, data, np.arange(20) % 2, "least_squares", checkpoint=path)
+    path.write_text("\n".join(path.read_text().splitlines()[:2]).replace("least_squares", "auto"))
+    with pytest.warns(iop.IOPWarning, match="minimised the risk"):
+        assert iop.estimate_groups(forward, data, np.arange(20) % 2, checkpoint=path).equals(whole)
