@@ -77,7 +77,7 @@ def _means(values: Array, weights: Array) -> Array:
 
 def _active_share(scores: Scores, solution: Solution) -> pd.Series:
     model, solved = scores.model, np.flatnonzero(solution.status == SOLVED)
-    names = [row.name for row in model.rows[: model.program.g.numel()]]
+    names = [row.name for row in model.rows[: model.program.g.numel()] if not row.term]
     if model.discrete:  # every binary decision is on a bound, and no constraint has a price
         names = []
     tight = np.full((scores.data.n, len(names)), np.nan)

@@ -1,14 +1,13 @@
 """One theta for each of many agents.
 
 Small groups are fitted in blocks, whose searches share their forward solves. The blocks follow
-import warnings
-from pyomo_iop.errors import IOPWarning
 from the data alone, so the results do not depend on the workers or on an interruption.
 """
 
 from __future__ import annotations
 
 import os
+import warnings
 from collections.abc import Iterator
 from contextlib import closing
 from typing import Any
@@ -19,7 +18,7 @@ import pandas as pd
 from pyomo_iop._parallel import run_tasks
 from pyomo_iop.algebra import Array
 from pyomo_iop.data import Observations
-from pyomo_iop.errors import IOPError, NotInstalledError, OptionError, listing
+from pyomo_iop.errors import IOPError, IOPWarning, NotInstalledError, OptionError, listing
 from pyomo_iop.forward.arguments import bind_data, label_codes
 from pyomo_iop.forward.problem import ForwardProblem, model_of
 from pyomo_iop.inference.bootstrap import members

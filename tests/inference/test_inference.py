@@ -190,3 +190,9 @@ def test_an_lp_has_a_free_scale_only_without_a_known_cost(known):
     forward, u = read(m), np.random.default_rng(0).uniform(1, 2, (15, 3))
     fit = iop.estimate(forward, iop.Observations(u, forward.solve(u, [1.1, 0.9]).x))
     assert ("only the ratios" in " ".join(fit.warnings)) != bool(known)
+
+
+def test_the_rows_behind_a_kink_are_not_listed_as_active():
+    forward = problem(lambda m: (m.x - m.u) ** 2 / 2 + m.theta * abs(m.x), (None, 1))
+    fit = iop.estimate(forward, iop.Observations([-3, 0.2, 1, 4], [-2.5, 0, 0.5, 1]))
+    assert fit.diagnostics.active_share.to_dict() == {"x.ub": 0.25}
