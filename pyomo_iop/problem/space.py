@@ -265,7 +265,8 @@ class ParameterSpace:
             at = points[outside]
             identity = np.tile(np.eye(self.size), (len(at), 1, 1))
             scale = np.broadcast_to(_STEP_UNIT * self.width, at.shape)
-            points[outside] += scale * self.step(at, identity, np.zeros(at.shape), scale)[0]
+            move = scale * self.step(at, identity, np.zeros(at.shape), scale)[0]
+            points[outside] = np.clip(at + move, self.lower, self.upper)
         return np.clip(points, self.lower, self.upper)
 
     def sample(self, count: int, rng: np.random.Generator) -> Array:

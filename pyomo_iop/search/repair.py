@@ -29,6 +29,9 @@ from pyomo_iop.search.path import own_thetas
 from pyomo_iop.search.rivals import Rivals
 
 _SUSPECT, _TELLING = 2.5, 1.5  # in deviations of the noise: a cell that marks its row, or steers it
+_LEAST_NOISE = 1e-6  # of a column's spread
+_GROSS, _GROSS_SHARE = 4.0, 0.005  # Gaussian noise has a fifth of that share beyond that deviation
+_MANY_ROWS = 30  # for each unknown
 _UNSUSPECTED = 0.2  # what the loss of any other cell counts for, in picking the worst rows
 _TILTED_SHARE, _TILTED_COUNT = 0.1, (20, 50)  # of the rows, worst first; the least and the most
 _TILTS = np.geomspace(2e-4, 0.5, 10)  # in widths of Theta; where solves are dear, every third
@@ -147,14 +150,30 @@ class _Repair:
         tilts = _TILTS[::3] if self.dear else _TILTS
         return thetas[:, None] - tilts[:, None] * moves[:, None]
 
-    def tilt(self, visit: _Visit) -> None:
-        """Look for better solutions of the rows whose errors stand out from the noise."""
+    def _errors(self, visit: _Visit) -> tuple[Array, Array, Array]:
+        """Return the cells' errors, each column's noise, and the cells' losses."""
         risk, y = self._risk, columns(self._risk.data.y.T, self._rows)
         errors = np.where(self._prices, np.nan, y - visit.cells)
         noise = np.array([[robust_size(cells[~np.isnan(cells)])] for cells in errors])
-        noise = np.maximum(noise, 1e-6 * risk.spreads * risk.objective.divisors(len(y))[:, None])
+        noise = np.maximum(
+            noise, _LEAST_NOISE * risk.spreads * risk.objective.divisors(len(y))[:, None]
+        )
         parts = risk.objective.loss.value(risk.residual(visit.cells, self._rows), risk.threshold)
-        weights = risk.data.weights[self._rows]
+        return errors, noise, parts
+
+    def only_noise(self, visit: _Visit) -> bool:
+        """Whether the rows are many, and hardly any loss is from errors that stand out."""
+        errors, noise, parts = self._errors(visit)
+        gross = (parts * (np.abs(errors) > _GROSS * noise)).sum(axis=0)
+        many = len(self._rows) >= _MANY_ROWS * self._space.size
+        return (
+            many and self._risk.data.weights[self._rows] @ gross < _GROSS_SHARE * visit.losses.sum()
+        )
+
+    def tilt(self, visit: _Visit) -> None:
+        """Look for better solutions of the rows whose errors stand out from the noise."""
+        risk, y = self._risk, columns(self._risk.data.y.T, self._rows)
+        (errors, noise, parts), weights = self._errors(visit), risk.data.weights[self._rows]
         shares = np.where(np.abs(errors) > _SUSPECT * noise, 1.0, _UNSUSPECTED) * ~self._prices
         stakes = weights * (parts * shares).sum(axis=0)
         most = min(
@@ -211,7 +230,7 @@ def repair(
         visits.append(search.visit(theta, visits[-1].solution if visits else None))
     best = min(visits, key=lambda visit: visit.value)
     yield best.theta, best.value
-    if not risk.rounding < best.value < np.inf:
+    if not risk.rounding < best.value < np.inf or search.only_noise(best):
         return
     search.tilt(best)
     margin, idle = _FIRST_MARGIN, 0
