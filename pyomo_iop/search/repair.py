@@ -33,7 +33,7 @@ _LEAST_NOISE = 1e-6  # of a column's spread
 _GROSS, _GROSS_SHARE = 4.0, 0.005  # Gaussian noise has a fifth of that share beyond that deviation
 _MANY_ROWS = 30  # for each unknown
 _UNSUSPECTED = 0.2  # what the loss of any other cell counts for, in picking the worst rows
-_TILTED_SHARE, _TILTED_COUNT = 0.1, (20, 50)  # of the rows, worst first; the least and the most
+_TILTED, _TILTED_IF_DEAR = 40, 20  # rows, worst first
 _TILTS = np.geomspace(2e-4, 0.5, 10)  # in widths of Theta; where solves are dear, every third
 _ROUNDS = 3  # of tilting, each from the best solution of the last
 _FIRST_MARGIN, _LEAST_MARGIN = 5e-4, 1e-6  # in widths of Theta
@@ -177,7 +177,7 @@ class _Repair:
         shares = np.where(np.abs(errors) > _SUSPECT * noise, 1.0, _UNSUSPECTED) * ~self._prices
         stakes = weights * (parts * shares).sum(axis=0)
         most = min(
-            int(np.count_nonzero(stakes)), int(np.clip(_TILTED_SHARE * len(stakes), *_TILTED_COUNT))
+            int(np.count_nonzero(stakes)), _TILTED_IF_DEAR if risk.route.effort > _DEAR else _TILTED
         )
         some = np.argsort(-stakes, kind="stable")[:most]
         x, cells, thetas = (
