@@ -23,6 +23,8 @@ from pyomo_iop.search.multistart import (
 )
 
 _SCOUTING = 100  # evaluations that a phase should afford on the rows that the starts are tried on
+_SCOUTED_ROWS, _MOST_SCOUTED, _SCOUTED_CELLS = 200, 2000, 20  # their number; and cells an unknown
+_FEW_EVALUATIONS = 4  # if a phase affords fewer on that many rows, it takes half as many
 _TRIAL_ROWS, _TRIAL_CELLS = (
     200,
     100,
@@ -118,8 +120,10 @@ def search(job: Job, risk: Risk, first: Array, starts: int | None) -> Minima:
     if starts is None and may_agree(job) and (agreed := _agreed(job, risk, first, usable)):
         job.details["starts_agreed"] = True
         return agreed
-    least = max(200, 20 * space.size // data.y.shape[1])
-    rows = int(np.clip(affordable(model, 1e6) * 1e6 / _SCOUTING, least, max(least, 2000)))
+    dear = affordable(model, _SCOUTED_ROWS) < _FEW_EVALUATIONS
+    least = _SCOUTED_ROWS // 2 if dear else _SCOUTED_ROWS
+    least = max(least, _SCOUTED_CELLS * space.size // data.y.shape[1])
+    rows = int(np.clip(affordable(model, 1e6) * 1e6 / _SCOUTING, least, max(least, _MOST_SCOUTED)))
     restarts = 0 if starts == 1 else int(min(affordable(model, len(usable)) / 8, 6))
     for size in [rows, len(usable)] if len(usable) > 1.5 * rows else [len(usable)]:
         job.clock.stage = "trying starts"
