@@ -27,7 +27,7 @@ _PEER_RATES, _PEER_STEPS = (0.3, 1.0, 3.0), 6000
 
 
 class Case(ABC):
-    """``rate`` is the baseline's step, tuned by hand, for a theta whose mean is one."""
+    """``rate`` is the baseline's step, tuned for the problem, for a theta whose mean is one."""
 
     truth: Array
     rate: float
