@@ -1,4 +1,4 @@
-"""Simulated routes and knapsacks: the default, a hand-written baseline, and InvOpt.
+"""Simulated routes and knapsacks: the default, a baseline for each, and InvOpt.
 
 A chooser sees each cost up to 50% off. Regret is the true cost of the predictions on new rows, in
 percent above the best. Times are CPU times, and leave out the reading of the Pyomo model.
