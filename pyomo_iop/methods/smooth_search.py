@@ -25,10 +25,7 @@ from pyomo_iop.search.multistart import (
 _SCOUTING = 100  # evaluations that a phase should afford on the rows that the starts are tried on
 _SCOUTED_ROWS, _MOST_SCOUTED, _SCOUTED_CELLS = 200, 2000, 20  # their number; and cells an unknown
 _FEW_EVALUATIONS = 4  # if a phase affords fewer on that many rows, it takes half as many
-_TRIAL_ROWS, _TRIAL_CELLS = (
-    200,
-    100,
-)  # for the first few starts: the least rows, and cells an unknown
+_TRIAL_ROWS, _TRIAL_CELLS = 200, 100  # for the first few starts: least rows; cells an unknown
 _TRIAL_SAMPLES = 12  # of Theta, from which two of those starts are picked
 _AT_KINKS, _AT_KINKS_FINELY = 3e-7, 1e-10  # the tolerance of a descent that keeps meeting kinks
 # Minima that differ by less than this share tie, and the one nearest to the user's start wins.

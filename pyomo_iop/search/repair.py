@@ -113,28 +113,28 @@ class _Repair:
             gains = gains[gains > _TELLING_GAIN * best.losses.mean()]
         return bool(gains.sum() > _WORTHWHILE * best.losses.sum())
 
+    def _scouted_gain(self, best: _Visit, theta: Array) -> bool:
+        """Whether the barrier's solutions at ``theta`` beat ``best``; if not, file them."""
+        x = self._scout.decisions(theta)[:, self._rows]
+        status = np.where(np.isfinite(x).all(axis=0), SOLVED, FAILED)
+        no_prices = np.zeros(best.solution.multipliers.shape)
+        rough = Solution(x, no_prices, np.zeros(len(status)), status)
+        parameters = parameter_columns(self._u[self._rows], theta)
+        losses = self._losses(self._rows, rough, parameters)[2]
+        changed = np.isfinite(losses) & (np.abs(losses - best.losses) > _WORTHWHILE * best.losses)
+        value = self._value(theta, np.where(changed, losses, best.losses))
+        falls_short = value > best.value * (1 - _WORTHWHILE)
+        if falls_short and (some := np.flatnonzero(changed)).size:
+            self._file(self._rows[some], rough.take(some), parameters[:, some])
+        return not falls_short
+
     def improve(self, best: _Visit, theta: Array) -> _Visit:
         """Return the better of ``best`` and a visit to ``theta``, and learn from a failure.
 
         Where exact solves are dear, the barrier tells first whether they are worth it.
         """
-        if self.dear and not self._prices.any():
-            x = self._scout.decisions(theta)[:, self._rows]
-            status = np.where(np.isfinite(x).all(axis=0), SOLVED, FAILED)
-            rough = Solution(
-                x, np.zeros(best.solution.multipliers.shape), np.zeros(len(status)), status
-            )
-            parameters = parameter_columns(self._u[self._rows], theta)
-            losses = self._losses(self._rows, rough, parameters)[2]
-            changed = np.isfinite(losses) & (
-                np.abs(losses - best.losses) > _WORTHWHILE * best.losses
-            )
-            if self._value(theta, np.where(changed, losses, best.losses)) > best.value * (
-                1 - _WORTHWHILE
-            ):
-                if (some := np.flatnonzero(changed)).size:
-                    self._file(self._rows[some], rough.take(some), parameters[:, some])
-                return best
+        if self.dear and not self._prices.any() and not self._scouted_gain(best, theta):
+            return best
         visit = self.visit(theta, None if self.dear else best.solution)
         return visit if visit.value < best.value * (1 - _GAIN) else best
 
@@ -163,12 +163,11 @@ class _Repair:
 
     def only_noise(self, visit: _Visit) -> bool:
         """Whether the rows are many, and hardly any loss is from errors that stand out."""
+        if len(self._rows) < _MANY_ROWS * self._space.size:
+            return False
         errors, noise, parts = self._errors(visit)
         gross = (parts * (np.abs(errors) > _GROSS * noise)).sum(axis=0)
-        many = len(self._rows) >= _MANY_ROWS * self._space.size
-        return (
-            many and self._risk.data.weights[self._rows] @ gross < _GROSS_SHARE * visit.losses.sum()
-        )
+        return bool(self._risk.data.weights[self._rows] @ gross < _GROSS_SHARE * visit.losses.sum())
 
     def tilt(self, visit: _Visit) -> None:
         """Look for better solutions of the rows whose errors stand out from the noise."""
