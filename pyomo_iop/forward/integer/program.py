@@ -16,6 +16,7 @@ from pyomo_iop.problem.program import Program
 
 #: The share of a row's terms by which rounding, or else an outside solver, may leave it violated.
 ROUNDING, SOLVER_TOLERANCE = 1e-12, 1e-6
+_ASIDE = 0.25  # of a unit: there a square root's slope is that of its first whole step
 _UNIT_ROUNDS = 4  # how many rows away from a known size a continuous variable may be
 
 
@@ -52,9 +53,20 @@ class IntegerProgram:
     def _gradient(self) -> Kernel:
         return Kernel(self._symbols, [self.program.gradient])
 
+    def off_cusps(self, x: Array, parameters: Array) -> Array:
+        """Move the entries a little at which the objective has no finite slope, as a root at 0."""
+        moved = x
+        for step in () if self.linear_cost else (_ASIDE, -_ASIDE):
+            steep = ~np.isfinite(self._gradient(moved, parameters)[0]) & np.isfinite(x)
+            if not steep.any():
+                break
+            moved = np.where(steep, x + step * self.units(parameters), moved)
+        return moved
+
     def costs(self, parameters: Array, x: Array | None = None) -> Array:
-        """Return the objective's gradient; a linear objective needs no ``x``."""
-        return self._gradient(np.zeros((self.size, 1)) if x is None else x, parameters)[0]
+        """Return the objective's gradient, off any cusp; a linear objective needs no ``x``."""
+        x = np.zeros((self.size, 1)) if x is None else x
+        return self._gradient(self.off_cusps(x, parameters), parameters)[0]
 
     @cached_property
     def matrix(self) -> SparseKernel:
@@ -119,7 +131,11 @@ class IntegerProgram:
         slack = ca.SX.sym("slack", self.size)
         split = int(np.count_nonzero(~self.equal[index]))
         signed, exact = select(rows, range(split)), select(rows, range(split, len(index)))
-        sizes = ca.fabs(slopes) @ (ca.fabs(program.x) + slack)
+        slopes = ca.fabs(slopes)
+        if not self.affine[index].all():  # a root's slope at or near zero says nothing of its size
+            slopes = ca.fmin(slopes, ca.substitute(slopes, program.x, program.x + slack))
+            slopes = ca.if_else(slopes < np.inf, slopes, 0)
+        sizes = slopes @ (ca.fabs(program.x) + slack)
         return Kernel(
             [program.x, slack, program.parameters], [column([signed, ca.fabs(exact)]), sizes]
         )
