@@ -8,7 +8,16 @@ from models import ROOT
 PACKAGE = ROOT / "pyomo_iop"
 LAYERS = [
     *("algebra", "problem", "reductions", "data", "solvers", "forward", "objectives"),
-    *("formulations", "search", "branching", "methods", "inference", "results", "workflows"),
+    *(
+        "formulations",
+        "search",
+        "branching",
+        "fitting",
+        "methods",
+        "inference",
+        "results",
+        "workflows",
+    ),
     *("synthetic", "cli"),
 ]
 MODULES = {

@@ -119,9 +119,8 @@ class LinearCosts(_Linear):
         route, solution = self.risk.route, batch.solution.take(where)
         if self.objective.predictions:
             central = slice(-len(rows), None)
-            x = np.tile(
-                route.break_ties(solution.take(central), parameters[:, central]).x, batch.count
-            )
+            fitted = self.risk.fitted(solution.take(central), parameters[:, central], rows)
+            x = np.tile(fitted.x, batch.count)
         else:
             x = route.project(y, solution, parameters, weights=self._weights).x
         squares = (self.residuals(x.reshape(len(x), batch.count, -1), rows) ** 2).sum(axis=2)

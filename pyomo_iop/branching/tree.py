@@ -21,7 +21,7 @@ from pyomo_iop.branching.simplices import (
     slices,
     whole,
 )
-from pyomo_iop.search.descent import descend
+from pyomo_iop.search.smooth.descent import descend
 
 _BATCH_ROWS, _BATCH_NODES = 8000, 128  # in one turn: enough to hide the cost of its calls
 _FEW_ROWS, _SLICES = 500, 6  # an interval with so few rows is cut into that many parts at once
@@ -31,7 +31,6 @@ _FREE_PROBES, _PROBING = 4, 0.05  # points tried at first, and then their share 
 _BETTER = 1e-12  # the share by which a point must beat the best, to be worth a descent
 # In widths of Theta: a vertex is on a wall, or clearly beyond it; an edge is too short to halve.
 _ON_WALL, _BEYOND_WALL, _SHORTEST = 1e-12, 1e-10, 1e-12
-_EXACT = 1e-7  # of each column's spread: a fit with errors this small needs no more proof
 _ROUNDING = 1e-8  # the share of a bound that is given up for the error of the forward solves
 
 
@@ -46,7 +45,6 @@ class Tree:
         self._bounder, self._gap, self._clock = bounder, gap, clock
         self._space, self._walls = bounder.model.space, walls_of(bounder.model.space)
         self.risk = bounder.risk
-        self._exact = self.risk.of_errors(_EXACT)
         self.theta, self.value, self.nodes = self._space.centre, np.inf, 0
         self._known: dict[bytes, float] = {}
         self._probes = 0
@@ -61,7 +59,7 @@ class Tree:
     def _cutoff(self) -> float:
         """A node whose bound reaches this needs no more work."""
         share = (1 - self._gap) / (1 - _ROUNDING)
-        return min(share, 1 - _ROUNDING) * self.value - self._exact
+        return min(share, 1 - _ROUNDING) * self.value - self.risk.exact
 
     @property
     def _least(self) -> float:

@@ -17,11 +17,11 @@ from pyomo_iop.cli.options import read_options
 from pyomo_iop.data import Observations, write_csv
 from pyomo_iop.data.writing import csv_lines
 from pyomo_iop.errors import OptionError
+from pyomo_iop.fitting.unsolvable import usable_rows
 from pyomo_iop.formulations import export as files
 from pyomo_iop.formulations.frame import formulation_of
 from pyomo_iop.forward.arguments import bind_data
 from pyomo_iop.forward.problem import ForwardProblem, model_of
-from pyomo_iop.methods.unsolvable import usable_rows
 from pyomo_iop.results import plots
 from pyomo_iop.results.fit import load_fit
 from pyomo_iop.solvers.choose import available_solvers

@@ -15,7 +15,7 @@ from pyomo_iop.forward.engine import Engine
 from pyomo_iop.forward.explanation import explain
 from pyomo_iop.forward.projection import Projector
 from pyomo_iop.forward.readout import Readout
-from pyomo_iop.forward.route import Route
+from pyomo_iop.forward.route import Route, Ties
 from pyomo_iop.problem.model import Model
 
 
@@ -122,6 +122,9 @@ class ConvexRoute(Route):
             slopes[cells] = self._engine.sensitivity(solution, parameters, part)
         return slopes
 
+    def cost_rates(self, solution: Solution, parameters: Array) -> Array:
+        return self._engine.sensitivity.of_value(solution, parameters)
+
     def tied(self, solution: Solution, parameters: Array) -> Array:
         return projector_of(self.model).tied(solution, parameters)
 
@@ -136,13 +139,16 @@ class ConvexRoute(Route):
     def explain(self, parameters: Array) -> str | None:
         return explain(self.model, self._engine, parameters)
 
+    def ties(self, solution: Solution, parameters: Array) -> Ties:
+        tied = self.tied(solution, parameters)
+        if (index := np.flatnonzero(tied)).size:
+            some, at = solution.take(index), columns(parameters, index)
+            targets = tie_targets(self.model, some.x, row_multipliers(self.model, some, at), at)
+            solution = solution.replaced(index, self.project(targets, some, at))
+        return Ties(solution, tied, tied)
+
     def break_ties(self, solution: Solution, parameters: Array) -> Solution:
-        tied = np.flatnonzero(self.tied(solution, parameters))
-        if not tied.size:
-            return solution
-        some, at = solution.take(tied), columns(parameters, tied)
-        targets = tie_targets(self.model, some.x, row_multipliers(self.model, some, at), at)
-        return solution.replaced(tied, self.project(targets, some, at))
+        return self.ties(solution, parameters).predicted
 
     def project(
         self,
@@ -153,5 +159,6 @@ class ConvexRoute(Route):
         epsilon: float = 0.0,
         weights: Array | None = None,
         power: int = 2,
+        tied: Array | None = None,
     ) -> Solution:
         return projector_of(self.model).nearest(y, parameters, solution, epsilon, weights, power)

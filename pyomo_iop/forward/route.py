@@ -3,12 +3,23 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import numpy as np
 
 from pyomo_iop.algebra import Array
 from pyomo_iop.forward.compiled import SOLVED, STATUS_NAMES, Solution
 from pyomo_iop.problem.model import Model
+
+_SAME_RATE = 1e-7  # of what the unknowns' ranges put at stake in a case
+
+
+class Ties(NamedTuple):
+    """The predictions; flags for the cases that may be tied, and for those whose tie may last."""
+
+    predicted: Solution
+    tied: Array
+    may_last: Array
 
 
 class Route(ABC):
@@ -54,8 +65,24 @@ class Route(ABC):
         """Return the slopes of what is observed, ``(observed, unknowns, cases)``; 0 at a jump."""
 
     @abstractmethod
+    def cost_rates(self, solution: Solution, parameters: Array) -> Array:
+        """Return how fast each solution's cost rises with each unknown, ``(unknowns, cases)``."""
+
+    def stay_tied(self, one: Solution, other: Solution, parameters: Array) -> Array:
+        """Flag the cases in which two optimal points stay equally good as theta moves."""
+        space = self.model.space
+        ranges = np.where(space.upper > space.lower, space.width, 0.0)
+        first, second = (self.cost_rates(some, parameters) for some in (one, other))
+        stakes = ranges @ (np.abs(first) + np.abs(second)) + np.abs(one.value)
+        return ranges @ np.abs(first - second) <= _SAME_RATE * stakes
+
+    @abstractmethod
     def tied(self, solution: Solution, parameters: Array) -> Array:
         """Flag the solved cases in which what is observed may not be unique."""
+
+    @abstractmethod
+    def ties(self, solution: Solution, parameters: Array) -> Ties:
+        """Find the ties and break them, with no work done twice."""
 
     @abstractmethod
     def break_ties(self, solution: Solution, parameters: Array) -> Solution:
@@ -71,12 +98,14 @@ class Route(ABC):
         epsilon: float = 0.0,
         weights: Array | None = None,
         power: int = 2,
+        tied: Array | None = None,
     ) -> Solution:
         """Move solved cases to the epsilon-optimal points that look most like ``y``.
 
         The distance is the sum of ``weights * |observed - y| ** power``, for a power of 1 or 2.
         ``weights`` has the shape of ``y``, or one entry for each observed cell. A NaN in ``y``
         leaves that cell free. Multipliers move within their optimal set, whatever ``epsilon``.
+        ``tied`` may say which cases are tied, if that is known.
         """
 
     def explain(self, parameters: Array) -> str | None:

@@ -19,12 +19,12 @@ import numpy as np
 from pyomo_iop.algebra import Array
 from pyomo_iop.data import Observations
 from pyomo_iop.errors import NotApplicableError, listing
+from pyomo_iop.fitting.record import Record
 from pyomo_iop.forward.arguments import label_codes
 from pyomo_iop.inference.diagnostics import Diagnostics
 from pyomo_iop.inference.directions import Directions
 from pyomo_iop.inference.leverage import Corrected
 from pyomo_iop.inference.logit import logit_covariance
-from pyomo_iop.methods.record import Record
 from pyomo_iop.objectives.risk import Risk
 from pyomo_iop.problem.model import Model
 

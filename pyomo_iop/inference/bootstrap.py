@@ -13,15 +13,15 @@ from pyomo_iop._parallel import run_tasks
 from pyomo_iop.algebra import Array
 from pyomo_iop.data import Observations
 from pyomo_iop.errors import IOPError, NotApplicableError
+from pyomo_iop.fitting.record import Record
+from pyomo_iop.fitting.running import run_job
 from pyomo_iop.forward.arguments import label_codes
-from pyomo_iop.methods.record import Record
 from pyomo_iop.methods.registry import check_options, make_job
-from pyomo_iop.methods.running import run_job
 from pyomo_iop.objectives.risk import Risk
 from pyomo_iop.problem.model import Model
-from pyomo_iop.search.descent import descend
-from pyomo_iop.search.local import finish
-from pyomo_iop.search.multistart import leave_plateaus
+from pyomo_iop.search.smooth.descent import descend
+from pyomo_iop.search.smooth.local import finish
+from pyomo_iop.search.smooth.multistart import leave_plateaus
 
 _BLOCK = 20
 

@@ -9,12 +9,12 @@ from pyomo_iop.algebra.tape import involves
 from pyomo_iop.data import Observations
 from pyomo_iop.data.spread import column_spreads
 from pyomo_iop.errors import SolverError, listing
+from pyomo_iop.fitting.choices import not_affine
 from pyomo_iop.forward.compiled import SOLVED, columns
 from pyomo_iop.forward.integer.route import integer_route
 from pyomo_iop.forward.route import parameter_columns
 from pyomo_iop.inference.profiles import Profile
-from pyomo_iop.methods.choice_setup import not_affine
-from pyomo_iop.objectives.choices.chosen import Chosen
+from pyomo_iop.objectives.choices.chosen import Chosen, whole_cells
 from pyomo_iop.objectives.choices.costs import costs_of
 from pyomo_iop.objectives.objective import PREDICTION_RISK
 from pyomo_iop.objectives.risk import Risk
@@ -37,12 +37,11 @@ def choice_figures(scores: Scores) -> dict[str, float]:
     """
     model, data, route = scores.model, scores.data, integer_route(scores.model)
     chosen, predicted = Chosen(model, data, scores.theta), scores.predicted
-    chosen.offer(np.arange(data.n), predicted, scores.parameters)
     rows = chosen.usable[predicted.status[chosen.usable] == SOLVED]
     if not rows.size:
         return {}
     x, weights = columns(chosen.x, rows), data.weights[rows]
-    whole = (chosen.places >= 0) & model.whole[chosen.places]
+    whole = whole_cells(model)
     if whole.any() or not model.whole.any():
         errors = np.abs(data.y - scores.fitted(PREDICTION_RISK)) / column_spreads(data)
         missed = (errors[rows][:, whole | ~whole.any()] > _SAME).any(axis=1)

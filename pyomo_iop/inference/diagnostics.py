@@ -10,6 +10,7 @@ import pandas as pd
 from pyomo_iop.algebra import Array
 from pyomo_iop.data.spread import column_spreads
 from pyomo_iop.errors import listing
+from pyomo_iop.fitting.record import Record
 from pyomo_iop.forward.barrier.form import Form, Sizes
 from pyomo_iop.forward.compiled import SOLVED, Solution, columns
 from pyomo_iop.forward.route import parameter_columns
@@ -17,7 +18,6 @@ from pyomo_iop.inference import logit
 from pyomo_iop.inference.choices import Probes, choice_figures
 from pyomo_iop.inference.dominance import gross_rows, loud_columns
 from pyomo_iop.inference.flatness import Flatness
-from pyomo_iop.methods.record import Record
 from pyomo_iop.objectives.objective import PREDICTION_RISK, Objective
 from pyomo_iop.objectives.risk import Risk
 from pyomo_iop.objectives.scores import Scores

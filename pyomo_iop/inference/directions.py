@@ -7,7 +7,7 @@ import numpy as np
 from pyomo_iop.algebra import Array
 from pyomo_iop.objectives.risk import Risk
 from pyomo_iop.problem.space import ParameterSpace
-from pyomo_iop.search.gauss_newton import by_cell, triangle
+from pyomo_iop.search.smooth.gauss_newton import by_cell, triangle
 
 # A singular value below these is rounding: of a formula, of a forward solve, and of J'J.
 _BY_FORMULA, _BY_SOLVES, _BY_SQUARES = 1e-12, 1e-9, 3e-6

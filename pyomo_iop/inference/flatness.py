@@ -4,19 +4,22 @@ from __future__ import annotations
 
 from functools import cached_property
 
+import casadi as ca
 import numpy as np
 from scipy.linalg import qr
 
 from pyomo_iop.algebra import Array
+from pyomo_iop.algebra.tape import involves
 from pyomo_iop.data import Observations
 from pyomo_iop.data.spread import column_spreads
 from pyomo_iop.errors import listing
+from pyomo_iop.forward.barrier.form import Form, Sizes
+from pyomo_iop.forward.compiled import columns
 from pyomo_iop.inference.directions import Directions
 from pyomo_iop.objectives.objective import Objective
 from pyomo_iop.objectives.risk import Risk
 from pyomo_iop.objectives.scores import Scores
 from pyomo_iop.objectives.smoothed import CentralPath, SmoothedRisk
-from pyomo_iop.search.centring import distinct_rows
 from pyomo_iop.search.lines import axes, chord
 
 # Lengths of moves, in the unknowns' units.
@@ -38,6 +41,18 @@ def _combination(names: list[str], coefficients: Array) -> str:
     return text.removeprefix(" + ").strip()
 
 
+def _distinct_rows(scores: Scores, rows: Array) -> Array:
+    """Return those of the rows that bound the cell differently, as positions among them."""
+    program, form = scores.model.program, Form.of(scores.model)
+    if program.kind != "LP" or involves(
+        ca.vertcat(program.gradient.T, program.jacobian), program.u
+    ):
+        return np.arange(len(rows))
+    x, parameters = columns(scores.predicted.x, rows), columns(scores.parameters, rows)
+    tight = Sizes.of(form, x, parameters).tight(form, x, parameters)
+    return np.sort(np.unique(np.packbits(tight, axis=0), axis=1, return_index=True)[1])
+
+
 class Flatness:
     """Compares the decisions at other values of theta with the fitted ones."""
 
@@ -45,7 +60,7 @@ class Flatness:
         self._model, self._theta, data = scores.model, scores.theta, scores.data
         used = np.flatnonzero(data.weights > 0)
         if self._model.jumps and not (self._model.a3_violation or self._model.program.priced):
-            used = used[distinct_rows(scores, used)]
+            used = used[_distinct_rows(scores, used)]
         self._warm = scores.forward.take(used)
         fitted = np.where(np.isnan(data.y), np.nan, scores.fitted(objective))[used]
         in_spreads = Objective(scale=column_spreads(data))

@@ -8,15 +8,18 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import casadi as ca
 import numpy as np
+from scipy.linalg import block_diag
 
 from pyomo_iop.algebra import Array
+from pyomo_iop.algebra.kernel import Kernel
 from pyomo_iop.data import Observations
 from pyomo_iop.errors import NotApplicableError, listing
+from pyomo_iop.fitting.record import Record
 from pyomo_iop.inference.choices import flat_unknowns, units_of
-from pyomo_iop.methods.record import Record
 from pyomo_iop.objectives.choices.costs import costs_of
-from pyomo_iop.objectives.choices.likelihood import Likelihood
+from pyomo_iop.objectives.choices.likelihood import Likelihood, Options
 from pyomo_iop.problem.model import Model
 
 _RANK = 1e-10  # of the largest eigenvalue
@@ -29,25 +32,43 @@ class _Sums(NamedTuple):
     moves: Array  # a basis of the moves that keep Theta's equalities
 
 
+def _curvature(model: Model, data: Observations, theta: Array, some: Options) -> Array:
+    """Return what costs that are curved in theta add to the Hessian, at a noise of one."""
+    program = model.program
+    kernel = model.derived(
+        _curvature, lambda: Kernel(program.symbols, [ca.hessian(program.f, program.theta)[0]])
+    )
+    (bends,) = kernel(some.points, data.u[some.rows].T[:, :, None], theta[:, None, None])
+    shares = (some.given - some.chances) * data.weights[some.rows, None]
+    return np.where(shares != 0, bends * shares, 0.0).sum(axis=(1, 2)).reshape(len(theta), -1)
+
+
 def _sums(model: Model, data: Observations, record: Record, theta: Array) -> _Sums:
-    likelihood, parts = Likelihood(model, data, record.minimised), []
-    information = np.zeros((len(theta), len(theta)))
+    """The last entry is for the scale of the noise, which moves only if it was estimated."""
+    noise, size = record.details.get("noise", 1.0), len(theta)
+    likelihood, parts = Likelihood(model, data, record.minimised, noise), []
+    information = np.zeros((size + 1, size + 1))
     for some in likelihood.options(theta):
         weights = data.weights[some.rows]
         information += some.scatter(some.chances, weights) - some.scatter(some.given, weights)
+        if model.a3_violation:
+            information[:size, :size] += _curvature(model, data, theta, some) / noise
         parts.append((weights[:, None] * some.mean(some.given - some.chances).T, some.rows))
     total = likelihood.total
-    information += np.diag(total * record.minimised.penalty(theta[None], total).curvature[0])
+    penalty = record.minimised.penalty(theta[None], total)
+    information[:size, :size] += np.diag(total * penalty.curvature[0])
     scores, rows = map(np.concatenate, zip(*parts, strict=True))
-    fallback = units_of(costs_of(model).stakes(data.u)[0], model.space.width)
+    fallback = np.append(units_of(costs_of(model).stakes(data.u)[0], model.space.width), 1.0)
     units = units_of(np.sqrt(np.maximum(np.diag(information), 0)), fallback)
-    return _Sums(information, scores, rows, model.space.tangent(theta, units))
+    scaling = np.full((1, int("noise" in record.details)), units[-1])
+    moves = block_diag(model.space.tangent(theta, units[:-1]), scaling)
+    return _Sums(information, scores, rows, moves)
 
 
 def findings(model: Model, data: Observations, record: Record) -> tuple[list[str], Array]:
     """Return statements of what is not identified, and flags for the unknowns concerned."""
     sums = _sums(model, data, record, record.theta.to_numpy())
-    flags = flat_unknowns(sums.information, sums.moves)
+    flags = flat_unknowns(sums.information, sums.moves)[:-1]
     names = listing([model.unknowns[k] for k in np.flatnonzero(flags)])
     return [f"some change of {names} changes no probability"] * bool(flags.any()), flags
 
@@ -63,7 +84,7 @@ def logit_covariance(
     basis = moves @ vectors[:, felt] / np.sqrt(strengths[felt])
     inverse, rank, count = basis @ basis.T, basis.shape[1], len(rows)
     if classical:
-        return inverse, max(round(data.weights[rows].sum()) - rank, 1)
+        return inverse[:-1, :-1], max(round(data.weights[rows].sum()) - rank, 1)
     if codes is not None:
         clusters = np.unique(codes[rows], return_inverse=True)[1]
         each, scores = scores, np.zeros((clusters.max() + 1, scores.shape[1]))
@@ -71,6 +92,6 @@ def logit_covariance(
     units = len(scores)
     if min(count - rank, units - 1) < 1:
         raise NotApplicableError("there are too few observations or clusters for standard errors")
-    influence = (scores - scores.mean(axis=0)) @ inverse
+    influence = (scores - scores.mean(axis=0)) @ inverse[:, :-1]
     correction = units / (units - 1) * (count - 1) / (count - rank)
     return correction * influence.T @ influence, min(count - rank, units - 1)

@@ -12,14 +12,11 @@ from pyomo_iop.inference.directions import Directions
 from pyomo_iop.objectives.risk import Risk
 from pyomo_iop.problem.space import ParameterSpace
 from pyomo_iop.search.cells import lowest_cell
-from pyomo_iop.search.descent import Minima
-from pyomo_iop.search.local import minimise_locally
-from pyomo_iop.search.multistart import leave_plateaus
-from pyomo_iop.search.staircase import lowest_step
+from pyomo_iop.search.smooth.descent import Minima
+from pyomo_iop.search.smooth.local import minimise_locally
+from pyomo_iop.search.smooth.multistart import leave_plateaus
 
-_MICROSECONDS = 2e5  # of modelled work, for discrete choices at one value
 _FIRST_STEP, _ENDLESS = 1e-3, 1e7  # in the unknown's unit
-_EXACT = 1e-7  # of each column's spread: errors this small are those of the forward solves
 
 
 class Profile:
@@ -52,10 +49,8 @@ class Profile:
         risk = self._risk
         if np.isinf(found.value[0]):
             return found
-        if risk.model.discrete:
-            return lowest_step(risk, space, found.theta, Clock(), microseconds=_MICROSECONDS)
-        predicting = Risk(risk.model, risk.data, risk.objective.but(predictions=True))
-        cell = lowest_cell(predicting, space, found.theta, Clock())
+        predicting = Risk(risk.model, risk.data, risk.objective.of_predictions())
+        cell, _ = lowest_cell(predicting, space, found.theta, Clock(), np.random.default_rng(0))
         return minimise_locally(risk, space, np.vstack([found.theta, cell.theta]), tolerance=1e-9)
 
     def along(self, values: Array) -> Array:
@@ -93,7 +88,7 @@ def profile_intervals(risk: Risk, theta: Array, level: float) -> Array:
     if freedom < 1:
         raise NotApplicableError("there are too few observations for a profile interval")
     least = risk(theta[None]).value[0]
-    limit = least * (1 + fdtri(1, freedom, level) / freedom) + risk.of_errors(_EXACT)
+    limit = least * (1 + fdtri(1, freedom, level) / freedom) + risk.exact
     units = Directions.of_slopes(risk, theta).unit
     profiles = (Profile(risk, theta, k, unit) for k, unit in enumerate(units))
     return np.array([[profile.reach(limit, sign) for sign in (-1, 1)] for profile in profiles])

@@ -24,6 +24,7 @@ from pyomo_iop.algebra.linear_program import LinearProgram
 from pyomo_iop.algebra.tape import column, involves
 from pyomo_iop.algebra.varying import Varying
 from pyomo_iop.errors import NotApplicableError, SolverError
+from pyomo_iop.fitting.record import Record
 from pyomo_iop.forward.barrier.centre import price_flags
 from pyomo_iop.forward.barrier.form import Form, Sizes
 from pyomo_iop.forward.compiled import columns
@@ -32,7 +33,6 @@ from pyomo_iop.inference.choices import choice_extents, has_polyhedral_cell
 from pyomo_iop.inference.diagnostics import Diagnostics
 from pyomo_iop.inference.flatness import Flatness
 from pyomo_iop.inference.profiles import Profile
-from pyomo_iop.methods.record import Record
 from pyomo_iop.objectives.objective import Objective
 from pyomo_iop.objectives.scores import Scores
 from pyomo_iop.problem.model import Model

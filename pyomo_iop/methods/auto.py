@@ -1,53 +1,23 @@
-"""The default: the best predictions, and then a proof by branch and bound where that is cheap."""
+"""The default: every estimator that applies proposes a theta, one score picks, and a proof follows
+where that is cheap. docs/default.md has the procedure."""
 
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-from pyomo_iop.errors import NotApplicableError, SolverError
-from pyomo_iop.forward.routes import route_of
-from pyomo_iop.methods import auto_choices, branch_and_bound, least_squares
-from pyomo_iop.methods.base import Job, Outcome
-from pyomo_iop.methods.starts import given_start
+from pyomo_iop.data import Observations
+from pyomo_iop.errors import DataError, NotApplicableError, SolverError
+from pyomo_iop.fitting.job import Job, Outcome
+from pyomo_iop.fitting.judge import Proposals, judge
+from pyomo_iop.fitting.starts import given_start
+from pyomo_iop.methods import branch_and_bound, fenchel_young, least_squares, logit
 from pyomo_iop.problem.model import Model
-from pyomo_iop.search.cells import well_inside
 
-_MOST_DIMENSIONS = 2
-_MICROSECONDS = 3e6  # of modelled work; the clock plays no part, so results repeat
-_NODES = 4000
-_TIGHT_GAP = 1e-7
-_EXACT = 1e-9  # of each column's spread: errors this small are those of the forward solves
-
-
-def _proof(job: Job, local: Outcome, gap: float) -> Outcome | None:
-    model, dimension = job.model, job.model.space.dimension
-    if local.objective <= job.risk().of_errors(_EXACT):  # no objective is below zero
-        return replace(local, status="global", lower_bound=0.0)
-    solves = _MICROSECONDS / (route_of(model).effort + 1)
-    if model.program.kind == "LP":  # each solve is followed by a test for ties
-        solves /= 3
-    small = dimension <= _MOST_DIMENSIONS and solves >= 10**dimension * job.data.n
-    if job.clock.stopped or "level" in local.details or not (small and model.space.bounded):
-        return None
-    try:
-        bounder = branch_and_bound.choose_bounder(job)
-        proof = branch_and_bound.prove(job, bounder, local.theta, gap, _NODES, solves)
-    except (NotApplicableError, SolverError):  # the second: no theta so far has a finite risk
-        return None
-    if model.jumps and proof.objective < local.objective:
-        proof.theta, proof.objective = well_inside(
-            job.risk(), model.space, proof.theta, proof.objective, job.clock
-        )
-    proved = proof.status == "global"
-    details = {**local.details, **proof.details}
-    if proved:
-        details["picked"] = "branch_and_bound"
-    if proved and model.jumps:
-        details["off_ties"] = True
-    status = "global" if proved else local.status
-    return replace(proof, status=status, details=details, warnings=local.warnings)
+#: The estimators for exact choices, the more efficient first.
+_FOR_CHOICES = {"logit": logit.propose, "fenchel_young": fenchel_young.propose}
 
 
 def judges_predictions(model: Model) -> bool:
@@ -55,18 +25,58 @@ def judges_predictions(model: Model) -> bool:
     return not model.curved
 
 
+def _propose(job: Job, starts: int | None, start: Any) -> Proposals:
+    """``starts`` is an option of the search, and so asks for that alone."""
+    proposals: Proposals = {}
+    for name, propose in _FOR_CHOICES.items():
+        if starts is None and not job.clock.stopped and not job.model.curved:
+            with suppress(DataError, NotApplicableError, SolverError):
+                if outcome := propose(job, start):
+                    proposals[name] = outcome
+    job.proposed = [outcome.theta for outcome in proposals.values()]
+    if not proposals and starts is None and (proof := branch_and_bound.propose(job, start)):
+        proposals["branch_and_bound"] = proof
+    elif not (proposals and job.clock.stopped):
+        proposals |= least_squares.propose(job, starts, start)
+    return proposals | {"start": Outcome(given_start(job.model, start), math.nan, "local")}
+
+
+def _pick(job: Job, starts: int | None, start: Any) -> Outcome:
+    asked, proposals = job.objective, _propose(job, starts, start)
+
+    def again(data: Observations) -> Proposals:
+        return _propose(
+            replace(job, data=data, objective=asked, pilot=None, details={}), starts, start
+        )
+
+    scores = dict.fromkeys(proposals, math.nan)
+    picked = next(iter(proposals))
+    if not job.clock.stopped:
+        scores = judge(job, proposals, again)
+        picked = min(scores, key=scores.__getitem__)
+    outcome, exact = proposals[picked], job.risk().exact
+    if scores.get("least_squares", math.inf) <= exact and not job.objective.penalties:
+        picked, outcome = "least_squares", proposals["least_squares"]
+        outcome = replace(outcome, status="global", lower_bound=0.0)  # no objective is below zero
+    elif picked == "least_squares" and (proof := branch_and_bound.improve(job, outcome)):
+        picked = "branch_and_bound" if proof.status == "global" else picked
+        outcome = proposals[picked] = proof
+        scores[picked] = proof.objective
+    names = job.model.unknowns
+    outcome.details["picked"] = picked
+    outcome.details["candidates"] = {
+        name: {"theta": dict(zip(names, found.theta.tolist(), strict=True)), "score": scores[name]}
+        for name, found in proposals.items()
+    }
+    return outcome
+
+
 def run(job: Job, *, starts: int | None = None, start: Any = None) -> Outcome:
-    model = job.model
-    job.objective = job.objective.but(predictions=judges_predictions(model))
-    if model.discrete:
-        return auto_choices.run(job, starts, start)
-    steady = model.convexity.strict or model.program.kind == "LP"
-    easy = steady and not (model.kkt_violation or model.unknown_rows.any())
-    if easy and starts is None and model.space.dimension == 1 and not job.objective.estimated:
-        first = Outcome(given_start(model, start), math.inf, "local")  # branching beats more starts
-        proof = _proof(job, first, _TIGHT_GAP)
-        if proof is not None and (proof.status == "global" or job.clock.stopped):
-            return proof
-    local = least_squares.run(job, starts=starts, start=start)
-    local.details["picked"] = "least_squares"
-    return _proof(job, local, branch_and_bound.GAP) or local
+    if judges_predictions(job.model):
+        job.objective = job.objective.of_predictions()
+    data = job.data
+    job.data = data if data.weights.all() else data.take(data.weights > 0)
+    try:
+        return _pick(job, starts, start)
+    finally:
+        job.data = data

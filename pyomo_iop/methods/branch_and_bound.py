@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,13 +17,16 @@ from pyomo_iop.branching.quadratic import Quadratic
 from pyomo_iop.branching.region import cover
 from pyomo_iop.branching.simplices import Bounder
 from pyomo_iop.branching.tree import Tree
-from pyomo_iop.errors import NotApplicableError, OptionError, listing
-from pyomo_iop.methods.base import Job, Outcome, nothing_found
-from pyomo_iop.methods.least_squares import calibrate
-from pyomo_iop.methods.pyomo_route import local_start
-from pyomo_iop.methods.starts import given_start
+from pyomo_iop.errors import NotApplicableError, OptionError, SolverError, listing
+from pyomo_iop.fitting.job import Job, Outcome, nothing_found
+from pyomo_iop.fitting.minimum import calibrate
+from pyomo_iop.fitting.pyomo_route import local_start
+from pyomo_iop.fitting.starts import given_start
+from pyomo_iop.search import budget
+from pyomo_iop.search.cells import has_pools, well_inside
 
-GAP = 1e-4
+GAP, _TIGHT_GAP = 1e-4, 1e-7
+_MOST_DIMENSIONS, _UNITS, _NODES = 2, 50, 4000  # for a proof that was not asked for
 
 
 def choose_bounder(job: Job) -> Bounder:
@@ -74,6 +78,48 @@ def prove(
     bound = 0.0 if simplices is None else tree.bound
     status = "global" if proved else "limit"
     return Outcome(tree.theta, tree.value, status, bound, {"nodes": tree.nodes})
+
+
+def _cheap_proof(job: Job, first: Array, gap: float) -> Outcome | None:
+    """Branch within a budget, if Theta has so few dimensions that this may finish."""
+    model, space = job.model, job.model.space
+    solves = budget.solves(model, _UNITS)
+    if model.program.kind == "LP":  # each solve is followed by a test for ties
+        solves /= 3
+    small = space.dimension <= _MOST_DIMENSIONS and solves >= 10**space.dimension * job.data.n
+    if model.discrete or job.clock.stopped or not (small and space.bounded):
+        return None
+    try:
+        proof = prove(job, choose_bounder(job), first, gap, _NODES, solves)
+    except (NotApplicableError, SolverError):  # the second: no theta so far has a finite risk
+        return None
+    if model.jumps and proof.status == "global":
+        proof.details["off_ties"] = True
+    if has_pools(model) and not (np.array_equal(proof.theta, first) and gap == GAP):
+        with suppress(OutOfTime):
+            proof.theta = well_inside(job.risk(), space, proof.theta, job.clock, job.rng())
+    return proof
+
+
+def propose(job: Job, start: Any) -> Outcome | None:
+    """With one unknown in a linear cost, branching is quicker than a search from several starts."""
+    model = job.model
+    steady = model.convexity.strict or model.program.kind == "LP"
+    if model.space.dimension != 1 or job.objective.estimated or not steady:
+        return None
+    if model.kkt_violation or model.unknown_rows.any():
+        return None
+    proof = _cheap_proof(job, given_start(model, start), _TIGHT_GAP)
+    return proof if proof and (proof.status == "global" or job.clock.stopped) else None
+
+
+def improve(job: Job, local: Outcome) -> Outcome | None:
+    """Return a local minimum with a bound, or a better one; None if no bound is cheap."""
+    if (proof := _cheap_proof(job, local.theta, GAP)) is None:
+        return None
+    status = "global" if proof.status == "global" else local.status
+    details = local.details | proof.details
+    return replace(proof, status=status, details=details, warnings=local.warnings)
 
 
 def run(job: Job, *, gap: float = GAP, max_nodes: int = 500_000, start: Any = None) -> Outcome:

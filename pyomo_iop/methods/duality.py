@@ -10,12 +10,12 @@ import numpy as np
 from pyomo_iop import _checks
 from pyomo_iop._clock import enforcing
 from pyomo_iop.errors import SolverError
+from pyomo_iop.fitting.job import Job, Outcome
+from pyomo_iop.fitting.minimum import calibrate
+from pyomo_iop.fitting.pyomo_route import Route, local_start, make_settings
+from pyomo_iop.fitting.starts import semiparametric_start
 from pyomo_iop.formulations.duality import Duality
-from pyomo_iop.methods.base import Job, Outcome
-from pyomo_iop.methods.least_squares import calibrate
-from pyomo_iop.methods.pyomo_route import Route, local_start, make_settings
-from pyomo_iop.methods.starts import semiparametric_start
-from pyomo_iop.search.multistart import screen
+from pyomo_iop.search.smooth.multistart import screen
 from pyomo_iop.solvers.choose import find_solver
 
 

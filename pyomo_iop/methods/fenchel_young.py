@@ -2,39 +2,44 @@
 
 from __future__ import annotations
 
-from functools import partial
 from typing import Any
 
-from pyomo_iop.methods.base import Job, Outcome
-from pyomo_iop.methods.choice_setup import prepare, require_affine_costs
-from pyomo_iop.objectives.choices.costs import costs_of
+from pyomo_iop.fitting.choices import not_affine, penalties_only, prepare, require_affine_costs
+from pyomo_iop.fitting.job import Job, Outcome
+from pyomo_iop.objectives.choices.chosen import states_choices
 from pyomo_iop.objectives.choices.perturbed import Perturbed
+from pyomo_iop.search import budget
 from pyomo_iop.search.simulated import SimulatedSearch
 
 _MANY_FAILED = 0.05  # the share of draws with no solution at which leaving them out is a bias
 
 
-def minimise(job: Job, start: Any, penalised: bool) -> Outcome:
-    model, (prior, theta, chosen) = job.model, prepare(job, start)
-    rows = chosen.usable
+def _assumed(power: float) -> str:
+    law = "proportional" if power >= 0.5 else "additive"
+    return f"in the costs, {law} (its size grows as a cost to the power {power:.1f})"
+
+
+def _minimise(job: Job, start: Any) -> Outcome:
+    model, objective = job.model, penalties_only(job.objective)
+    prior, theta, chosen = prepare(job, start)
     search = SimulatedSearch(
         Perturbed(model, job.data, chosen),
         model.space,
         prior,
-        rows,
-        total=job.data.weights[rows].sum(),
-        effort=costs_of(model).route.effort,
+        chosen.usable,
+        total=job.data.weights[chosen.usable].sum(),
+        solves=budget.solves(model, units=1 / 3),
         rng=job.rng(),
         clock=job.clock,
-        keep=partial(setattr, job, "kept"),
+        keep=job.note,
     )
     found = search.fit(theta)
-    penalty = 0.0
-    if penalised:
-        found = search.penalised(job.objective, found.noise)
-        penalty = job.objective.penalty(found.noise.theta[None], job.data.weights.sum()).value[0]
-    details = {"noise": found.noise.level}
-    outcome = Outcome(found.noise.theta, found.value + penalty, "surrogate", None, details)
+    if objective.penalties:
+        found = search.penalised(objective, found.noise)
+    level, power, theta = found.noise
+    value = found.value + objective.penalty(theta[None], job.data.weights.sum()).value[0]
+    details = {"noise": level, "assumed": _assumed(power)}
+    outcome = Outcome(theta, value, "surrogate", None, details, minimised=objective)
     if found.failed > _MANY_FAILED:
         outcome.warnings.append(
             f"{found.failed:.0%} of the simulated choices had no solution and were left out, "
@@ -43,6 +48,14 @@ def minimise(job: Job, start: Any, penalised: bool) -> Outcome:
     return outcome
 
 
+def propose(job: Job, start: Any) -> Outcome | None:
+    """It applies to costs that are affine in theta, where the data holds the choices themselves."""
+    model = job.model
+    if not (model.discrete or model.program.kind == "LP") or not_affine(model):
+        return None
+    return _minimise(job, start) if states_choices(model, job.data) else None
+
+
 def run(job: Job, *, start: Any = None) -> Outcome:
     require_affine_costs(job, "fenchel_young")
-    return minimise(job, start, penalised=bool(job.objective.penalties))
+    return _minimise(job, start)

@@ -1,90 +1,29 @@
-"""Minimise the objective in theta alone, through the forward solves and their sensitivities."""
+"""Minimise the objective in theta alone. It assumes noise in the recorded decisions."""
 
 from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
-
 from pyomo_iop import _checks
-from pyomo_iop.algebra import Array
-from pyomo_iop.methods import choice_search, jump_search, smooth_search
-from pyomo_iop.methods.base import Job, Outcome, infinite_risks, nothing_found
-from pyomo_iop.methods.calibration import first_guess, settle
-from pyomo_iop.methods.starts import given_start
-from pyomo_iop.search.local import minimise_locally
-
-_PRELIMINARY = 0.4  # the share of the time that a fit may take when it only prepares another
-_ROUGHLY, _PRECISELY, _AT_KINKS = 1e-6, 1e-12, 1e-7  # the tolerances of a refit
-_FEW_STARTS = 3  # for a search whose objective is still a guess
-
-
-def _minimise(job: Job, first: Array, starts: int | None) -> Outcome:
-    risk = job.risk()
-    search = smooth_search.search if job.model.curved else jump_search.search
-    if job.model.discrete:
-        search = choice_search.search
-    found = search(job, risk, first, starts)
-    if not np.isfinite(found.value[0]):
-        raise nothing_found(job, risk.tally)
-    job.keep(found)
-    details = {"evaluations": int(risk.tally.sum()), "infinite": int(risk.tally[1:].sum())}
-    outcome = Outcome(found.theta[0], found.value[0], "local", None, details | job.details)
-    outcome.warnings = infinite_risks(risk.tally)
-    if not found.converged[0] and not job.clock.stopped:
-        outcome.status = "limit"
-        outcome.warnings.append("The descent was still improving when it ran out of iterations.")
-    return outcome
-
-
-def _minimise_and_settle(job: Job, first: Array, starts: int | None) -> Outcome:
-    """Search once with the open parts of the objective guessed, and again once they are near."""
-
-    def refit(theta: Array, tolerance: float) -> Array:
-        job.clock.stage = "estimating the noise"
-        risk, space = job.risk(), job.model.space
-        return minimise_locally(
-            risk, space, theta[None], clock=job.clock, tolerance=tolerance, at_kinks=_AT_KINKS
-        ).theta[0]
-
-    job.objective = first_guess(job)
-    quick = job.model.jumps or smooth_search.may_agree(job)  # as the default search is
-    few = starts if quick else min(starts or _FEW_STARTS, _FEW_STARTS)
-    outcome = _minimise(job, first, few)
-    outcome.theta, _ = settle(job, outcome.theta, lambda near: refit(near, _ROUGHLY), loosely=True)
-    if "starts_agreed" in outcome.details:  # there is one valley, which the refits have followed
-        outcome.theta = refit(outcome.theta, _PRECISELY)
-    else:
-        outcome = _minimise(job, outcome.theta, starts)
-    job.pilot, settled = settle(
-        job, outcome.theta, lambda near: refit(near, _PRECISELY), loosely=False
-    )
-    outcome.theta, outcome.objective = job.pilot, job.risk()(job.pilot[None]).value[0]
-    if not settled:
-        outcome.warnings.append(
-            f"The estimate of the {' and '.join(job.objective.estimated)} did not settle. The fit "
-            "is a minimum for the last one; give the values to be sure of them."
-        )
-    return outcome
+from pyomo_iop.fitting.job import Job, Outcome
+from pyomo_iop.fitting.minimum import minimise
 
 
 def run(job: Job, *, starts: int | None = None, start: Any = None) -> Outcome:
-    starts = None if starts is None else _checks.count("starts", starts)
-    first = given_start(job.model, start)
-    if job.objective.estimated and job.pilot is None:
-        return _minimise_and_settle(job, first, starts)
-    return _minimise(job, first, starts)
+    return minimise(job, start, None if starts is None else _checks.count("starts", starts))
 
 
-def preliminary(job: Job, start: Any = None) -> Array:
-    """Return the least-squares estimate, found in a share of the time, for another method's use."""
-    if job.pilot is not None:
-        return job.pilot
-    with job.clock.sparing(_PRELIMINARY):
-        return run(job, start=start).theta
-
-
-def calibrate(job: Job, start: Any = None) -> None:
-    """Settle the parts of the job's objective that are taken from the data, if there are any."""
-    if job.objective.estimated:
-        preliminary(job, start)
+def propose(job: Job, starts: int | None, start: Any) -> dict[str, Outcome]:
+    """It always applies. The search may find that the noise is in the choices too, and say so."""
+    size, found = job.model.space.size, {}
+    if job.proposed and job.data.n * size**2 > 2e6:
+        return {}
+    outcome = run(job, starts=starts, start=start)
+    outcome.details["assumed"] = "in the recorded decisions"
+    if job.likeliest and not job.proposed and starts is None:
+        theta, noise = job.likeliest
+        details = {
+            "assumed": "in the cost of each solution, additive; and in the recorded decisions"
+        }
+        found["pools"] = Outcome(theta, noise.misfit / job.data.n, "surrogate", None, details)
+    return found | {"least_squares": outcome}

@@ -6,10 +6,10 @@ from collections.abc import Mapping
 from typing import Any
 
 from pyomo_iop.errors import NotApplicableError
+from pyomo_iop.fitting.job import Job, Outcome
+from pyomo_iop.fitting.minimum import calibrate
+from pyomo_iop.fitting.pyomo_route import Route, local_start, make_settings
 from pyomo_iop.formulations.miqp import Miqp
-from pyomo_iop.methods.base import Job, Outcome
-from pyomo_iop.methods.least_squares import calibrate
-from pyomo_iop.methods.pyomo_route import Route, local_start, make_settings
 from pyomo_iop.solvers.choose import find_solver
 from pyomo_iop.solvers.highs import NO_MIQP
 

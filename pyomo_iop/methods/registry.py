@@ -11,6 +11,8 @@ from pyomo_iop._clock import Clock
 from pyomo_iop._parallel import check_jobs
 from pyomo_iop.data import Observations
 from pyomo_iop.errors import OptionError, near_matches
+from pyomo_iop.fitting.job import Job, Outcome
+from pyomo_iop.fitting.unsolvable import POLICIES
 from pyomo_iop.methods import (
     auto,
     branch_and_bound,
@@ -24,8 +26,6 @@ from pyomo_iop.methods import (
     suboptimality,
     surrogates,
 )
-from pyomo_iop.methods.base import Job, Outcome
-from pyomo_iop.methods.unsolvable import POLICIES
 from pyomo_iop.objectives.options import OPTIONS, read_objective
 from pyomo_iop.problem.model import Model
 
@@ -43,10 +43,6 @@ METHODS: dict[str, Callable[..., Outcome]] = {
     "suboptimality": suboptimality.run,
     "logit": logit.run,
 }
-#: The methods that minimise a loss of their own, in place of an objective.
-SURROGATES = ("semiparametric", "kka", "via")
-#: Those that do so too, but that take penalties, and integer decisions.
-FOR_CHOICES = ("fenchel_young", "suboptimality", "logit")
 SHARED = ("time_limit", "seed", "n_jobs", "progress", "verbose", "infeasible", *OPTIONS)
 
 

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_iop.fitting.job import Job, Outcome, require_plain
 from pyomo_iop.formulations.surrogates import Semiparametric
-from pyomo_iop.methods.base import Job, Outcome, require_plain
 from pyomo_iop.methods.surrogates import minimise, optional_solver
 from pyomo_iop.objectives.points import Points, denoised_points
 from pyomo_iop.objectives.risk import Risk
-from pyomo_iop.search.convex import least_gap
+from pyomo_iop.search.smooth.convex import least_gap
 
 _MOST_ROWS = 5000  # above this, denoising costs too much to do more than once
 

@@ -9,8 +9,8 @@ import numpy as np
 from pyomo_iop import _checks
 from pyomo_iop.algebra import Array
 from pyomo_iop.errors import SolverError
-from pyomo_iop.methods.base import Job, Outcome
-from pyomo_iop.methods.choice_setup import prepare, require_affine_costs
+from pyomo_iop.fitting.choices import prepare, require_affine_costs
+from pyomo_iop.fitting.job import Job, Outcome
 from pyomo_iop.objectives.choices.augmented import Augmented
 from pyomo_iop.objectives.choices.costs import costs_of
 from pyomo_iop.search.cuts import Cuts

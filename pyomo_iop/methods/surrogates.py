@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from pyomo_iop.errors import OptionError, SolverError
+from pyomo_iop.fitting.job import Job, Outcome, require_plain
+from pyomo_iop.fitting.pyomo_route import Route, make_settings
 from pyomo_iop.formulations.surrogates import AtPoints, Kka, Via
-from pyomo_iop.methods.base import Job, Outcome, require_plain
-from pyomo_iop.methods.pyomo_route import Route, make_settings
 from pyomo_iop.objectives.points import Points, raw_points
-from pyomo_iop.search.convex import least_gap, least_residual
+from pyomo_iop.search.smooth.convex import least_gap, least_residual
 from pyomo_iop.solvers.choose import Solver, find_solver
 
 

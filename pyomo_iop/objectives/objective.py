@@ -40,6 +40,9 @@ class Objective:
         For each observed column. A threshold applies to the residual after it is scaled.
     predictions : bool
         Whether ``fitted`` is the prediction. If not, it is the optimal point nearest to y.
+    lasting_ties : bool
+        Whether a tie that no small change of theta breaks leaves the decision maker free. If so,
+        ``fitted`` is there the nearest optimal point, even with ``predictions``.
     estimated : tuple of str
         The options whose values were taken from the data.
     """
@@ -50,6 +53,7 @@ class Objective:
     penalties: tuple[Penalty, ...] = ()
     predictions: bool = False
     estimated: tuple[str, ...] = ()
+    lasting_ties: bool = False
 
     @property
     def squared(self) -> bool:
@@ -72,6 +76,10 @@ class Objective:
 
     def but(self, **changes: Any) -> Objective:
         return dataclasses.replace(self, **changes)
+
+    def of_predictions(self) -> Objective:
+        """Return the objective that rewards no tie which theta creates."""
+        return self.but(predictions=True, lasting_ties=True)
 
     def divisors(self, columns: int) -> Array:
         return np.ones(columns) if self.scale is None else self.scale
@@ -115,6 +123,7 @@ class Objective:
             ),
             bool(stored["predictions"]),
             tuple(stored["estimated"]),
+            bool(stored["lasting_ties"]),
         )
 
 

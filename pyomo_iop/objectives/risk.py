@@ -12,7 +12,7 @@ from pyomo_iop.algebra import Array
 from pyomo_iop.data import Observations
 from pyomo_iop.data.spread import column_spreads
 from pyomo_iop.forward.compiled import SOLVED, Solution, columns
-from pyomo_iop.forward.route import parameter_columns
+from pyomo_iop.forward.route import Ties, parameter_columns
 from pyomo_iop.forward.routes import route_of
 from pyomo_iop.objectives.batch import BatchLoss, Evaluation, Terms
 from pyomo_iop.objectives.closed_form import ClosedForm
@@ -23,6 +23,7 @@ _ROUNDING = 8 * np.finfo(float).eps  # of a residual, relative to the observatio
 _KINK_WIDTH = 1e-3  # in spreads: the residual below which a kinked loss's weight stops growing
 _KINK_RESOLUTION = 1e-5  # reweighting crawls below this, and linear programs take over
 _REWEIGHTINGS = 12
+_EXACT = 1e-7  # of each column's spread: errors this small are those of the forward solves
 
 
 class Linearised(NamedTuple):
@@ -79,6 +80,11 @@ class Risk(BatchLoss):
     @cached_property
     def rounding(self) -> float:  # type: ignore[override]
         return self.of_errors(0.0)
+
+    @cached_property
+    def exact(self) -> float:
+        """The mean loss below which a fit is exact."""
+        return self.of_errors(_EXACT)
 
     def __call__(
         self,
@@ -143,17 +149,40 @@ class Risk(BatchLoss):
             slopes *= (seen / self._divisors)[:, None]
         return slopes
 
-    def fitted(self, forward: Solution, parameters: Array, rows: Array) -> Solution:
+    def fitted(
+        self, forward: Solution, parameters: Array, rows: Array, ties: Ties | None = None
+    ) -> Solution:
         """Return the optimal points that the objective compares with those rows."""
+        if not self.objective.predictions:
+            return self._nearest(forward, parameters, rows, ties.tied if ties else None)
+        if not self.objective.lasting_ties:
+            return ties.predicted if ties else self.route.break_ties(forward, parameters)
+        predicted, _, may_last = ties or self.route.ties(forward, parameters)
+        if not (index := np.flatnonzero(may_last)).size:
+            return predicted
+        at = columns(parameters, index)
+        nearest = self._nearest(forward.take(index), at, rows[index], may_last[index])
+        lasts = self.route.stay_tied(nearest, predicted.take(index), at)
+        free = np.flatnonzero(lasts & (nearest.status == SOLVED))
+        return predicted.replaced(index[free], nearest.take(free))
+
+    def _nearest(
+        self, forward: Solution, parameters: Array, rows: Array, tied: Array | None
+    ) -> Solution:
+        """Return the optimal points that fit those rows best."""
         route, objective = self.route, self.objective
-        if objective.predictions:
-            return route.break_ties(forward, parameters)
         y, loss = columns(self._y, rows), objective.loss
         power = 1 if loss.kinked else 2
 
         def project(weights: Array | None) -> Solution:
             return route.project(
-                y, forward, parameters, epsilon=self.epsilon, weights=weights, power=power
+                y,
+                forward,
+                parameters,
+                epsilon=self.epsilon,
+                weights=weights,
+                power=power,
+                tied=tied,
             )
 
         weights = np.broadcast_to(self._divisors**-power, y.shape)
@@ -164,6 +193,11 @@ class Risk(BatchLoss):
             residual = np.nan_to_num(self.residual(route.observe(nearest, parameters), rows))
             nearest = project(weights * loss.weight(residual, self.threshold))
         return nearest
+
+    def row_losses(self, observed: Array, rows: Array) -> Array:
+        """Return the losses of some rows, given their fitted values; weights play no part."""
+        with np.errstate(all="ignore"):
+            return self.objective.loss.value(self.residual(observed, rows), self.threshold).sum(0)
 
     def loss_terms(
         self, residual: Array, slopes: Array | None, status: Array, solution: Solution

@@ -14,7 +14,7 @@ from pyomo_iop.errors import SolverError
 from pyomo_iop.forward.arguments import bind_data, theta_vector
 from pyomo_iop.forward.compiled import FAILED, SOLVED, Solution
 from pyomo_iop.forward.problem import ForwardProblem, model_of
-from pyomo_iop.forward.route import parameter_columns
+from pyomo_iop.forward.route import Ties, parameter_columns
 from pyomo_iop.forward.routes import route_of
 from pyomo_iop.objectives.closed_form import ClosedForm
 from pyomo_iop.objectives.objective import RISK, Objective
@@ -39,24 +39,26 @@ class Scores:
         return self.route.solve(self.parameters)
 
     @cached_property
+    def _ties(self) -> Ties:
+        return self.route.ties(self.forward, self.parameters)
+
+    @property
     def predicted(self) -> Solution:
-        return self.route.break_ties(self.forward, self.parameters)
+        return self._ties.predicted
 
     @property
     def unique(self) -> bool:
         """Whether no row has a tie."""
-        return self._has_formula or self.predicted is self.forward
+        return self._has_formula or not self._ties.tied.any()
 
     @property
     def _has_formula(self) -> bool:
         return ClosedForm.accepts(self.model) and self.model.convexity.strict
 
     def _fitted(self, risk: Risk) -> Solution:
-        if risk.objective.predictions:
-            return self.predicted
         key = risk.objective, risk.epsilon
         if key not in self._nearest:
-            self._nearest[key] = risk.fitted(self.forward, self.parameters, self._rows)
+            self._nearest[key] = risk.fitted(self.forward, self.parameters, self._rows, self._ties)
         return self._nearest[key]
 
     def solution(self, objective: Objective) -> Solution:
@@ -81,9 +83,7 @@ class Scores:
                 f"solved at theta = {self.theta.tolist()}. Check that its expressions are defined "
                 "there and that its optimum is attained."
             )
-        residual = risk.residual(self.route.observe(fitted, self.parameters), self._rows)
-        with np.errstate(all="ignore"):
-            losses = objective.loss.value(residual, risk.threshold).sum(axis=0)
+        losses = risk.row_losses(self.route.observe(fitted, self.parameters), self._rows)
         return np.where((fitted.status == SOLVED) & ~np.isnan(losses), losses, np.inf)
 
     def value(self, objective: Objective, epsilon: float = 0.0) -> float:

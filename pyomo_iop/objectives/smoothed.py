@@ -23,11 +23,9 @@ from pyomo_iop.objectives.points import costly_decisions
 from pyomo_iop.objectives.risk import Risk
 from pyomo_iop.objectives.surrogates import cost_and_slope
 from pyomo_iop.problem.model import Model
-from pyomo_iop.problem.space import ParameterSpace
 
 _MEASURED_ROWS, _MEASURED_THETAS = 12, 4  # whose exact solutions size the barrier
 _NEARBY = 0.01  # of the way to another theta: costs that vanish at the first are sized there
-_OUTSIDE = 1e-3  # in widths: Theta's barrier stands this far out, as Theta may have no interior
 
 
 class CentralPath:
@@ -150,51 +148,3 @@ class FenchelYoung(BatchLoss):
         motion = barrier.slopes(costs.cells, point, target) / -target.mu
         (tilt,) = costs.tilts(x, parameters)
         return Terms(value, status, solution, gradient, motion, partner=costs.tilt.dense(tilt))
-
-
-class Walled(FenchelYoung):
-    """Adds Theta's barrier and, for an unknown with an open end, a pull towards ``anchor``.
-
-    Each of Theta's walls counts as that ``share`` of the rows.
-    """
-
-    def __init__(
-        self,
-        path: CentralPath,
-        points: Array,
-        space: ParameterSpace,
-        anchor: Array,
-        *,
-        share: float,
-        weights: Array,
-    ) -> None:
-        super().__init__(path, points, weights)
-        inequality, identity = ~space.equality[space.is_linear], np.eye(space.size)
-        normals = np.vstack([identity, -identity, space.matrix[inequality]])
-        sides = np.concatenate([space.upper, -space.lower, space.sides[inequality]])
-        sides = sides + _OUTSIDE * np.abs(normals) @ space.width
-        real = np.isfinite(sides) & normals.any(axis=1)
-        self._normals, self._sides, self._anchor = normals[real], sides[real], anchor
-        self._stiffness = (
-            np.isinf(space.upper - space.lower) / np.maximum(space.width, np.abs(anchor)) ** 2
-        )
-        self._share = share
-
-    def __call__(
-        self,
-        thetas: Array,
-        tasks: Array | None = None,
-        slopes: bool = False,
-        warm: Sequence[Solution | None] | None = None,
-    ) -> Evaluation:
-        found = super().__call__(thetas, tasks, slopes, warm)
-        room, away = self._sides - thetas @ self._normals.T, thetas - self._anchor
-        start = self._sides - self._normals @ self._anchor
-        found.value += away**2 @ self._stiffness - self._share * np.log(room / start).sum(axis=1)
-        if slopes:
-            pushes = self._normals / room[:, :, None]
-            found.gradient += 2 * away * self._stiffness + self._share * pushes.sum(axis=1)
-            found.hessian += (
-                np.diag(2 * self._stiffness) + self._share * pushes.swapaxes(1, 2) @ pushes
-            )
-        return found

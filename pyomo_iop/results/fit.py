@@ -15,6 +15,8 @@ from pyomo_iop import _checks
 from pyomo_iop.algebra import Array
 from pyomo_iop.data import Observations
 from pyomo_iop.errors import DataError, IOPWarning, NotApplicableError, OptionError, SolverError
+from pyomo_iop.fitting.record import Record
+from pyomo_iop.fitting.unsolvable import REASON, usable_rows
 from pyomo_iop.forward.arguments import ColumnNames, bind_data, input_matrix
 from pyomo_iop.forward.compiled import STATUS_NAMES
 from pyomo_iop.forward.problem import ForwardProblem, model_of
@@ -23,8 +25,6 @@ from pyomo_iop.forward.routes import route_of
 from pyomo_iop.inference import asymptotics, bootstrap, profiles, ranges
 from pyomo_iop.inference.asymptotics import Covariance
 from pyomo_iop.inference.diagnostics import Diagnostics, diagnose
-from pyomo_iop.methods.record import Record
-from pyomo_iop.methods.unsolvable import REASON, usable_rows
 from pyomo_iop.objectives.choices.likelihood import expected_cells
 from pyomo_iop.objectives.objective import PREDICTION_RISK, RISK
 from pyomo_iop.objectives.risk import Risk
@@ -163,7 +163,7 @@ class Fit:
         if self._draft.estimator != "logit":
             raise NotApplicableError("only a fit by method='logit' has probabilities")
         u = input_matrix(self._model, u, self._labels.input_names)
-        return expected_cells(self._model, u, self._theta)
+        return expected_cells(self._model, u, self._theta, self._draft.details.get("noise", 1.0))
 
     def residuals(self) -> pd.DataFrame:
         """Return each observation less its fitted value, by the data's row.

@@ -16,10 +16,10 @@ from pyomo_iop._files import as_path, atomic_path, parse_json, read_stored
 from pyomo_iop.algebra import Array
 from pyomo_iop.data._names import spelling
 from pyomo_iop.errors import DataError, ModelError
+from pyomo_iop.fitting.record import Record
 from pyomo_iop.forward.arguments import ColumnNames
 from pyomo_iop.inference.asymptotics import Covariance
 from pyomo_iop.inference.diagnostics import Diagnostics
-from pyomo_iop.methods.record import Record
 from pyomo_iop.objectives.losses import LOSSES
 from pyomo_iop.objectives.objective import Objective
 from pyomo_iop.problem.model import Model

@@ -11,9 +11,8 @@ import pandas as pd
 
 from pyomo_iop.algebra import Array
 from pyomo_iop.errors import listing
+from pyomo_iop.fitting.record import FOR_CHOICES, SURROGATES, Record
 from pyomo_iop.inference.diagnostics import Diagnostics
-from pyomo_iop.methods.record import Record
-from pyomo_iop.methods.registry import FOR_CHOICES, SURROGATES
 from pyomo_iop.problem.space import ParameterSpace
 
 _MEANINGS = {

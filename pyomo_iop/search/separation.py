@@ -21,8 +21,8 @@ def separating_unknowns(likelihood: Likelihood, theta: Array) -> Array:
     size, none = len(theta), np.zeros(len(theta), dtype=bool)
     total, spread = np.zeros(size), np.zeros(size)
     for some in likelihood.options(theta):
-        total += some.slopes.sum(axis=(1, 2))
-        spread = np.maximum(spread, np.abs(some.slopes).max(axis=(1, 2)))
+        total += some.slopes[:-1].sum(axis=(1, 2))
+        spread = np.maximum(spread, np.abs(some.slopes[:-1]).max(axis=(1, 2)))
     unit = np.divide(1, spread, out=np.zeros(size), where=spread > 0)
     if not (total * unit).any():
         return none
@@ -44,8 +44,8 @@ def separating_unknowns(likelihood: Likelihood, theta: Array) -> Array:
         move /= np.abs(move).max()
         broken = []
         for some in likelihood.options(theta):
-            rises = np.einsum("jck,j->ck", some.slopes, move * unit)
-            worst = some.slopes[:, np.arange(len(rises)), rises.argmin(axis=1)].T * unit
+            rises = np.einsum("jck,j->ck", some.slopes[:-1], move * unit)
+            worst = some.slopes[:-1, np.arange(len(rises)), rises.argmin(axis=1)].T * unit
             broken.append(worst[worst @ move < -_NEGLIGIBLE])
         cuts = np.unique(np.vstack(broken), axis=0)
         if not len(cuts):

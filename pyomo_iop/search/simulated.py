@@ -16,24 +16,22 @@ from scipy.linalg import lapack
 
 from pyomo_iop._clock import Clock
 from pyomo_iop.algebra import Array
-from pyomo_iop.objectives.choices.perturbed import Noise, Perturbed
+from pyomo_iop.objectives.choices.perturbed import Draws, Noise, Perturbed
 from pyomo_iop.objectives.choices.weak_prior import WeakPrior
 from pyomo_iop.objectives.objective import Objective
-from pyomo_iop.problem.space import ParameterSpace
-from pyomo_iop.search.steps import kinked_step
+from pyomo_iop.problem.space import TOLERANCE, ParameterSpace
+from pyomo_iop.search.lines import chord
+from pyomo_iop.search.smooth.steps import kinked_step
 
 _FIRST_LEVEL, _MOST_LEVEL = 0.5, 3.0  # shares of the costs
-_LEVEL_STEP = 0.4  # the most by which the level's logarithm changes at once
-_LEAST_APPROACH, _MOST_APPROACH, _AVERAGED = 10, 60, 20  # steps
-_ARRIVED = 0.15  # a change in the level's logarithm, over a few steps, that is only noise
-_FEW_STEPS = 4
+_LEVEL_STEP = 0.4  # the most by which the level's logarithm, or the power, changes at once
+_STEPS = 20  # that are averaged; the approach takes from half as many to three times as many
+_ARRIVED = 0.15  # a change in the level's logarithm, over four steps, that is only noise
 _APPROACH_LENGTH, _AVERAGED_LENGTH = 0.7, 0.4  # shares of Newton's step
 _MEMORY = 0.6  # the share of the Hessian that is kept from earlier steps
 _TO_THE_WALL = 0.7  # the share of the way to a wall of Theta that one step may go
-_HOLDINGS, _LEEWAY = 3, 1.1  # rounds of holding unknowns at that share, and how exactly they must
-_SHORTENINGS, _SHORTER = 40, 0.7  # of a step that still goes too far
-_STEP_MICROSECONDS, _LEAST_DRAWS, _MOST_DRAWS = 20_000, 100, 1000  # unless the rows need more
-_DRAWS_A_ROW = 1.25  # in a step: the simulation then adds a few percent to the variance
+_ROWS_DRAWN = 0.5, 1.25  # in a step, if solves are expensive and if they are cheap
+_LEAST_ROWS = 80  # fewer count as this many there
 _CHEAP_SIZE = 500  # with more unknowns, a new Hessian costs more than the draws of a step
 
 
@@ -66,7 +64,7 @@ def _short_of_the_walls(space: ParameterSpace, theta: Array, move: Array, invers
     """Hold the unknowns that would come too near a bound, and let the others make up for it."""
     low, high = (_TO_THE_WALL * (side - theta) for side in (space.lower, space.upper))
     unit, held = np.sqrt(np.maximum(np.diag(inverse), 0)), np.zeros(len(theta), dtype=bool)
-    for _ in range(_HOLDINGS):
+    for _ in range(3):
         beyond = ((move < low) | (move > high)) & (unit > 0) & ~held
         if not beyond.any():
             break
@@ -78,20 +76,15 @@ def _short_of_the_walls(space: ParameterSpace, theta: Array, move: Array, invers
     if not space.rows:
         return theta + np.clip(move, low, high)
     move = np.where(space.upper > space.lower, move, 0.0)
-    walls = space.linearise(theta[None])[0][0][~space.equality]
-    for _ in range(_SHORTENINGS):
-        after = space.linearise((theta + move)[None])[0][0][~space.equality]
-        within = (move >= _LEEWAY * low).all() and (move <= _LEEWAY * high).all()
-        if within and (after <= np.maximum(walls, (1 - _TO_THE_WALL) * walls)).all():
-            trial = space.restore((theta + move)[None])
-            if space.contains(trial)[0]:
-                return trial[0]
-        move = _SHORTER * move
-    return theta
+    move *= min(_TO_THE_WALL * chord(space, theta[None], move[None])[1][0], 1.0)
+    trial = space.restore((theta + move)[None])
+    if not space.is_linear.all() and (space.excess(trial)[0] > -TOLERANCE)[~space.equality].any():
+        trial = space.restore(theta + _TO_THE_WALL * (trial - theta))  # off a curved wall too
+    return trial[0] if space.contains(trial)[0] else theta
 
 
 class SimulatedSearch:
-    """``rows`` are those that count, ``total`` their weight, and ``effort`` that of one solve."""
+    """``rows`` are those that count, ``total`` their weight, and ``solves`` are cheap in a step."""
 
     def __init__(
         self,
@@ -101,27 +94,24 @@ class SimulatedSearch:
         rows: Array,
         *,
         total: float,
-        effort: float,
+        solves: float,
         rng: np.random.Generator,
         clock: Clock,
         keep: Callable[[Array], None],
     ) -> None:
         self._loss, self._space, self._prior, self._rows = loss, space, prior, rows
         self._total, self._rng, self._clock, self._keep = total, rng, clock, keep
-        cheap = min(_STEP_MICROSECONDS / effort, _DRAWS_A_ROW * len(rows))
-        cheap = int(np.clip(cheap, _LEAST_DRAWS, _MOST_DRAWS))
-        self._approach_draws = max(cheap, min(len(rows) // 2, _MOST_DRAWS))
-        self._averaged_draws = max(cheap, len(rows) // 2)
+        self._draws = int(np.clip(solves, *np.multiply(_ROWS_DRAWN, max(len(rows), _LEAST_ROWS))))
         self._queue = rows[:0]
         self._hessian = self._inverse = np.zeros((space.size + 1, space.size + 1))
         self._values: list[float] = []
         self._failed: list[float] = []
 
-    def _draw(self, count: int, theta: Array, noise: Noise, refresh: bool) -> Array:
-        """Return the summed loss's gradient. Every row gets its turn equally often."""
-        while len(self._queue) < count:
+    def _draw(self, theta: Array, noise: Noise, refresh: bool) -> Draws:
+        """Simulate the choices of one step. Every row gets its turn equally often."""
+        while len(self._queue) < self._draws:
             self._queue = np.append(self._queue, self._rng.permutation(self._rows))
-        rows, self._queue = self._queue[:count], self._queue[count:]
+        rows, self._queue = np.split(self._queue, [self._draws])
         found = self._loss(rows, theta, noise, self._rng)
         if refresh:
             memory = _MEMORY if self._values else 0.0
@@ -129,44 +119,51 @@ class SimulatedSearch:
             self._hessian = memory * self._hessian + (1 - memory) * self._total * fresh
         self._values.append(found.value)
         self._failed.append(found.failed)
-        return self._total * found.gradient
+        return found
 
-    def _step(self, noise: Noise, count: int, length: float, every: int) -> Noise:
-        """Move theta and the noise; the Hessian is renewed at ``every`` so many steps."""
+    def _step(self, noise: Noise, length: float, every: int) -> Noise:
+        """Move theta and the noise; the Hessian is renewed at ``every`` so many steps.
+
+        It is Newton's step in theta and the *sharpness*, ``-log level``, together. Theta is
+        eliminated from that system, which leaves one equation for the sharpness.
+        """
         space, theta, size = self._space, noise.theta, self._space.size
         refresh = len(self._values) % every == 0
-        gradient = self._draw(count, theta, noise, refresh)
-        own, cross = self._hessian[:size, :size], self._hessian[:size, size]
+        draws = self._draw(theta, noise, refresh)
+        gradient = self._total * draws.gradient
+        in_theta, cross = self._hessian[:size, :size], self._hessian[:size, size]
         pull, stiffness = self._prior.slopes(theta)
         if refresh:
-            self._inverse = _along(_inverse(own + stiffness), space.equality_normals(theta))
+            self._inverse = _along(_inverse(in_theta + stiffness), space.equality_normals(theta))
         # Each direction that the data has fitted hides one unit of the loss on new rows. One unit
         # is forgiven, so that the level keeps falling while every choice is reproduced.
-        fitted = np.vdot(self._inverse, own)
-        pull += (fitted - 1) * self._prior.growth(theta)  # larger costs are like less noise
-        move, coupled = -self._inverse @ (gradient[:size] + pull), self._inverse @ cross
-        slope = gradient[size] + move @ cross + fitted - 1
-        sharpen = -length * slope / (self._hessian[size, size] - cross @ coupled + fitted + 1)
+        fitted = np.vdot(self._inverse, in_theta)
+        optimism = fitted - 1
+        pull += optimism * self._prior.growth(theta)  # larger costs are like less noise
+        move, move_per_sharpness = -self._inverse @ (gradient[:size] + pull), -self._inverse @ cross
+        slope = gradient[size] + optimism + cross @ move
+        curvature = self._hessian[size, size] + fitted + 1 + cross @ move_per_sharpness
         limits = np.log(noise.level / _MOST_LEVEL), np.log(noise.level / self._loss.least_level)
-        sharpen = np.clip(np.clip(sharpen, *limits), -_LEVEL_STEP, _LEVEL_STEP)
-        move = length * move - sharpen * coupled
+        sharpen = np.clip(np.clip(-length * slope / curvature, *limits), -_LEVEL_STEP, _LEVEL_STEP)
+        move = length * move + sharpen * move_per_sharpness
         moved = _short_of_the_walls(space, theta, move, self._inverse)
         growth = self._prior.size(moved) / self._prior.size(theta)
         level = np.clip(noise.level / np.exp(sharpen) / growth, self._loss.least_level, _MOST_LEVEL)
-        return Noise(float(level), moved)
+        power = noise.power + np.clip(2 * length * draws.power_step, -_LEVEL_STEP, _LEVEL_STEP)
+        return Noise(float(level), float(np.clip(power, 0, 1)), moved)
 
     def _average(self, step: Callable[[Noise], Noise], last: Noise) -> Estimate:
         """Return the mean of the next steps, or of as many as there is time for."""
         space, estimate = self._space, Estimate(last, np.nan, 0.0)
         path: list[Noise] = []
-        while len(path) < _AVERAGED and not self._clock.expired():
+        while len(path) < _STEPS and not self._clock.expired():
             last = step(last)
             path.append(last)
-            level, mean = (np.mean(part, axis=0) for part in zip(*path, strict=True))
+            level, power, mean = (np.mean(part, axis=0) for part in zip(*path, strict=True))
             mean = space.restore(mean[None])
             theta = mean[0] if space.contains(mean)[0] else last.theta
             value, failed = (np.mean(some[-len(path) :]) for some in (self._values, self._failed))
-            noise = Noise(float(level), theta)
+            noise = Noise(float(level), float(power), theta)
             estimate = Estimate(noise, float(value), float(failed))
             self._keep(theta)
         return estimate
@@ -174,32 +171,44 @@ class SimulatedSearch:
     def fit(self, theta: Array) -> Estimate:
         """Fit theta and the noise, from a start inside Theta."""
         self._clock.stage = "simulating choices"
-        path, every = [Noise(_FIRST_LEVEL, theta)], 1 + self._space.size // _CHEAP_SIZE
-        while len(path) <= _MOST_APPROACH and not self._clock.expired():
-            last = self._step(path[-1], self._approach_draws, _APPROACH_LENGTH, every=1)
+        path = [Noise(_FIRST_LEVEL, 0.5, theta)]
+        while len(path) <= 3 * _STEPS and not self._clock.expired():
+            last = self._step(path[-1], _APPROACH_LENGTH, every=1)
             path.append(last)
             self._keep(last.theta)
-            drift = abs(np.log(last.level / path[-_FEW_STEPS - 1 :][0].level))
-            if len(path) > _LEAST_APPROACH and drift < _ARRIVED and last.level < _MOST_LEVEL:
+            drift = abs(np.log(last.level / path[-5:][0].level))
+            if len(path) > _STEPS / 2 and drift < _ARRIVED and last.level < _MOST_LEVEL:
                 break
-        step = partial(self._step, count=self._averaged_draws, length=_AVERAGED_LENGTH, every=every)
-        return self._average(step, path[-1])
+        every = 1 + self._space.size // _CHEAP_SIZE
+        return self._average(partial(self._step, length=_AVERAGED_LENGTH, every=every), path[-1])
 
     def penalised(self, objective: Objective, noise: Noise) -> Estimate:
-        """Hold the noise, and minimise the loss with penalties in the place of the prior."""
+        """Hold the noise, and add the penalties to the loss's quadratic model at the estimate.
+
+        If that moves theta by over a standard error, the loss is simulated on the way.
+        """
         self._clock.stage = "adding the penalties"
         space, total, size = self._space, self._total, self._space.size
-        damping = self._prior.slopes(noise.theta)[1]
+        pull, stiffness = self._prior.slopes(noise.theta)
 
-        def step(last: Noise) -> Noise:
-            theta, terms = last.theta, objective.penalty(last.theta[None], total)
-            gradient = self._draw(self._averaged_draws, theta, noise, refresh=True)[:size]
-            hessian = (self._hessian[:size, :size] + damping) / _AVERAGED_LENGTH
+        def towards_minimum(theta: Array, gradient: Array, length: float) -> Array:
+            terms = objective.penalty(theta[None], total)
+            hessian = (self._hessian[:size, :size] + stiffness) / length
             hessian += np.diag(total * terms.curvature[0])
             unit = np.diag(hessian)[None] ** -0.5
             gradient, kinks = (gradient + total * terms.gradient) * unit, total * terms.kinks * unit
             hessian = (hessian * unit * unit.T)[None]
             trial = space.restore(kinked_step(space, theta[None], hessian, gradient, unit, kinks))
-            return last._replace(theta=trial[0]) if space.contains(trial)[0] else last
+            return trial[0] if space.contains(trial)[0] else theta
 
+        def step(last: Noise) -> Noise:
+            gradient = total * self._draw(last.theta, noise, refresh=True).gradient[:size]
+            gradient += pull + stiffness @ (last.theta - noise.theta)
+            return last._replace(theta=towards_minimum(last.theta, gradient, _AVERAGED_LENGTH))
+
+        near = towards_minimum(noise.theta, np.zeros(size), 1.0)
+        move = near - noise.theta
+        if move @ (self._hessian[:size, :size] + stiffness) @ move < 1:
+            value, failed = (np.mean(some[-_STEPS:]) for some in (self._values, self._failed))
+            return Estimate(noise._replace(theta=near), float(value), float(failed))
         return self._average(step, self._average(step, noise).noise)

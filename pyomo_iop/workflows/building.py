@@ -6,17 +6,17 @@ from typing import Any
 
 from pyomo_iop import _checks
 from pyomo_iop.data import Observations
+from pyomo_iop.fitting.choices import refuse_integers
+from pyomo_iop.fitting.job import require_plain
+from pyomo_iop.fitting.minimum import calibrate
+from pyomo_iop.fitting.unsolvable import usable_rows
 from pyomo_iop.formulations.duality import Duality
 from pyomo_iop.formulations.miqp import Miqp
 from pyomo_iop.formulations.surrogates import Kka, Semiparametric, Via
 from pyomo_iop.forward.arguments import bind_data
 from pyomo_iop.forward.problem import ForwardProblem, model_of
-from pyomo_iop.methods.base import require_plain
-from pyomo_iop.methods.choice_setup import refuse_integers
-from pyomo_iop.methods.least_squares import calibrate
 from pyomo_iop.methods.registry import keywords, make_job, refuse_unknown
 from pyomo_iop.methods.semiparametric import choose_points
-from pyomo_iop.methods.unsolvable import usable_rows
 from pyomo_iop.objectives.options import OPTIONS
 from pyomo_iop.objectives.points import raw_points
 

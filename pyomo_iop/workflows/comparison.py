@@ -12,19 +12,18 @@ from pyomo_iop import _checks
 from pyomo_iop.algebra import Array
 from pyomo_iop.data import Observations
 from pyomo_iop.errors import IOPError, NotApplicableError, NotInstalledError, OptionError
+from pyomo_iop.fitting.record import FOR_CHOICES, SURROGATES
+from pyomo_iop.fitting.unsolvable import usable_rows
 from pyomo_iop.forward.arguments import bind_data, theta_vector
 from pyomo_iop.forward.problem import ForwardProblem, model_of
 from pyomo_iop.methods.registry import (
-    FOR_CHOICES,
     METHODS,
     SHARED,
-    SURROGATES,
     check_options,
     keywords,
     make_job,
     refuse_unknown,
 )
-from pyomo_iop.methods.unsolvable import usable_rows
 from pyomo_iop.objectives.objective import PREDICTION_RISK
 from pyomo_iop.objectives.options import OPTIONS
 from pyomo_iop.objectives.scores import Scores

@@ -11,16 +11,17 @@ import pandas as pd
 
 from pyomo_iop._progress import showing
 from pyomo_iop.data import Observations
+from pyomo_iop.fitting.choices import refuse_integers
+from pyomo_iop.fitting.job import Job, Outcome
+from pyomo_iop.fitting.pyomo_route import make_settings, solve_users_model
+from pyomo_iop.fitting.record import Record
+from pyomo_iop.fitting.running import run_job
+from pyomo_iop.fitting.unsolvable import usable_rows
 from pyomo_iop.formulations.frame import formulation_of
 from pyomo_iop.forward.arguments import bind_data, data_notes
 from pyomo_iop.forward.problem import ForwardProblem, model_of
-from pyomo_iop.methods.base import Job, Outcome
-from pyomo_iop.methods.choice_setup import refuse_integers
-from pyomo_iop.methods.pyomo_route import make_settings, solve_users_model
-from pyomo_iop.methods.record import Record
 from pyomo_iop.methods.registry import check_options, make_job
-from pyomo_iop.methods.running import run_job
-from pyomo_iop.methods.unsolvable import usable_rows
+from pyomo_iop.objectives.choices.chosen import without_round_off
 from pyomo_iop.objectives.scores import Scores
 from pyomo_iop.problem.model import Model
 from pyomo_iop.results.fit import Fit
@@ -39,7 +40,7 @@ def _wrap(job: Job, method: str, options: Mapping[str, Any] | None, outcome: Out
         risk=math.nan,
         prediction_risk=math.nan,
         objective=float(outcome.objective),
-        minimised=job.objective,
+        minimised=outcome.minimised or job.objective,
         status=status,
         lower_bound=None if outcome.lower_bound is None else float(outcome.lower_bound),
         method=method,
@@ -51,7 +52,9 @@ def _wrap(job: Job, method: str, options: Mapping[str, Any] | None, outcome: Out
         labels={"input_names": data.input_names, "decision_names": data.decision_names},
         time=job.clock.elapsed,
     )
-    scores = Scores(model, data, outcome.theta + 0.0)
+    scores = outcome.scores
+    if scores is None or scores.data is not data:
+        scores = Scores(model, data, outcome.theta + 0.0)
     if not stopped:  # else there is no time for that now, and the fit does it when asked
         record = replace(record.scored(scores), time=job.clock.elapsed)
     return Fit(model, scores, record)
@@ -69,7 +72,7 @@ def run_method(
     """Like ``estimate``; unless it is to ``listen``, Ctrl-C passes on to the caller."""
     estimator = check_options(method, options)
     refuse_integers(model, method)
-    job, own = make_job(model, bind_data(model, data), options)
+    job, own = make_job(model, without_round_off(model, bind_data(model, data)), options)
 
     def run(job: Job) -> Outcome:
         job.data = usable_rows(model, job.data, options)

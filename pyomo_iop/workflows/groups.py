@@ -19,6 +19,8 @@ from pyomo_iop._parallel import run_tasks
 from pyomo_iop.algebra import Array
 from pyomo_iop.data import Observations
 from pyomo_iop.errors import IOPError, IOPWarning, NotInstalledError, OptionError, listing
+from pyomo_iop.fitting.smooth_search import fit_tasks
+from pyomo_iop.fitting.unsolvable import REASON
 from pyomo_iop.forward.arguments import bind_data, label_codes
 from pyomo_iop.forward.problem import ForwardProblem, model_of
 from pyomo_iop.inference.bootstrap import members
@@ -26,8 +28,6 @@ from pyomo_iop.inference.diagnostics import edge_warnings
 from pyomo_iop.inference.directions import Directions
 from pyomo_iop.methods.auto import judges_predictions
 from pyomo_iop.methods.registry import check_options, make_job
-from pyomo_iop.methods.smooth_search import fit_tasks
-from pyomo_iop.methods.unsolvable import REASON
 from pyomo_iop.objectives.risk import Risk
 from pyomo_iop.problem.model import Model
 from pyomo_iop.workflows.checkpoint import Checkpoint, Result

@@ -14,11 +14,11 @@ from pyomo_iop._parallel import run_tasks
 from pyomo_iop.algebra import Array
 from pyomo_iop.data import Observations
 from pyomo_iop.errors import DataError, OptionError, SolverError
+from pyomo_iop.fitting.minimum import calibrate
+from pyomo_iop.fitting.unsolvable import usable_rows
 from pyomo_iop.forward.arguments import bind_data, label_codes
 from pyomo_iop.forward.problem import ForwardProblem, model_of
-from pyomo_iop.methods.least_squares import calibrate
 from pyomo_iop.methods.registry import check_options, make_job
-from pyomo_iop.methods.unsolvable import usable_rows
 from pyomo_iop.objectives.objective import PREDICTION_RISK, Objective
 from pyomo_iop.objectives.scores import Scores
 from pyomo_iop.problem.model import Model

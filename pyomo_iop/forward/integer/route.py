@@ -13,12 +13,12 @@ from pyomo_iop.algebra.kernel import Kernel, SparseKernel
 from pyomo_iop.algebra.tape import involves, select
 from pyomo_iop.forward.compiled import FAILED, INFEASIBLE, SOLVED, Solution, columns
 from pyomo_iop.forward.integer.choose import oracle_for
-from pyomo_iop.forward.integer.nearest import Nearest
+from pyomo_iop.forward.integer.nearest import Nearest, Pulled
 from pyomo_iop.forward.integer.points import implied_bounds
 from pyomo_iop.forward.integer.program import IntegerProgram
 from pyomo_iop.forward.integer.remainder import Remainder
 from pyomo_iop.forward.integer.users import UsersSolver
-from pyomo_iop.forward.route import Route
+from pyomo_iop.forward.route import Route, Ties
 from pyomo_iop.problem.model import Model
 
 _NUDGE = 1e-5  # of each cost: enough for a solver to notice, and little enough to stay on a tie
@@ -85,14 +85,32 @@ class IntegerRoute(Route):
         return SparseKernel(self._symbols, ca.jacobian(self.cells, self.model.program.theta))
 
     @cached_property
+    def pulled(self) -> Pulled:
+        return Pulled(self.model, self.cells, self.binary)
+
+    @cached_property
+    def remainder(self) -> Remainder | None:
+        """The program of the continuous decisions, if there are both kinds and it is convex."""
+        if self.problem.pure or not self.problem.whole.any():
+            return None
+        remainder = Remainder(self.problem, self.model.space)
+        return remainder if remainder.convex else None
+
+    def completed(self, x: Array, parameters: Array) -> Array:
+        """Keep some points' integers and make the rest optimal; NaN where that is infeasible."""
+        if self.remainder is None:
+            return np.where(self.problem.feasible(x, parameters), x, np.nan)
+        x, status = self.remainder.complete(np.nan_to_num(x), parameters, np.zeros(x.shape))
+        return np.where(status == SOLVED, x, np.nan)
+
+    @cached_property
     def _sliding(self) -> Remainder | None:
         """The continuous program, if what is observed of its solution moves between jumps."""
         problem, program = self.problem, self.model.program
         continuous = select(program.x, np.flatnonzero(~problem.whole))
         if not involves(self.cells, continuous) or (problem.linear and not problem.unknown_rows):
             return None
-        remainder = Remainder(problem, self.model.space)
-        return remainder if remainder.convex and not remainder.ignores_theta else None
+        return None if self.remainder is None or self.remainder.ignores_theta else self.remainder
 
     @property
     def has_slopes(self) -> bool:
@@ -106,6 +124,14 @@ class IntegerRoute(Route):
             motion[~self.problem.whole] = self._sliding.slopes(solution.x, parameters)
             slopes += self.cell_gradients.entries(solution.x, parameters).times(motion)
         return np.nan_to_num(slopes)
+
+    @cached_property
+    def _cost_rates(self) -> Kernel:
+        program = self.model.program
+        return Kernel(self._symbols, [ca.gradient(program.f, program.theta)])
+
+    def cost_rates(self, solution: Solution, parameters: Array) -> Array:
+        return self._cost_rates(solution.x, parameters)[0]
 
     def _rounding(self, x: Array, parameters: Array) -> Array:
         """Return the difference in cost that still counts as a tie."""
@@ -128,21 +154,26 @@ class IntegerRoute(Route):
         return found, (np.abs(found.x - x) > _SAME_POINT * units).any(axis=0)
 
     def tied(self, solution: Solution, parameters: Array) -> Array:
+        return self.ties(solution, parameters).tied
+
+    def ties(self, solution: Solution, parameters: Array) -> Ties:
         """It errs towards a tie: costs that differ by less than the nudge may count as one."""
-        solved = solution.status == SOLVED
-        flags, cells = np.zeros(len(solved), dtype=bool), self.observe(solution, parameters)
-        for sign in (1.0, -1.0):
-            found, moved = self._nudged(solution, parameters, sign)
-            flags |= moved & (self.observe(found, parameters) != cells).any(axis=0)
-            flags |= solved & (found.status != SOLVED)
-        return flags
+        solved, cells = solution.status == SOLVED, self.observe(solution, parameters)
+        first, last = (self._nudged(solution, parameters, sign) for sign in (1.0, -1.0))
+        tied = np.zeros(len(solved), dtype=bool)
+        for found, moved in (first, last):
+            tied |= moved & (self.observe(found, parameters) != cells).any(axis=0)
+            tied |= solved & (found.status != SOLVED)
+        may_last = tied & self.stay_tied(first[0], last[0], parameters)
+        return Ties(self._if_as_good(solution, *first, parameters), tied, may_last)
 
     def break_ties(self, solution: Solution, parameters: Array) -> Solution:
-        """Of equally good choices, favour the decisions that were declared first.
+        """Of equally good choices, favour the decisions that were declared first."""
+        return self._if_as_good(solution, *self._nudged(solution, parameters, 1.0), parameters)
 
-        The result is always a new object: that a case stays does not show that it has no tie.
-        """
-        found, moved = self._nudged(solution, parameters, 1.0)
+    def _if_as_good(
+        self, solution: Solution, found: Solution, moved: Array, parameters: Array
+    ) -> Solution:
         as_good = found.value <= solution.value + self._rounding(solution.x, parameters)
         index = np.flatnonzero(moved & as_good)
         return solution.replaced(index, found.take(index))
@@ -156,10 +187,13 @@ class IntegerRoute(Route):
         epsilon: float = 0.0,
         weights: Array | None = None,
         power: int = 2,
+        tied: Array | None = None,
     ) -> Solution:
         misses = np.nan_to_num(self.observe(solution, parameters) - y).any(axis=0)
         index = np.flatnonzero(misses)
-        if not epsilon:
+        if not epsilon and tied is not None:
+            index = index[tied[index]]
+        elif not epsilon:
             index = index[self.tied(solution.take(index), columns(parameters, index))]
         if not index.size:
             return solution

@@ -1,29 +1,72 @@
 """The feasible choice that each row of data stands for.
 
 Often that is the row itself. But cells may be empty, decisions hidden or noisy, and a recorded
-choice infeasible. Such a row takes the solution that fits it best, of those that appear when the
-costs are pulled towards its data.
+choice infeasible. Such a row takes the cheapest of the feasible points that are nearest to it.
 """
 
 from __future__ import annotations
-
-from functools import cached_property
 
 import numpy as np
 
 from pyomo_iop.algebra import Array
 from pyomo_iop.data import Observations
-from pyomo_iop.forward.compiled import SOLVED, Solution, columns
-from pyomo_iop.forward.integer.choose import oracle_for
-from pyomo_iop.forward.integer.oracle import Oracle
+from pyomo_iop.forward.compiled import columns
+from pyomo_iop.forward.integer.program import SOLVER_TOLERANCE
 from pyomo_iop.forward.integer.route import integer_route
 from pyomo_iop.forward.route import parameter_columns
+from pyomo_iop.objectives.choices.costs import costs_of
 from pyomo_iop.problem.model import Model
 
-_DECISIVE = 10.0  # times all that is at stake in a row: a pull that no cost can resist
-_PULL = 0.7  # of a typical stake: what a cell that is off by its whole range adds to its pull
-_FIRST_PULLS, _PIECE_FLOATS = 8, 2_000_000
-_AS_GOOD = 1 + 1e-9
+_DECISIVE = 10.0  # times all that is at stake in a row: a price on one cell that no cost resists
+_PIECE_FLOATS = 2_000_000
+_CHECKED_ROWS = 50
+_TIGHT = 1e-9  # of a constraint's terms
+
+
+def _places(model: Model) -> Array:
+    """Return each cell's place among the variables, or -1 if it is not a decision."""
+    places = {name: k for k, name in enumerate(model.decisions)}
+    return np.array([places.get(name, -1) for name in model.observed_names])
+
+
+def whole_cells(model: Model) -> Array:
+    """Flag the cells that are integer decisions."""
+    return np.append(model.whole, False)[_places(model)]
+
+
+def without_round_off(model: Model, data: Observations) -> Observations:
+    """Return the data with the integer decisions that are all but whole made so."""
+    if not model.whole.any():
+        return data
+    off = np.abs(data.y - np.round(data.y)) * whole_cells(model)
+    snapped = (off > 0) & (off <= SOLVER_TOLERANCE)
+    if not snapped.any():
+        return data
+    return data._from_state({**vars(data), "y": np.where(snapped, np.round(data.y), data.y)})
+
+
+def states_choices(model: Model, data: Observations) -> bool:
+    """Whether most rows hold what a chooser did, with no error, in all that has an unknown cost.
+
+    Such decisions are whole numbers, or else a vertex.
+    """
+    places, problem = _places(model), integer_route(model).problem
+    costly = np.flatnonzero(costs_of(model).costly)
+    if not np.isin(costly, places).all():
+        return False
+    rows = np.flatnonzero(data.weights > 0)
+    rows = rows[:: 1 + len(rows) // _CHECKED_ROWS]
+    x = np.full((problem.size, len(rows)), np.nan)
+    x[places[places >= 0]] = data.y[rows].T[places >= 0]
+    if model.whole[costly].all() or model.solver:
+        exact = ~(np.abs(x - np.round(x))[model.whole] > 0).any(axis=0)
+    else:
+        at = parameter_columns(data.u[rows], model.space.centre)
+        every = np.ones(len(problem.equal), dtype=bool)
+        excess, sizes = problem.excess_kernel(every)(x, problem.units(at), at)
+        corner = (np.abs(excess) <= _TIGHT * sizes).sum(axis=0) >= problem.size
+        exact = corner & (excess <= _TIGHT * sizes).all(axis=0)
+    return bool(exact.mean() > 0.5)
 
 
 class Chosen:
@@ -32,9 +75,14 @@ class Chosen:
     Attributes
     ----------
     x : array
-        A column for each row; NaN where the row has no solution, or no cell.
+        A column for each row; NaN where the row has no solution, or no cell. With integers, the
+        continuous decisions of an open row are the best that go with them.
+    nearest : array
+        The same, with the continuous decisions as near to the data as they can be.
     open : array
         Flags for the rows that do not state their choice.
+    hides_costs : array
+        Flags for those that leave out a decision with a cost, so that theta decides their choice.
     noisy : array
         Flags for the rows of a continuous model that are infeasible, and are taken as they are.
     """
@@ -43,25 +91,27 @@ class Chosen:
         self._model, self._data, self._route = model, data, integer_route(model)
         problem, self._y = self._route.problem, np.ascontiguousarray(data.y.T)
         self.x = np.full((problem.size, data.n), np.nan)
-        places = {name: k for k, name in enumerate(model.decisions)}
-        #: Each cell's place among the variables, or -1 if it is not a decision.
-        self.places = np.array([places.get(name, -1) for name in model.observed_names])
+        self.places = _places(model)
         self.x[self.places[self.places >= 0]] = self._y[self.places >= 0]
         self._complete = ~np.isnan(self.x).any(axis=0)
-        self._feasible = np.zeros(data.n, dtype=bool)
+        self.hides_costs = np.isnan(self.x[costs_of(model).priced]).any(axis=0)
+        feasible = np.zeros(data.n, dtype=bool)
         for rows in self.pieces(np.flatnonzero(self._complete)):
             at = parameter_columns(data.u[rows], theta)
-            self._feasible[rows] = problem.feasible(columns(self.x, rows), at)
+            feasible[rows] = problem.feasible(columns(self.x, rows), at)
         # Noise in continuous decisions averages out of a linear cost, so there it is left in.
-        stated = self._feasible if model.whole.any() else self._complete
-        self.noisy = stated & ~self._feasible
+        stated = feasible if model.whole.any() else self._complete
+        self.noisy = stated & ~feasible
         self.open = ~stated & ~np.isnan(self._y).all(axis=0) & (data.weights > 0)
         self.x[:, ~stated] = np.nan
-        self._misfit, self._pulls = np.full(data.n, np.inf), np.zeros(self._y.shape)
+        self.nearest = self.x.copy() if self.open.any() else self.x
         ranges = np.fmax.reduce(self._y, axis=1) - np.fmin.reduce(self._y, axis=1)
         sizes = np.where(ranges > 0, ranges, np.fmax.reduce(np.abs(self._y), axis=1))
         self._ranges = np.where(self._route.binary | ~(sizes > 0), 1.0, sizes)[:, None]
-        self.settle(theta)
+        for rows in self.pieces(np.flatnonzero(self.open)):
+            no_tilt = np.zeros((problem.size, len(rows)))
+            at = parameter_columns(data.u[rows], theta)
+            self.x[:, rows], self.nearest[:, rows] = self.pulled(rows, at, no_tilt)
 
     def pieces(self, rows: Array) -> list[Array]:
         """Cut some rows into parts that are small enough to work on."""
@@ -73,50 +123,27 @@ class Chosen:
         """The rows that count, and that have a choice."""
         return np.flatnonzero(~np.isnan(self.x).any(axis=0) & (self._data.weights > 0))
 
-    @cached_property
-    def _oracle(self) -> Oracle:
-        """A pull changes the signs of costs, which the user's solver is spared."""
-        route = self._route
-        return oracle_for(route.problem, self._model.space) if self._model.solver else route.oracle
+    def pulled(
+        self, rows: Array, parameters: Array, tilt: Array, strength: Array | float = _DECISIVE
+    ) -> tuple[Array, Array]:
+        """Solve some rows with a price on missing their data; return ``x`` and ``nearest``.
 
-    def offer(self, rows: Array, found: Solution, parameters: Array) -> Array:
-        """Keep the solutions that fit their open rows as well as any did; return the errors."""
-        cells = self._route.cells_at(found.x, parameters)
-        errors = np.nan_to_num((columns(self._y, rows) - cells) / self._ranges)
-        misfit = (errors**2).sum(axis=0)
-        kept = (
-            self.open[rows] & (found.status == SOLVED) & (misfit <= self._misfit[rows] * _AS_GOOD)
-        )
-        self.x[:, rows[kept]], self._misfit[rows[kept]] = found.x[:, kept], misfit[kept]
-        return errors
-
-    def pull(self, rows: Array, parameters: Array, tilt: Array) -> None:
-        """Solve the open ones of some rows once more, with tilted costs pulled towards the data.
-
-        A binary cell is forced. The pull on another grows with its error, as a multiplier would.
+        A cell that is off by its whole range costs ``strength`` times all that is at stake.
         """
-        index = np.flatnonzero(self.open[rows])
-        if not index.size:
-            return
-        rows, parameters, tilt = rows[index], columns(parameters, index), columns(tilt, index)
-        route, units = self._route, self._route.problem.units(parameters)
-        x = np.where(np.isnan(self.x[:, rows]), units, self.x[:, rows])
-        stakes = np.abs(route.problem.costs(parameters, x) + tilt) * units
-        stakes[:, ~stakes.any(axis=0)] = 1.0
-        with np.errstate(all="ignore"):
-            typical = np.exp(np.nanmean(np.log(np.where(stakes > 0, stakes, np.nan)), axis=0))
-        forced = _DECISIVE * stakes.sum(axis=0) * np.nan_to_num(2 * columns(self._y, rows) - 1)
-        pulls = np.where(route.binary[:, None], forced, self._pulls[:, rows] / self._ranges)
-        gradients = route.cell_gradients.entries(x, parameters).transposed()
-        found = self._oracle.solve(parameters, tilt - gradients.times(pulls[:, None])[:, 0])
-        self._pulls[:, rows] += _PULL * typical * self.offer(rows, found, parameters)
+        route, stakes = self._route, costs_of(self._model).at_stake(parameters, tilt)
+        prices = strength * stakes / self._ranges
+        nearest = route.pulled(columns(self._y, rows), prices, parameters, tilt)
+        if route.remainder is None or route.binary.all():
+            return nearest, nearest
+        completed = route.completed(nearest, parameters)
+        return np.where(np.isnan(nearest), np.nan, completed), nearest
 
-    def settle(self, theta: Array) -> None:
-        """Find the open rows' choices at the costs of one theta."""
-        for rows in self.pieces(np.flatnonzero(self.open)):
-            parameters = parameter_columns(self._data.u[rows], theta)
-            for _ in range(1 if self._route.binary.all() else _FIRST_PULLS):
-                self.pull(rows, parameters, np.zeros((len(self.x), len(rows))))
+    def renew(self, rows: Array, parameters: Array, tilt: Array) -> None:
+        """Find the choices of those rows that hide costs again, with tilted costs."""
+        if (index := np.flatnonzero(self.hides_costs[rows])).size:
+            x, _ = self.pulled(rows[index], columns(parameters, index), columns(tilt, index))
+            found = ~np.isnan(x).any(axis=0)
+            self.x[:, rows[index[found]]] = x[:, found]
 
     @property
     def infeasible(self) -> Array:

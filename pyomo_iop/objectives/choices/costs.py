@@ -9,14 +9,19 @@ import numpy as np
 
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.kernel import Kernel, SparseKernel
-from pyomo_iop.algebra.tape import depends, select
+from pyomo_iop.algebra.tape import column, depends
 from pyomo_iop.forward.integer.points import implied_bounds
 from pyomo_iop.forward.integer.route import integer_route
 from pyomo_iop.forward.route import parameter_columns
 from pyomo_iop.problem.model import Model
 
 _SMALL = 0.1
+_ENDLESS = 1e100  # stands for an infinite bound, so that zero times it is zero
 _SAMPLED_ROWS = 500  # for sizes that only set a start and a weak prior
+
+
+def _flags(expression: ca.SX, theta: ca.SX, order: int) -> Array:
+    return np.array(ca.which_depends(ca.densify(expression), theta, order, False), dtype=bool)
 
 
 class Costs:
@@ -27,6 +32,13 @@ class Costs:
         self.problem = self.route.problem
         #: Flags for the variables whose cost holds an unknown.
         self.costly = depends(program.gradient, program.theta)
+        #: Flags for those that have any cost.
+        self.priced = np.array([not cost.is_zero() for cost in program.gradient.elements()])
+        #: Flags for the unknowns that are only in the objective, and affinely.
+        self.affine_unknowns = ~(
+            _flags(program.gradient, program.theta, 2)
+            | _flags(column([program.constraints, self.route.cells]), program.theta, 1)
+        )
         #: ``(x, u, theta) ->`` the cost, and its slopes in theta.
         self.affine = Kernel(program.symbols, [program.f, ca.gradient(program.f, program.theta)])
 
@@ -42,30 +54,71 @@ class Costs:
         return SparseKernel([program.x, program.parameters], cross)
 
     @cached_property
-    def sized(self) -> Kernel:
-        """``(x, u, theta) ->`` the costly variables' costs, and the sizes of their terms."""
+    def _limits(self) -> Kernel:
         program = self.model.program
-        costs, theta = select(program.gradient, np.flatnonzero(self.costly)), program.theta
-        known = ca.substitute(costs, theta, ca.SX.zeros(theta.numel()))
-        sizes = ca.fabs(known) + ca.fabs(ca.jacobian(costs, theta)) @ ca.fabs(theta)
-        return Kernel(program.symbols, [costs, sizes])
+        return Kernel([program.parameters], [program.limits.lower, program.limits.upper])
+
+    def amounts(self, parameters: Array) -> Array:
+        """Return a typical amount of each variable; zero where its bounds leave it no room.
+
+        So the price of an option that is not on offer plays no part.
+        """
+        lower, upper = self._limits(parameters)
+        return self.problem.units(parameters) * (upper > lower)
 
     @cached_property
-    def keeps_signs(self) -> bool:
-        """Whether a cost that changed its sign might buy an endless amount, or upset a solver."""
+    def _sized(self) -> Kernel:
+        program, space = self.model.program, self.model.space
+        costs, theta = program.gradient, program.theta
+        known = ca.substitute(costs, theta, ca.SX.zeros(theta.numel()))
+        slopes = ca.jacobian(costs, theta)
+        sizes = ca.fabs(known) + ca.fabs(slopes) @ ca.fabs(theta)
+        rising, falling = ca.fmax(slopes, 0), ca.fmin(slopes, 0)
+        lower, upper = (np.clip(side, -_ENDLESS, _ENDLESS) for side in (space.lower, space.upper))
+        least, most = (
+            known + rising @ a + falling @ b for a, b in ((lower, upper), (upper, lower))
+        )
+        return Kernel([program.x, program.parameters], [costs, sizes, least * most >= 0])
+
+    def sized(self, x: Array, parameters: Array) -> tuple[Array, Array, Array]:
+        """Return each variable's cost, the size of its terms, and whether it keeps its sign.
+
+        A cost keeps its sign if no theta changes that, or if a change might buy an endless amount
+        or upset the user's solver.
+        """
+        costs, sizes, one_signed = self._sized(x, parameters)
+        return costs, sizes, (one_signed > 0) | self._endless[:, None]
+
+    @cached_property
+    def _endless(self) -> Array:
         lower, upper = implied_bounds(self.problem.shared_rows(), self.problem.whole)
-        return bool(self.model.solver or np.isinf(upper - lower)[self.costly].any())
+        return np.isinf(upper - lower) | bool(self.model.solver)
+
+    @property
+    def keeps_signs(self) -> bool:
+        """Whether an unknown cost must not be given another sign."""
+        return bool(self._endless[self.costly].any())
+
+    def at_stake(self, parameters: Array, tilt: Array) -> Array:
+        """Return, for each case, what a typical amount of every variable costs in all."""
+        amounts = self.amounts(parameters)
+        with np.errstate(all="ignore"):
+            stakes = np.abs(self.problem.costs(parameters, amounts) + tilt) * amounts
+        total = np.nan_to_num(stakes, posinf=0.0).sum(axis=0)
+        return np.where(total > 0, total, 1.0)
 
     def stakes(self, u: Array) -> tuple[Array, float]:
         """Return the stake in a row of a unit of each unknown, and that of the known costs."""
-        u, size = u[:: 1 + len(u) // _SAMPLED_ROWS], self.model.space.size
-        parameters = parameter_columns(u, np.zeros(size))
-        units, cross = self.problem.units(parameters), self._cross
+        u, space = u[:: 1 + len(u) // _SAMPLED_ROWS], self.model.space
+        # Costs that are affine in theta are known at zero. Any others are measured inside Theta.
+        inside = parameter_columns(u, space.centre)
+        at = parameter_columns(u, np.where(self.affine_unknowns, 0.0, space.centre))
+        amounts, cross = self.amounts(inside), self._cross
         with np.errstate(all="ignore"):
-            entries = np.abs(cross.entries(units, parameters).values) * units[cross.rows]
-            known = np.abs(self.problem.costs(parameters, units)) * units
+            entries = np.abs(cross.entries(amounts, at).values) * amounts[cross.rows]
+            known = np.abs(self.problem.costs(at, amounts)) * amounts
         entries, known = (np.nan_to_num(part, posinf=0.0).mean(axis=1) for part in (entries, known))
-        return np.bincount(cross.columns, entries, size), float(known.sum())
+        return np.bincount(cross.columns, entries, space.size), float(known.sum())
 
     def scale_is_free(self, theta: Array, known: float) -> bool:
         """Whether Theta holds small multiples of ``theta``, which make the same choices."""

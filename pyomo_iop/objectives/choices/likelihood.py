@@ -1,4 +1,7 @@
-"""The conditional logit: each option is chosen with a probability proportional to exp(-cost)."""
+"""The conditional logit: each option is chosen with a probability proportional to exp(-cost).
+
+The cost may be any smooth function of theta. It is divided by the scale of the ``noise``.
+"""
 
 from __future__ import annotations
 
@@ -63,13 +66,14 @@ def _cells(model: Model, menu: Menu, u: Array, theta: Array) -> Array:
     return costs_of(model).route.cells_at(menu.points, at)
 
 
-def expected_cells(model: Model, u: Array, theta: Array) -> Array:
+def expected_cells(model: Model, u: Array, theta: Array, noise: float) -> Array:
     """Return the mean of each observed cell over each row's options; NaN if it has none."""
     means = np.full((len(u), len(model.observed_names)), np.nan)
     with np.errstate(all="ignore"):
         for menu in _menus(model, u, theta):
             if menu.values.size:
-                found = (_cells(model, menu, u, theta) * softmax(-menu.values, axis=1)).sum(axis=2)
+                chances = softmax(-menu.values / noise, axis=1)
+                found = (_cells(model, menu, u, theta) * chances).sum(axis=2)
                 means[menu.cases] = np.where(menu.status == SOLVED, found, np.nan).T
     return means
 
@@ -77,12 +81,14 @@ def expected_cells(model: Model, u: Array, theta: Array) -> Array:
 class Options(NamedTuple):
     """Some rows, each with an option that agrees with its data. The last axis counts the options.
 
-    ``chances`` are the options' probabilities, and ``given`` those once the data is known.
+    ``chances`` are the options' probabilities, and ``given`` those once the data is known. Costs are
+    divided by the noise. ``slopes`` are theirs in theta, and last in ``-log noise``.
     """
 
     rows: Array
     losses: Array
-    slopes: Array  # of the costs: (unknowns, rows, options)
+    points: Array
+    slopes: Array  # (unknowns + 1, rows, options)
     chances: Array
     given: Array
 
@@ -107,8 +113,10 @@ class Likelihood:
     rounding = 1e-16  # a gain in the mean log-likelihood that is lost in rounding
     resolution = 0.0
 
-    def __init__(self, model: Model, data: Observations, objective: Objective) -> None:
-        self.model, self.data, self._objective = model, data, objective
+    def __init__(
+        self, model: Model, data: Observations, objective: Objective, noise: float = 1.0
+    ) -> None:
+        self.model, self.data, self._objective, self.noise = model, data, objective, noise
         self._costs, self.counted = costs_of(model), np.flatnonzero(data.weights > 0)
         self.total = float(data.weights.sum())
         kinks = objective.penalty(np.zeros((1, model.space.size)), 1.0).kinks
@@ -138,17 +146,31 @@ class Likelihood:
                 continue
             points = menu.points[:, kept] if menu.points.shape[1] > 1 else menu.points
             inputs = u[menu.cases[kept]].T[:, :, None], theta[:, None, None]
-            slopes, gains = self._costs.affine(points, *inputs)[1], -menu.values[kept]
+            slopes = np.concatenate(
+                [self._costs.affine(points, *inputs)[1], menu.values[None, kept]]
+            )
+            slopes, gains = slopes / self.noise, -menu.values[kept] / self.noise
             given = np.where(agrees[kept], gains, -np.inf)
             # Only differences matter, and a slope that all options share must cancel exactly.
             slopes -= slopes[:, np.arange(len(kept)), given.argmax(axis=1)][:, :, None]
             yield Options(
                 counted[menu.cases[kept]],
                 logsumexp(gains, axis=1) - logsumexp(given, axis=1),
+                points,
                 np.where(np.isfinite(gains), slopes, 0.0),
                 softmax(gains, axis=1),
                 softmax(given, axis=1),
             )
+
+    def noise_score(self, theta: Array) -> tuple[float, float]:
+        """Return the slope of the loss in ``-log noise``, and the variance of the costs."""
+        slope = variance = 0.0
+        for some in self.options(theta):
+            shares, last = self.data.weights[some.rows] / self.total, some.slopes[-1:]
+            some = some._replace(slopes=last)
+            slope += float(some.mean(some.given - some.chances)[0] @ shares)
+            variance += float(some.scatter(some.chances, shares)[0, 0])
+        return slope, variance
 
     def __call__(
         self,
@@ -168,11 +190,15 @@ class Likelihood:
                 shares = self.data.weights[some.rows] / self.total
                 value[k] += some.losses @ shares
                 if slopes:
-                    gradient[k] += some.mean(some.given - some.chances) @ shares
-                    hessian[k] += some.scatter(some.chances, shares)
+                    gradient[k] += some.mean(some.given - some.chances)[:-1] @ shares
+                    hessian[k] += some.scatter(some.chances, shares)[:-1, :-1]
         penalty = self._objective.penalty(thetas, self.total)
         np.einsum("cii->ci", hessian)[:] += penalty.curvature
         status = np.zeros(count, dtype=np.int8)
         return Evaluation(
-            value + penalty.value, status, gradient + penalty.gradient, hessian, [None] * count
+            np.nan_to_num(value, nan=np.inf) + penalty.value,
+            status,
+            gradient + penalty.gradient,
+            hessian,
+            [None] * count,
         )

@@ -4,6 +4,9 @@
 
 It is convex in theta while the noise's law is held. Its gradient is the difference between the
 cost's slopes at the observed choice y and at a simulated one, so one solve a row estimates it.
+
+Every cost is seen with noise, whether it is known or not, so it does not matter which one the user
+has fixed. The noise is Gaussian or, for a cost that must keep its sign, lognormal.
 """
 
 from __future__ import annotations
@@ -20,20 +23,22 @@ from pyomo_iop.objectives.choices.chosen import Chosen
 from pyomo_iop.objectives.choices.costs import costs_of
 from pyomo_iop.problem.model import Model
 
-_PROPORTIONAL = 0.7  # the share of the noise's variance that grows with each cost itself
 _LEAST_LEVEL = 1e-3
 _PROBIT = 1.7  # a probit's slope, as that of a logit: it puts the loss into units of log-likelihood
 _MOST_SEPARATE = 4.0  # the most by which a choice's separate parts may add to its curvature
 _SAME_CHOICE = 1e-6  # of a stake: two solutions that are this near are one
-_MOST_OF_A_COST = 0.99  # that noise may take away, where the cost must keep its sign
 _LEAST_STAKE = 0.3  # of the median: a row with little at stake is not that much more exact
 _TINY = np.finfo(float).tiny
 
 
 class Noise(NamedTuple):
-    """Each cost that holds an unknown is off by about ``level`` times its size at ``theta``."""
+    """A cost of size c at ``theta`` has the deviation ``level * c**power * mean**(1 - power)``.
+
+    So a power of 0 is additive noise, and one of 1 is proportional.
+    """
 
     level: float
+    power: float
     theta: Array
 
 
@@ -41,17 +46,35 @@ class Draws(NamedTuple):
     """The mean loss of some simulated choices, and the share of them that had no solution.
 
     ``gradient`` has the slopes in theta, and then that in ``-log level``. The Hessian of all these
-    is ``factor @ factor.T``.
+    is ``factor @ factor.T``. The data asks for about ``power_step`` more of the noise's power.
     """
 
     value: float
     gradient: Array
     factor: Array
+    power_step: float
     failed: float
 
 
+class _Sizes(NamedTuple):
+    """For each variable of some rows: its cost, whether that keeps its sign, and its noise."""
+
+    costs: Array
+    keeps_sign: Array
+    deviations: Array  # at level one
+    amounts: Array
+    log_stakes: Array
+
+    def draw(self, level: float, rng: np.random.Generator) -> Array:
+        normal, deviations = rng.normal(size=self.costs.shape), level * self.deviations
+        with np.errstate(all="ignore"):
+            spread = np.sqrt(np.log1p((deviations / self.costs) ** 2))
+            lognormal = np.nan_to_num(self.costs * np.expm1(spread * normal - spread**2 / 2))
+        return np.where(self.keeps_sign, lognormal, deviations * normal)
+
+
 class _Piece(NamedTuple):
-    """Some draws. The last three compare each with another choice, as a rule the observed one."""
+    """Some draws. The middle three compare each with another choice, as a rule the observed one."""
 
     weights: Array
     losses: Array
@@ -59,6 +82,7 @@ class _Piece(NamedTuple):
     changes: Array  # of the slopes
     gains: Array  # that the noise gives the draw
     lengths: Array  # the deviation of those at level one, in stakes
+    moments: Array  # see ``_moments``
 
 
 class Perturbed:
@@ -66,79 +90,92 @@ class Perturbed:
 
     def __init__(self, model: Model, data: Observations, chosen: Chosen) -> None:
         self._model, self._data, self._chosen, self._costs = model, data, chosen, costs_of(model)
-        self._noisy = bool(chosen.noisy.any())
+        self._noisy, self._hidden = bool(chosen.noisy.any()), bool(chosen.hides_costs.any())
         #: Noise in the decisions is smoothed over as a kernel would, less so with more rows.
         self.least_level = len(chosen.usable) ** (-1 / 3) / 2 if self._noisy else _LEAST_LEVEL
+        self._last_draws = np.full(chosen.x.shape, np.nan, dtype=np.float32)
 
-    def _sizes(self, rows: Array, theta: Array) -> tuple[Array, Array, Array]:
-        """Return the unknown costs, their noise's deviations at level one, and each row's stake."""
-        problem, u = self._costs.problem, self._data.u[rows]
-        costs, sizes = self._costs.sized(columns(self._chosen.x, rows), u.T, theta[:, None])
-        units: Array | float = 1.0
-        if not problem.pure:
-            units = problem.units(parameter_columns(u, theta))[self._costs.costly]
-        stakes = (sizes * units).mean(axis=0)
-        stakes = np.hypot(stakes, _LEAST_STAKE * np.median(stakes)) + _TINY
-        variances = _PROPORTIONAL * sizes**2 + (1 - _PROPORTIONAL) * (stakes / units) ** 2
-        return costs, np.sqrt(variances), stakes
+    def _sizes(self, rows: Array, noise: Noise) -> tuple[_Sizes, Array]:
+        """Also return each row's stake: the mean deviation of what a typical amount costs."""
+        parameters = parameter_columns(self._data.u[rows], noise.theta)
+        costs, sizes, keeps_sign = self._costs.sized(columns(self._chosen.x, rows), parameters)
+        amounts = self._costs.amounts(parameters)
+        stakes = np.nan_to_num(sizes * amounts, posinf=0.0)
+        counts = stakes > 0
+        mean = stakes.sum() / max(counts.sum(), 1) or 1.0
+        log_stakes = np.log(np.where(counts, stakes / mean, 1.0))
+        deviations = counts * mean * np.exp(noise.power * log_stakes)
+        by_row = deviations.sum(axis=0) / np.maximum(counts.sum(axis=0), 1)
+        by_row = np.hypot(by_row, _LEAST_STAKE * (np.median(by_row) or mean))
+        amounts = np.where(counts, amounts, np.inf)
+        return _Sizes(costs, keeps_sign, deviations / amounts, amounts, log_stakes), by_row
 
-    def _noise(self, costs: Array, deviations: Array, normal: Array) -> Array:
-        """Return Gaussian noise, cut short where the costs share a sign that must be kept."""
-        noise = deviations * normal
-        if self._costs.keeps_signs and (costs >= 0).all():
-            return np.maximum(noise, -_MOST_OF_A_COST * costs)
-        if self._costs.keeps_signs and (costs <= 0).all():
-            return np.minimum(noise, -_MOST_OF_A_COST * costs)
-        return noise
+    def _moments(self, rows: Array, sizes: _Sizes, x: Array, y: Array) -> Array:
+        """Sum where ``y`` and ``x`` depart from each row's last draw, by powers of the log stakes.
+
+        If the observed choosers depart in the larger costs more than the simulated ones do, their
+        noise grows faster with the cost. The sums are of the difference, and of the mean.
+        """
+        last = columns(self._last_draws, rows)
+        self._last_draws[:, rows] = x
+        observed, drawn = (np.nan_to_num(np.abs(z - last)) / sizes.amounts for z in (y, x))
+        logs, more, both = sizes.log_stakes, observed - drawn, (observed + drawn) / 2
+        terms = more, more * logs, both, both * logs, both * logs**2
+        return np.array([term.sum(axis=0) for term in terms]) * (not self._noisy)
 
     def _piece(self, rows: Array, theta: Array, noise: Noise, rng: np.random.Generator) -> _Piece:
-        chosen, costly, route = self._chosen, self._costs.costly, self._costs.route
-        u, (costs, deviations, stakes) = self._data.u[rows], self._sizes(rows, noise.theta)
-        parameters = parameter_columns(u, theta)
-
-        def tilted() -> Array:
-            tilt, normal = np.zeros((len(costly), len(rows))), rng.normal(size=costs.shape)
-            tilt[costly] = self._noise(costs, noise.level * deviations, normal)
-            return tilt
-
-        tilt = tilted()
+        chosen, route, u = self._chosen, self._costs.route, self._data.u[rows]
+        (sizes, stakes), parameters = self._sizes(rows, noise), parameter_columns(u, theta)
+        tilt = sizes.draw(noise.level, rng)
         found = route.oracle.solve(parameters, tilt)
-        if chosen.open[rows].any():
-            if not route.binary.all():
-                chosen.offer(rows, found, parameters)
-            chosen.pull(rows, parameters, tilted())
+        if self._hidden:
+            # Its own stream, so that a row with an empty cell changes no other row's draws.
+            chosen.renew(rows, parameters, sizes.draw(noise.level, rng.spawn(1)[0]))
         y, solved = columns(chosen.x, rows), found.status == SOLVED
         x, temperature = np.where(solved, found.x, y), noise.level * stakes
-        cheap, others = self._costs(x, u, theta)
+        drawn_cost, drawn_slopes = self._costs(x, u, theta)
 
         def slopes_from(point: Array) -> Array:
-            dear, slopes = self._costs(point, u, theta)
-            return np.vstack([slopes - others, dear - cheap]) / temperature
+            cost, slopes = self._costs(point, u, theta)
+            return np.vstack([slopes - drawn_slopes, cost - drawn_cost]) / temperature
 
-        rival, slopes = y, slopes_from(y)
+        other, slopes = y, slopes_from(y)
         if self._noisy:  # then y is no choice, and a second draw shows where choices change
-            second = route.oracle.solve(parameters, tilted())
-            rival = np.where(solved & (second.status == SOLVED), second.x, x)
+            second = route.oracle.solve(parameters, sizes.draw(noise.level, rng))
+            other = np.where(solved & (second.status == SOLVED), second.x, x)
         return _Piece(
             self._data.weights[rows] * solved,
             slopes[-1] + (tilt * (y - x)).sum(axis=0) / temperature,
             slopes,
-            slopes if rival is y else slopes_from(rival),
-            (tilt * (rival - x)).sum(axis=0) / temperature,
-            np.linalg.norm(deviations * (rival - x)[costly], axis=0) / stakes,
+            slopes if other is y else slopes_from(other),
+            (tilt * (other - x)).sum(axis=0) / temperature,
+            np.linalg.norm(sizes.deviations * (other - x), axis=0) / stakes,
+            self._moments(rows, sizes, x, y),
         )
 
     def __call__(self, rows: Array, theta: Array, noise: Noise, rng: np.random.Generator) -> Draws:
         """Simulate one choice for each of ``rows``."""
         pieces = [self._piece(some, theta, noise, rng) for some in self._chosen.pieces(rows)]
-        weights, losses, slopes, changes, gains, lengths = map(np.hstack, zip(*pieces, strict=True))
+        weights, losses, slopes, changes, gains, lengths, moments = map(
+            np.hstack, zip(*pieces, strict=True)
+        )
         failed = 1 - weights.sum() / self._data.weights[rows].sum()
         moved = np.flatnonzero((lengths > _SAME_CHOICE) & (weights > 0))
         if not moved.size:
-            return Draws(0.0, np.zeros(len(slopes)), slopes[:, :0], failed)
+            return Draws(0.0, np.zeros(len(slopes)), slopes[:, :0], 0.0, failed)
         # Two choices change places at a rate that falls with the noise on their difference. If
         # that is made of separate parts the rate is higher, by as much as Stein's lemma shows.
         separate = float(np.clip((gains @ weights) / (lengths @ weights), 1.0, _MOST_SEPARATE))
         nats = _PROBIT * separate * weights[moved].sum() / (lengths @ weights) / weights.sum()
         factor = changes[:, moved] * np.sqrt(nats * separate * weights[moved] / lengths[moved])
-        return Draws(nats * losses @ weights, nats * slopes @ weights, factor, failed)
+        step = _power_step(*(moments @ weights / weights.mean()))
+        return Draws(nats * losses @ weights, nats * slopes @ weights, factor, step, failed)
+
+
+def _power_step(more: float, more_logs: float, count: float, logs: float, squares: float) -> float:
+    """The scoring step of a Poisson regression of the departures on the log stakes.
+
+    One more unit of information keeps it short where the stakes hardly differ.
+    """
+    centre = logs / (count + _TINY)
+    return (more_logs - centre * more) / (squares - centre * logs + 1)

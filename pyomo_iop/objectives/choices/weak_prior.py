@@ -85,13 +85,27 @@ class WeakPrior:
             return self._stakes**2 * theta / (squares + self._known**2)
         return self._stakes * np.sign(theta) / self.size(theta)
 
+    def _room(self, theta: Array) -> tuple[Array, Array, Array]:
+        """Return the distances to the lower and upper bounds, and the least that those count as."""
+        space = self._space
+        least = _LEAST_ROOM * np.abs(theta) + _LEAST_ROOM**2 * space.width
+        return np.maximum(theta - space.lower, least), np.maximum(space.upper - theta, least), least
+
+    def value(self, theta: Array) -> float:
+        """Return minus its logarithm, up to a constant."""
+        space, signed, (below, above, least) = self._space, self._signed, self._room(theta)
+        logs = np.log(np.nan_to_num([below, above], posinf=1.0)).sum(axis=0)
+        value = -self._wall_weights @ logs
+        if signed.any():
+            amounts = np.where(self._signs > 0, below, above)[signed]
+            value += signed.sum() * np.log(self._stakes[signed] @ amounts) - np.log(amounts).sum()
+        values, normals = (part[0][~space.equality] for part in space.linearise(theta[None]))
+        return float(value - np.log(np.maximum(-values, np.abs(normals) @ least + 1e-300)).sum())
+
     def slopes(self, theta: Array) -> tuple[Array, Array]:
         """Return the gradient of minus its logarithm, and a positive definite curvature."""
         space, stakes, signed = self._space, self._stakes, self._signed
-        least = _LEAST_ROOM * np.abs(theta) + _LEAST_ROOM**2 * space.width
-        below, above = (
-            np.maximum(room, least) for room in (theta - space.lower, space.upper - theta)
-        )
+        below, above, least = self._room(theta)
         gradient = self._wall_weights * (1 / above - 1 / below)
         curvature = self._wall_weights * (1 / above**2 + 1 / below**2)
         if signed.any():

@@ -10,9 +10,13 @@ import numpy as np
 import pandas as pd
 
 from pyomo_iop.errors import listing
-from pyomo_iop.methods.registry import FOR_CHOICES, SURROGATES
 from pyomo_iop.objectives.objective import PREDICTION_RISK, RISK, Objective
 from pyomo_iop.objectives.scores import Scores
+
+#: The methods that minimise a loss of their own, in place of an objective.
+SURROGATES = ("semiparametric", "kka", "via")
+#: The estimators that do so too, but that take penalties, and integer decisions.
+FOR_CHOICES = ("fenchel_young", "suboptimality", "logit", "pools")
 
 
 @dataclass

@@ -10,13 +10,14 @@ import numpy as np
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.tape import involves
 from pyomo_iop.errors import NotApplicableError, SolverError, listing
+from pyomo_iop.fitting.job import Job
+from pyomo_iop.fitting.starts import given_start
 from pyomo_iop.forward.compiled import SOLVED
 from pyomo_iop.forward.route import parameter_columns
-from pyomo_iop.methods.base import Job
-from pyomo_iop.methods.starts import given_start
 from pyomo_iop.objectives.choices.chosen import Chosen
 from pyomo_iop.objectives.choices.costs import costs_of
 from pyomo_iop.objectives.choices.weak_prior import WeakPrior
+from pyomo_iop.objectives.objective import Objective
 from pyomo_iop.objectives.penalties import Prior
 from pyomo_iop.problem.model import Model
 
@@ -37,9 +38,9 @@ def refuse_integers(model: Model, method: str) -> None:
         )
 
 
-def not_affine(model: Model) -> str | None:
-    """Say what keeps the estimators for choices from a model, if anything does."""
-    if model.a3_violation:
+def not_in_costs(model: Model) -> str | None:
+    """Say what shows that the unknowns do more than set the costs of observed choices."""
+    if model.unknown_rows.any():
         return model.a3_violation
     if model.program.priced:
         return "multipliers are observed"
@@ -48,24 +49,37 @@ def not_affine(model: Model) -> str | None:
     return None if costs_of(model).costly.any() else "no decision's cost holds an unknown"
 
 
+def not_affine(model: Model) -> str | None:
+    return model.a3_violation or not_in_costs(model)
+
+
 def require_affine_costs(job: Job, method: str) -> None:
-    """Refuse what a loss on costs cannot serve, and weigh a prior against that loss."""
-    objective = job.objective
     if cause := not_affine(job.model):
         raise NotApplicableError(
             f"{method} needs observed decisions, and unknowns that are only in the objective, and "
             f"affinely, but {cause}. Use auto or enumeration."
         )
+    require_own_loss(job, method)
+
+
+def require_own_loss(job: Job, method: str) -> None:
+    """Refuse the options that a loss on costs cannot serve, and keep the others."""
+    objective = job.objective
     if not objective.squared or objective.scale is not None or set(objective.estimated) - {"noise"}:
         raise NotApplicableError(
             f"{method} minimises a loss of its own, and so takes no loss, scale or prior='auto'. "
             "It takes ridge, lasso and a given prior; auto takes them all."
         )
+    job.objective = penalties_only(objective)
+
+
+def penalties_only(objective: Objective) -> Objective:
+    """Return the penalties that the user gave, weighed against a log-likelihood."""
     penalties = tuple(
         replace(penalty, dispersion=_LOG_LIKELIHOOD) if isinstance(penalty, Prior) else penalty
         for penalty in objective.penalties
     )
-    job.objective = objective.but(penalties=penalties, estimated=(), predictions=True)
+    return Objective(penalties=penalties, predictions=True)
 
 
 def _solvable_start(job: Job, prior: WeakPrior, first: Array) -> Array:

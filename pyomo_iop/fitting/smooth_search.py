@@ -9,12 +9,13 @@ import numpy as np
 
 from pyomo_iop import _checks
 from pyomo_iop.algebra import Array
-from pyomo_iop.methods.base import Job
-from pyomo_iop.methods.starts import affordable, given_start, sample_counts, semiparametric_start
+from pyomo_iop.fitting.job import Job
+from pyomo_iop.fitting.starts import given_start, sample_counts, semiparametric_start
 from pyomo_iop.objectives.risk import Risk
-from pyomo_iop.search.descent import Minima, descend
-from pyomo_iop.search.local import finish, minimise_locally
-from pyomo_iop.search.multistart import (
+from pyomo_iop.search import budget
+from pyomo_iop.search.smooth.descent import Minima, descend
+from pyomo_iop.search.smooth.local import finish, minimise_locally
+from pyomo_iop.search.smooth.multistart import (
     common_minimum,
     leave_plateaus,
     multistart,
@@ -117,14 +118,16 @@ def search(job: Job, risk: Risk, first: Array, starts: int | None) -> Minima:
     if starts is None and may_agree(job) and (agreed := _agreed(job, risk, first, usable)):
         job.details["starts_agreed"] = True
         return agreed
-    dear = affordable(model, _SCOUTED_ROWS) < _FEW_EVALUATIONS
+    dear = budget.passes(model, _SCOUTED_ROWS) < _FEW_EVALUATIONS
     least = _SCOUTED_ROWS // 2 if dear else _SCOUTED_ROWS
     least = max(least, _SCOUTED_CELLS * space.size // data.y.shape[1])
-    rows = int(np.clip(affordable(model, 1e6) * 1e6 / _SCOUTING, least, max(least, _MOST_SCOUTED)))
-    restarts = 0 if starts == 1 else int(min(affordable(model, len(usable)) / 8, 6))
+    rows = int(
+        np.clip(budget.passes(model, 1e6) * 1e6 / _SCOUTING, least, max(least, _MOST_SCOUTED))
+    )
+    restarts = 0 if starts == 1 else int(min(budget.passes(model, len(usable)) / 8, 6))
     for size in [rows, len(usable)] if len(usable) > 1.5 * rows else [len(usable)]:
         job.clock.stage = "trying starts"
-        whole, evaluations = size == len(usable), affordable(model, size)
+        whole, evaluations = size == len(usable), budget.passes(model, size)
         some = data if whole else data.take(np.sort(rng.choice(usable, size, replace=False)))
         given = [first[None]]
         if starts != 1:

@@ -15,7 +15,7 @@ from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.dense_qp import solve_qps
 from pyomo_iop.objectives.risk import Risk
 from pyomo_iop.problem.space import ParameterSpace
-from pyomo_iop.search.steps import orthant
+from pyomo_iop.search.smooth.steps import orthant
 
 #: A singular value of the column-scaled Jacobian below this share of the largest is rounding.
 RANK_TOLERANCE = 1e-13

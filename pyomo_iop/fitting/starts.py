@@ -13,15 +13,11 @@ import numpy as np
 from pyomo_iop.algebra import Array
 from pyomo_iop.data import Observations
 from pyomo_iop.errors import IOPError, OptionError
+from pyomo_iop.fitting.job import Job
 from pyomo_iop.forward.arguments import theta_vector
-from pyomo_iop.forward.routes import route_of
-from pyomo_iop.methods.base import Job
 from pyomo_iop.objectives.points import Points, denoised_points
 from pyomo_iop.problem.model import Model
-from pyomo_iop.search.convex import least_gap
-
-_BUDGET = 60_000  # modelled microseconds for each phase of a default search
-_OVERHEAD = 20  # modelled microseconds for an evaluation, however few its rows
+from pyomo_iop.search.smooth.convex import least_gap
 
 
 def given_start(model: Model, start: Any) -> Array:
@@ -52,11 +48,6 @@ def semiparametric_start(
     except IOPError:
         return []
     return [least_gap(model, points, False, job.clock, job.rng(), rough=True, tasks=tasks).theta]
-
-
-def affordable(model: Model, rows: float) -> float:
-    """How many evaluations on that many rows one phase may take."""
-    return _BUDGET / (route_of(model).effort * rows + _OVERHEAD)
 
 
 def sample_counts(evaluations: float, starts: int | None, given: int) -> tuple[int, int]:

@@ -10,9 +10,9 @@ from pyomo_iop._clock import Clock, OutOfTime
 from pyomo_iop.algebra import Array
 from pyomo_iop.objectives.risk import Risk
 from pyomo_iop.problem.space import ParameterSpace
-from pyomo_iop.search.absolute import finish_absolute
-from pyomo_iop.search.descent import Minima, descend
-from pyomo_iop.search.gauss_newton import finish_smooth
+from pyomo_iop.search.smooth.absolute import finish_absolute
+from pyomo_iop.search.smooth.descent import Minima, descend
+from pyomo_iop.search.smooth.gauss_newton import finish_smooth
 
 # Up to this condition of the scaled J'J, a step from it is that from the SVD of J to ten digits.
 _BENIGN = 1e6

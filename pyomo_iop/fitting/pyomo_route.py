@@ -14,12 +14,12 @@ from pyomo_iop._clock import enforcing
 from pyomo_iop.algebra import Array
 from pyomo_iop.data.spread import spread
 from pyomo_iop.errors import OptionError, SolverError
+from pyomo_iop.fitting.job import Job, Outcome
+from pyomo_iop.fitting.minimum import preliminary
+from pyomo_iop.fitting.starts import given_start
+from pyomo_iop.fitting.verdict import Verdict
 from pyomo_iop.formulations.frame import formulation_of, set_values
 from pyomo_iop.formulations.implied import strengthened
-from pyomo_iop.methods import least_squares
-from pyomo_iop.methods.base import Job, Outcome
-from pyomo_iop.methods.starts import given_start
-from pyomo_iop.methods.verdict import Verdict
 from pyomo_iop.solvers.base import Parts, Report, Settings
 from pyomo_iop.solvers.choose import Solver
 from pyomo_iop.solvers.ipopt import Ipopt
@@ -38,7 +38,7 @@ def local_start(job: Job, start: Any) -> Array | None:
     """Return the given start or the least-squares estimate; None if its risk is infinite."""
     if start is None:
         try:
-            return least_squares.preliminary(job)
+            return preliminary(job)
         except SolverError:
             return None
     theta = given_start(job.model, start)

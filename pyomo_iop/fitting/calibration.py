@@ -13,8 +13,8 @@ import numpy as np
 
 from pyomo_iop.algebra import Array
 from pyomo_iop.data.spread import column_spreads, robust_size
-from pyomo_iop.methods.base import Job
-from pyomo_iop.methods.shrinkage import fitted_prior, vague_prior
+from pyomo_iop.fitting.job import Job
+from pyomo_iop.fitting.shrinkage import fitted_prior, vague_prior
 from pyomo_iop.objectives.losses import LOSSES
 from pyomo_iop.objectives.objective import Objective
 from pyomo_iop.objectives.penalties import Prior

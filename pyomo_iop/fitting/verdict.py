@@ -11,13 +11,13 @@ from pyomo_iop.algebra import Array
 from pyomo_iop.data import Observations
 from pyomo_iop.data.spread import spread
 from pyomo_iop.errors import SolverError
+from pyomo_iop.fitting.job import Outcome
 from pyomo_iop.formulations.frame import formulation_of
 from pyomo_iop.formulations.miqp import Miqp
 from pyomo_iop.formulations.surrogates import AtPoints
-from pyomo_iop.methods.base import Outcome
 from pyomo_iop.objectives.risk import Risk
 from pyomo_iop.objectives.surrogates import KKTResidual, Suboptimality
-from pyomo_iop.search.local import minimise_locally
+from pyomo_iop.search.smooth.local import minimise_locally
 from pyomo_iop.search.ties import move_to_ties
 from pyomo_iop.solvers.base import Report
 

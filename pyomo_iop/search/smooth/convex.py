@@ -12,7 +12,7 @@ from pyomo_iop.objectives.batch import BatchLoss
 from pyomo_iop.objectives.points import Points
 from pyomo_iop.objectives.surrogates import KKTResidual, Suboptimality
 from pyomo_iop.problem.model import Model
-from pyomo_iop.search.descent import Minima, descend
+from pyomo_iop.search.smooth.descent import Minima, descend
 
 _ROUGH, _TIGHT = 1e-4, 1e-13  # tolerances for a start, and for an estimate
 #: The smoothing, as a share of the weight at which it rivals the objective.

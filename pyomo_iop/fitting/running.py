@@ -8,8 +8,8 @@ from contextlib import suppress
 
 from pyomo_iop._clock import OutOfTime, enforcing
 from pyomo_iop.errors import SolverError
-from pyomo_iop.methods.base import Job, Outcome, stopped_early
-from pyomo_iop.methods.unsolvable import refuse_unsolvable
+from pyomo_iop.fitting.job import Job, Outcome, stopped_early
+from pyomo_iop.fitting.unsolvable import refuse_unsolvable
 
 
 def run_job(job: Job, run: Callable[[Job], Outcome]) -> Outcome:

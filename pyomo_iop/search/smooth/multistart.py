@@ -11,8 +11,8 @@ from pyomo_iop.algebra import Array
 from pyomo_iop.forward.compiled import INFEASIBLE
 from pyomo_iop.objectives.risk import Risk
 from pyomo_iop.problem.space import ParameterSpace
-from pyomo_iop.search.descent import Minima, descend, leaders
 from pyomo_iop.search.lines import axes, line_search
+from pyomo_iop.search.smooth.descent import Minima, descend, leaders
 
 _ROUGH = 1e-6  # the tolerance of a descent that only has to tell valleys apart
 _MERGE = 1e-4  # two descents whose modelled difference is below this share of the loss are one

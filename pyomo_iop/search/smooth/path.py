@@ -17,7 +17,7 @@ from pyomo_iop.objectives.points import points_like
 from pyomo_iop.objectives.risk import Risk
 from pyomo_iop.objectives.smoothed import CentralPath, FenchelYoung, SmoothedRisk
 from pyomo_iop.problem.space import ParameterSpace
-from pyomo_iop.search.descent import descend
+from pyomo_iop.search.smooth.descent import descend
 
 # Levels, as shares of what a typical decision is worth. Newton's method on the Fenchel-Young loss
 # stalls from a cold start much below the first. A penalty's minimum is on the edge of a cell, and
@@ -26,7 +26,6 @@ _FIRST, _LAST, _LAST_PENALISED = 1e-2, 3e-5, 1e-7
 _FALL = 4.0
 _TOLERANCE, _STEPS = 1e-4, 12  # at one level, which only has to lead to the next
 _CONVEX_STEPS = 25
-_OWN_LEVELS, _OWN_STEPS = (1e-2, 1e-3), 12  # for a row that is fitted alone
 
 
 def _convex_start(
@@ -69,18 +68,3 @@ def follow_path(
         theta = found.theta[0]
         yield theta
         path.level /= _FALL
-
-
-def own_thetas(risk: Risk, space: ParameterSpace, theta: Array, rows: Array, clock: Clock) -> Array:
-    """Fit each of some rows alone, by the convex loss; return ``(unknowns, levels, rows)``."""
-    data = risk.data.take(rows)
-    path = CentralPath(risk.model, data, theta, _FIRST)
-    points = points_like(risk.model, data.u, data.y.T, path.decisions(theta), risk.objective.scale)
-    each = np.arange(len(rows))
-    loss = FenchelYoung(path, points, np.ones(len(rows)), list(each[:, None]))
-    found = [np.tile(theta, (len(rows), 1))]
-    for path.level in _OWN_LEVELS:
-        found.append(
-            descend(loss, space, found[-1], each, clock=clock, iterations=_OWN_STEPS).theta
-        )
-    return np.array(found[1:]).transpose(2, 0, 1)

@@ -11,7 +11,7 @@ from pyomo_iop._clock import Clock, OutOfTime
 from pyomo_iop.algebra import Array
 from pyomo_iop.objectives.batch import BatchLoss
 from pyomo_iop.problem.space import ParameterSpace
-from pyomo_iop.search.steps import kinked_step
+from pyomo_iop.search.smooth.steps import kinked_step
 
 _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-4, 1e-10, 1e14  # shares of the curvature
 _FIRST_GROWTH = 4.0  # of the damping, after a step that fails
@@ -29,6 +29,12 @@ class Minima(NamedTuple):
     value: Array
     hessian: Array
     converged: Array
+
+    @staticmethod
+    def at(theta: Array, value: float) -> Minima:
+        """One finished search, on a loss with no curvature."""
+        flat = np.zeros((1, len(theta), len(theta)))
+        return Minima(theta[None], np.zeros(1, int), np.array([value]), flat, np.ones(1, bool))
 
     def take(self, index: Array) -> Minima:
         return Minima(*(array[index] for array in self))

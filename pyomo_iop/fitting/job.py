@@ -15,8 +15,9 @@ from pyomo_iop.errors import NotApplicableError, SolverError
 from pyomo_iop.forward.compiled import STATUS_NAMES
 from pyomo_iop.objectives.objective import RISK, Objective
 from pyomo_iop.objectives.risk import Risk
+from pyomo_iop.objectives.scores import Scores
 from pyomo_iop.problem.model import Model
-from pyomo_iop.search.descent import Minima
+from pyomo_iop.search.smooth.descent import Minima
 
 
 @dataclass
@@ -38,6 +39,13 @@ class Job:
     kept: Array | None = None
     #: What a search has to report of itself.
     details: dict[str, Any] = field(default_factory=dict)
+
+    #: The estimates that other estimators have proposed, which a search may start from.
+    proposed: list[Array] = field(default_factory=list)
+    likeliest: Any = None
+
+    def note(self, theta: Array) -> None:
+        self.kept = theta
 
     def risk(self, data: Observations | None = None, **options: Any) -> Risk:
         """Return the objective on the job's data, or on some of it."""
@@ -62,6 +70,10 @@ class Outcome:
     lower_bound: float | None = None
     details: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    #: What ``objective`` is the value of, if that is not the job's.
+    minimised: Objective | None = None
+    #: The forward solves at ``theta``, if they have been made.
+    scores: Scores | None = None
 
 
 def _causes(tally: Array) -> str:

@@ -1,0 +1,114 @@
+"""Minimise an objective for a problem whose solution can jump, or be a set."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyomo_iop.algebra import Array
+from pyomo_iop.fitting import smooth_search
+from pyomo_iop.fitting.job import Job
+from pyomo_iop.fitting.starts import sample_counts, semiparametric_start
+from pyomo_iop.forward.route import parameter_columns
+from pyomo_iop.objectives.choices.costs import costs_of
+from pyomo_iop.objectives.choices.weak_prior import WeakPrior
+from pyomo_iop.objectives.risk import Risk
+from pyomo_iop.search import budget
+from pyomo_iop.search.cells import lowest_cell
+from pyomo_iop.search.smooth.descent import Minima
+from pyomo_iop.search.smooth.local import minimise_locally
+from pyomo_iop.search.smooth.multistart import multistart, screen
+from pyomo_iop.search.ties import move_to_ties
+
+_PATHS = 3  # where there is no convex start
+_FEW_UNKNOWNS = 6  # below this, ties are sought far and near
+_FAR_TIES, _NEAR_TIES = (0.5, 0.2, 0.05, 1e-2, 1e-3, 1e-5), (1e-2, 1e-3)  # in widths of Theta
+_CHECKED_ROWS = 12  # on which starts are compared
+_MOST_DENOISED = 2000  # rows
+
+
+def _sampled(job: Job, risk: Risk, given: list[Array], starts: int | None) -> Minima:
+    """Return the best few of the given starts and of samples, best first."""
+    extra, samples = sample_counts(budget.passes(job.model, job.data.n), starts, len(given))
+    found = multistart(
+        risk,
+        job.model.space,
+        given,
+        starts=min(extra, starts or _PATHS),
+        samples=samples,
+        rng=job.rng(),
+        clock=job.clock,
+        persist=False,
+    )
+    return found.take(np.argsort(found.value, kind="stable")[: starts or _PATHS])
+
+
+def _solvable(job: Job, risk: Risk, theta: Array) -> bool:
+    rows = risk.tasks[0][:: 1 + len(risk.tasks[0]) // _CHECKED_ROWS]
+    return not risk.route.solve(parameter_columns(job.data.u[rows], theta)).status.any()
+
+
+def _seeds(job: Job, risk: Risk, first: Array, starts: int | None) -> Array:
+    """Return the thetas that the search for the best cell begins at; none if all are unsolvable."""
+    model, space = job.model, job.model.space
+    if not model.discrete:
+        if not (model.a3_violation or (starts or 1) > 1) and _solvable(job, risk, first):
+            return first[None]
+        sampled = _sampled(job, risk, [first[None]], starts)
+        return sampled.theta[np.isfinite(sampled.value)]
+    if job.proposed:
+        return np.array(job.proposed)
+    seeds = [first]
+    if starts != 1 and not model.a3_violation:
+        seeds.append(WeakPrior(space, *costs_of(model).stakes(job.data.u)).start())
+    if starts != 1 and (model.a3_violation or starts):
+        rows = risk.tasks[0][:: 1 + len(risk.tasks[0]) // _CHECKED_ROWS]
+        count = int(np.clip(budget.passes(model, len(rows), 4), 4 * (starts or 3), 256))
+        some = Risk(model, job.data, risk.objective.but(lasting_ties=False), tasks=[rows])
+        seeds += list(
+            screen(some, space.sample(count, job.rng()), np.zeros(1, int), starts or 2)[0]
+        )
+    return np.array(seeds)
+
+
+def _best_predictions(job: Job, risk: Risk, first: Array, starts: int | None) -> Minima:
+    seeds = _seeds(job, risk, first, starts)
+    if not len(seeds):
+        return Minima.at(first, np.inf)
+    job.kept = seeds[0]
+    found, likeliest = lowest_cell(
+        risk, job.model.space, seeds, job.clock, job.rng(), convex=starts != 1, keep=job.note
+    )
+    job.likeliest = likeliest
+    return found
+
+
+def _nearest_sets(job: Job, risk: Risk, first: Array, starts: int | None) -> Minima:
+    """The distance to the optimal sets falls at each tie, so the search ends on ties."""
+    model, data, space, clock = job.model, job.data, job.model.space, job.clock
+    predicting = Risk(model, data, risk.objective.of_predictions())
+    cell = _best_predictions(job, predicting, first, starts)
+    risk.tally += predicting.tally
+    if np.isinf(cell.value[0]):
+        return cell
+    given = [cell.theta, first[None]]
+    if starts != 1:
+        given += semiparametric_start(
+            job, data.take(slice(None, None, 1 + data.n // _MOST_DENOISED))
+        )
+    seeds, few = _sampled(job, risk, given, starts), space.size < _FEW_UNKNOWNS
+    job.keep(seeds)
+    clock.stage = "looking for ties"
+    ends = [seeds.theta[0]]
+    for theta in np.unique(np.vstack([seeds.theta[0], cell.theta[0]]), axis=0):
+        if not clock.expired():
+            ends.append(move_to_ties(risk, theta, _FAR_TIES if few else _NEAR_TIES)[0])
+    return minimise_locally(risk, space, np.array(ends), clock=clock)
+
+
+def search(job: Job, risk: Risk, first: Array, starts: int | None) -> Minima:
+    """Return the best minimum found."""
+    if not job.model.jumps:
+        return smooth_search.search(job, risk, first, starts)
+    if risk.objective.predictions or job.model.discrete:
+        return _best_predictions(job, risk, first, starts)
+    return _nearest_sets(job, risk, first, starts)
