@@ -12,9 +12,10 @@ import numpy as np
 
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.log_sum_exp import SHIFT
-from pyomo_iop.algebra.tape import NUMPY, Tape
+from pyomo_iop.algebra.tape import NUMPY, Tape, column
 
 Interval = tuple[float, float]
+Box = tuple[Array, Array]
 _ANY: Interval = (-math.inf, math.inf)
 
 
@@ -88,7 +89,7 @@ class _Values:
 def enclose(
     expression: ca.SX,
     symbols: Sequence[ca.SX],
-    boxes: Sequence[tuple[Array, Array]],
+    boxes: Sequence[Box],
     non_negative: ca.SX | None = None,
 ) -> tuple[Array, Array]:
     """Bound each entry of a column while each column of symbols ranges over its box.
@@ -108,3 +109,21 @@ def enclose(
         (result,) = Tape.of(symbols, [expression]).run(operations, inputs)
     low, high = np.array([values.intervals[k] for k in result], dtype=float).reshape(-1, 2).T
     return np.where(np.isnan(low), -np.inf, low), np.where(np.isnan(high), np.inf, high)
+
+
+class Ranges:
+    """A range for each of many symbols, to bound expressions that hold few of them."""
+
+    def __init__(self, symbols: Sequence[ca.SX], boxes: Sequence[Box]) -> None:
+        self._ends: dict[int, Any] = {}
+        for some, box in zip(symbols, boxes, strict=True):
+            self.set(some, box)
+
+    def set(self, symbols: ca.SX, box: Any) -> None:
+        keys = (item.element_hash() for item in symbols.elements())
+        self._ends.update(zip(keys, np.reshape(box, (2, -1)).T.tolist(), strict=True))
+
+    def __call__(self, expression: ca.SX) -> Box:
+        symbols = ca.symvar(expression)
+        low, high = np.reshape([self._ends[item.element_hash()] for item in symbols], (-1, 2)).T
+        return enclose(expression, [column(symbols)], [(low, high)])

@@ -85,6 +85,13 @@ def depends(expression: ca.SX, symbols: ca.SX, order: int = 1) -> Any:
     return np.array(ca.which_depends(ca.densify(expression), symbols, order, True), dtype=bool)
 
 
+def held(expression: ca.SX, symbols: ca.SX, order: int = 1) -> Any:
+    """Flag the ``symbols`` on which a column depends (nonlinearly, for order 2)."""
+    if expression.numel() == 0 or symbols.numel() == 0:
+        return np.zeros(symbols.numel(), dtype=bool)
+    return np.array(ca.which_depends(ca.densify(expression), symbols, order, False), dtype=bool)
+
+
 def involves(matrix: ca.SX, symbols: ca.SX) -> bool:
     """Whether any entry of ``matrix`` depends on ``symbols``."""
     return bool(matrix.nnz() and symbols.numel() and ca.depends_on(matrix, symbols))

@@ -6,18 +6,22 @@ from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
 
+import casadi as ca
 import numpy as np
 import pandas as pd
 
 from pyomo_iop.algebra import Array
-from pyomo_iop.algebra.kernel import Kernel
+from pyomo_iop.algebra.kernel import Kernel, SparseKernel
+from pyomo_iop.algebra.tape import column
 from pyomo_iop.errors import NotApplicableError, OptionError, listing
 from pyomo_iop.forward.arguments import input_matrix, theta_vector
 from pyomo_iop.forward.compiled import SOLVED, STATUS_NAMES, Solution
 from pyomo_iop.forward.convex import engine_of, row_multipliers
 from pyomo_iop.forward.route import parameter_columns
 from pyomo_iop.forward.routes import route_of
+from pyomo_iop.problem.building import model_from
 from pyomo_iop.problem.model import Model
+from pyomo_iop.problem.reading import Reading
 from pyomo_iop.reductions.rewriting import REDUCTIONS
 
 
@@ -40,9 +44,25 @@ class ForwardSolution:
 
     def __init__(self, model: Model, solution: Solution, parameters: Array) -> None:
         self._model, self._solution, self._parameters = model, solution, parameters
-        self.x = solution.x[: len(model.decisions)].T.copy()
-        self.value = model.sign * solution.value
         self.ok = solution.status == SOLVED
+        self._point = solution.x[: len(model.decisions)], parameters
+        self.x = np.empty((len(solution.status), len(model.stated.decisions)))
+        self.x[:, model.kept] = self._point[0].T
+        if totals := model.totals:
+            self.x[:, totals.places] = self._evaluate(totals.values).T
+        self.value = model.sign * solution.value
+
+    def _evaluate(self, function: ca.Function) -> Array:
+        """Return one of the functions of ``model.totals``, with a column for each row."""
+        model = self._model
+
+        def build() -> Kernel:
+            assert model.totals
+            program = model.totals.program
+            return Kernel([program.x, program.parameters], function.call(program.symbols))
+
+        values = model.derived(("totals", function.name()), build)(*self._point)[0]
+        return np.where(self.ok, values, np.nan)
 
     @property
     def status(self) -> Array:
@@ -61,12 +81,15 @@ class ForwardSolution:
         constraint ``c`` has ``"c.lb"``, ``"c.ub"``, and ``"c"``, the second less the first.
         """
         self._require_kkt("multipliers")
-        values = row_multipliers(self._model, self._solution, self._parameters)
+        model = self._model
+        found = row_multipliers(model, self._solution, self._parameters)
+        values = dict(zip(model.rows, found, strict=True))
+        if totals := model.totals:
+            values.update(zip(totals.rows, self._evaluate(totals.multipliers), strict=True))
         named: dict[str, Array] = {}
         divisors = self._cone_divisors()
-        for row, value in zip(self._model.rows, values, strict=True):
-            if row.term:
-                continue
+        for row in model.stated.rows:
+            value = values[row]
             if row.name in divisors:
                 with np.errstate(all="ignore"):
                     value = np.where(value == 0, 0.0, value / divisors[row.name])
@@ -88,8 +111,21 @@ class ForwardSolution:
     def sensitivities(self) -> Array:
         """Return dx/dtheta, n by decisions by unknowns, with the active set held fixed."""
         self._require_kkt("sensitivities")
-        slopes = engine_of(self._model).sensitivity(self._solution, self._parameters)
-        return np.where(self.ok, slopes[: self.x.shape[1]], np.nan).transpose(2, 0, 1)
+        model = self._model
+        moves = engine_of(model).sensitivity(self._solution, self._parameters)
+        slopes = np.empty((self.x.shape[1], *moves.shape[1:]))
+        slopes[model.kept] = moves = moves[: len(model.decisions)]
+        if totals := model.totals:
+            program = totals.program
+            values = column(totals.values.call(program.symbols))
+            by_x, by_theta = (
+                SparseKernel([program.x, program.parameters], ca.jacobian(values, symbols))
+                for symbols in (program.x, program.theta)
+            )
+            partials = by_x.entries(*self._point)
+            partials.values[np.isnan(partials.values)] = 0  # at a norm's tip, where x stays
+            slopes[totals.places] = partials.times(moves) + by_theta(*self._point)
+        return np.where(self.ok, slopes, np.nan).transpose(2, 0, 1)
 
 
 class ForwardProblem:
@@ -133,12 +169,15 @@ class ForwardProblem:
         *,
         solver: Callable[[Array, Array], Any] | None = None,
     ) -> None:
-        self._model = Model(model, inputs, unknowns, observed, bounds, REDUCTIONS, solver)
+        self._model = model_from(
+            Reading(model, inputs, unknowns, observed, bounds), REDUCTIONS, solver
+        )
+        self._model.warn()
 
     @property
     def decision_names(self) -> list[str]:
         """The columns of ``solve(...).x``."""
-        return list(self._model.decisions)
+        return list(self._model.stated.decisions)
 
     @property
     def observed_names(self) -> list[str]:
@@ -196,21 +235,23 @@ class ForwardProblem:
         lines = {
             "Problem": f"{self.kind}, {strict}{sense} {model.objective_name}",
             "Convexity": self.convexity,
-            "Decisions": listing(model.decisions),
+            "Decisions": listing(model.stated.decisions),
             "Observed": listing(model.observed_names),
             "Inputs": listing(model.inputs) or "none",
             "Unknowns": listing([f"{name} in [{lo:g}, {hi:g}]" for name, lo, hi in ranges]),
             "Theta's rows": listing([row.name for row in space.rows]) or "none",
-            "Constraints": listing([row.name for row in model.rows if not row.term]) or "none",
+            "Constraints": listing([row.name for row in model.stated.rows]) or "none",
             "Assumption A3": f"fails: {model.a3_violation}" if model.a3_violation else "holds",
             "Solved by": route_of(model).name,
         }
+        if totals := model.totals:
+            lines["Substituted"] = listing([model.stated.decisions[k] for k in totals.places])
         return "\n".join(f"{label:<14}{text}" for label, text in lines.items())
 
     def __repr__(self) -> str:
         model = self._model
         return (
-            f"<ForwardProblem: {self.kind}, {len(model.decisions)} decisions, "
+            f"<ForwardProblem: {self.kind}, {len(model.stated.decisions)} decisions, "
             f"{len(model.inputs)} inputs, {len(model.unknowns)} unknowns>"
         )
 

@@ -184,12 +184,12 @@ def unknown_bounds(unknowns: list[Any], given: Mapping[str, Any] | None) -> tupl
     return lower, upper
 
 
-def whole_flags(decisions: list[Any], size: int) -> Array:
-    """Flag the integers among ``size`` variables, of which the decisions come first."""
+def whole_flags(decisions: list[Any]) -> Array:
+    """Flag the decisions that are integers."""
     for var in decisions:
         if not (var.is_continuous() or var.is_integer()):
             raise ModelError(
                 f"the domain of the decision {var.name} is neither an interval nor a range of "
                 "integers. Write it with a Binary variable for each of its values."
             )
-    return np.array([var.is_integer() for var in decisions] + [False] * (size - len(decisions)))
+    return np.array([var.is_integer() for var in decisions])

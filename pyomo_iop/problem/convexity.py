@@ -22,6 +22,7 @@ from pyomo_iop.problem.draft import Rewritten, symbol_ranges
 from pyomo_iop.problem.monotonicity import Monotonicity
 from pyomo_iop.problem.program import Program
 from pyomo_iop.problem.space import ParameterSpace
+from pyomo_iop.problem.totals import Totals
 
 _SAMPLES = 96
 # Eigenvalues at unit diagonal: the least of a constant and of a sampled Hessian that still count as
@@ -109,7 +110,9 @@ class Convexity:
         decisions: list[str],
         names: list[str],
         rewritten: Rewritten | None = None,
+        totals: Totals | None = None,
     ) -> None:
+        self._totals = totals
         self._program, self._space, self._decisions = program, space, decisions
         self._limits = Kernel([program.parameters], [program.limits.lower, program.limits.upper])
         self._parts = [] if program.hessian.nnz() == 0 else [_Part(names[0], program.f, program)]
@@ -163,6 +166,8 @@ class Convexity:
 
     def check(self, u: Array, theta: Array | None = None) -> None:
         """Sample the curvature at real inputs: at one ``theta``, or over all of Theta."""
+        if self._totals:
+            self._totals.check(u, theta)
         outside = theta is not None and not self._space.contains(theta[None])[0]
         self._sample([part for part in self._parts if outside or not part.proved], u, theta)
         if self._kinks:

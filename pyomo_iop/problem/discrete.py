@@ -12,6 +12,7 @@ from pyomo_iop.problem.draft import Rewritten, symbol_ranges
 from pyomo_iop.problem.monotonicity import Monotonicity
 from pyomo_iop.problem.program import Program
 from pyomo_iop.problem.space import ParameterSpace
+from pyomo_iop.problem.totals import Totals
 
 
 class NotNeeded(Convexity):
@@ -24,13 +25,20 @@ class NotNeeded(Convexity):
     description = "not needed, since some decisions are integers"
 
     def __init__(
-        self, program: Program, space: ParameterSpace, rewritten: Rewritten | None
+        self,
+        program: Program,
+        space: ParameterSpace,
+        rewritten: Rewritten | None,
+        totals: Totals | None,
     ) -> None:
+        self._totals = totals
         self._kinks = rewritten and Monotonicity(
             program, space, rewritten, symbol_ranges(program, space)
         )
 
     def check(self, u: Array, theta: Array | None = None) -> None:
+        if self._totals:
+            self._totals.check(u, theta)
         if self._kinks:
             self._kinks.check(u, theta)
 

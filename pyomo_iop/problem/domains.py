@@ -11,6 +11,7 @@ import pyomo.environ as pyo
 from pyomo.core.base.range import AnyRange, NumericRange
 
 from pyomo_iop.algebra import Array
+from pyomo_iop.algebra.intervals import Box
 
 
 class Span(NamedTuple):
@@ -76,6 +77,15 @@ def input_domains(inputs: list[Any]) -> dict[int, Domain]:
         if limits or any(span[:2] != _EVERYTHING[:2] for span in spans):
             domains[k] = Domain(f"{declared.name}{limits}", spans, bounds)
     return domains
+
+
+def input_box(domains: dict[int, Domain], count: int) -> Box:
+    """Return the least and the largest value that each input may take."""
+    low, high = np.full(count, -np.inf), np.full(count, np.inf)
+    for k, (_, spans, bounds) in domains.items():
+        low[k] = max(bounds.low, min((span.low for span in spans), default=-np.inf))
+        high[k] = min(bounds.high, max((span.high for span in spans), default=np.inf))
+    return low, high
 
 
 def outside(domains: dict[int, Domain], names: list[str], u: Array, rows: Sequence[int]) -> str:

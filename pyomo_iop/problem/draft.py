@@ -9,9 +9,8 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.graph import CURVED, Match, Polynomials, Rewriter, same
-from pyomo_iop.algebra.intervals import Interval, enclose
+from pyomo_iop.algebra.intervals import Box, Interval, Ranges
 from pyomo_iop.algebra.log_sum_exp import SHIFT
 from pyomo_iop.algebra.tape import column, depends, entries, select
 from pyomo_iop.errors import ModelError, listing
@@ -137,25 +136,21 @@ class Draft:
         return ca.substitute(expression, column(added), column(terms))
 
     @cached_property
-    def _ranges(self) -> dict[int, Interval]:
-        ends = np.hstack(symbol_ranges(self.written, self.space)).T.tolist()
-        keys = (item.element_hash() for item in column(self.written.symbols).elements())
-        return dict(zip(keys, map(tuple, ends), strict=True))  # type: ignore[arg-type]
+    def _ranges(self) -> Ranges:
+        return Ranges(self.written.symbols, symbol_ranges(self.written, self.space))
 
     def range(self, expression: ca.SX) -> Interval:
         """Bound an expression over the bounds of the decisions and of the unknowns."""
         if expression.is_constant():
             return float(expression), float(expression)
-        symbols = ca.symvar(expression)
-        low, high = np.array([self._ranges[item.element_hash()] for item in symbols]).T
-        low, high = enclose(expression, [column(symbols)], [(low, high)])
+        low, high = self._ranges(expression)
         return low[0], high[0]
 
     def add_variable(self, name: str, within: Interval, meaning: ca.SX) -> ca.SX:
         """Add a variable that stands for the term ``meaning``."""
         variable = self._added[_unused(name, self._added)] = ca.SX.sym("added")
         self.polynomials.add_variable(variable)
-        self._ranges[variable.element_hash()] = within
+        self._ranges.set(variable, within)
         self._meanings[variable.element_hash()] = self._unlifted(meaning)
         return variable
 
@@ -212,7 +207,7 @@ class Draft:
         curved = ca.which_depends(column(list(self.functions.values())), x, 2, False)
         places = {item.element_hash(): k for k, item in enumerate(x.elements())}
         for variable, side, term, _ in self.epigraphs:  # as a cube needs its base to keep its sign
-            end = self._ranges[variable.element_hash()][side < 0]
+            end = self.range(variable)[side < 0]
             bends = self.has_added(variable) and curved[places[variable.element_hash()]]
             if bends and np.isfinite(end):
                 self.add_row(None, term, side * (end - variable))
@@ -271,13 +266,10 @@ class Draft:
         return column(losses), losers
 
 
-def symbol_ranges(program: Program, space: ParameterSpace) -> list[tuple[Array, Array]]:
+def symbol_ranges(program: Program, space: ParameterSpace) -> list[Box]:
     """Return bounds on the variables, the inputs and the unknowns that hold in every case."""
     anything = np.full(program.u.numel(), np.inf)
-    boxes = [(-anything, anything), (space.lower, space.upper)]
-    low = enclose(program.limits.lower, program.symbols[1:], boxes)[0]
-    high = enclose(program.limits.upper, program.symbols[1:], boxes)[1]
-    return [(low, high), *boxes]
+    return program.boxes((-anything, anything), (space.lower, space.upper))
 
 
 def _unused(name: str, taken: dict[str, ca.SX]) -> str:

@@ -5,25 +5,24 @@ from __future__ import annotations
 import uuid
 import warnings
 from collections import OrderedDict
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import casadi as ca
 import numpy as np
-import pyomo.environ as pyo
 
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.kernel import Kernel
 from pyomo_iop.algebra.tape import column, depends, involves, select
 from pyomo_iop.errors import IOPWarning, ModelError, listing
-from pyomo_iop.problem import components, discrete, piecewise
+from pyomo_iop.problem import discrete
 from pyomo_iop.problem.convexity import Convexity, determines
 from pyomo_iop.problem.domains import input_domains
 from pyomo_iop.problem.draft import Draft, Rewritten
-from pyomo_iop.problem.observables import Decisions, Source, read_observed
-from pyomo_iop.problem.reader import Reader, the_objective
-from pyomo_iop.problem.semidefinite import find_matrices
-from pyomo_iop.problem.space import ParameterSpace
+from pyomo_iop.problem.observables import Source, observation, only_decisions, read_observed
+from pyomo_iop.problem.reading import Reading
+from pyomo_iop.problem.totals import Totals
 
 T = TypeVar("T")
 
@@ -44,104 +43,90 @@ def _receive(state: dict[str, Any]) -> Model:
 class Model:
     """A forward problem as a minimisation, with the user's names. It never changes.
 
-    ``reductions`` rewrite kinks and cones. What they add to ``program`` comes after the user's
-    decisions, and after the user's rows of each kind.
+    ``stated`` is the problem as it was written. In ``program``, ``rows`` and ``decisions`` the
+    totals are substituted. Then ``reductions`` rewrite kinks and cones: what they add comes after
+    the user's decisions, and after the user's rows of each kind.
     """
 
     def __init__(
         self,
-        model: Any,
-        inputs: Any,
-        unknowns: Any,
-        observed: Any,
-        bounds: Mapping | None,
-        reductions: Sequence[Callable[[Draft], None]] = (),
+        reading: Reading,
+        totals: Totals | None,
+        reductions: Sequence[Callable[[Draft], None]],
         solver: Any = None,
+        simpler: Model | None = None,
     ) -> None:
         self._derived: dict[Hashable, Any] = {}
+        self._token = uuid.uuid4().hex
         #: The user's own algorithm, if there is one.
         self.solver: Any = solver
-        components.check_model(model)
-        inputs = components.flatten(model, inputs, "inputs")
-        unknowns = components.flatten(model, unknowns, "unknowns")
-        if not unknowns:
-            raise ModelError("unknowns is empty: list at least one Var or mutable Param")
-        components.check_distinct(inputs + unknowns, "inputs and unknowns")
-        objective = the_objective(model)
-        curves = piecewise.find_curves(model)
-        constraints = list(model.component_data_objects(pyo.Constraint, active=True))
-        constraints = [row for row in constraints if not piecewise.within(row, curves)]
-        expressions = [objective.expr, *(constraint.expr for constraint in constraints)]
-        decisions = components.find_decisions(
-            model, expressions, inputs + unknowns + piecewise.helpers(curves)
-        )
-        self.decisions = [var.name for var in decisions]
-        self.inputs = [member.name for member in inputs]
-        self.input_domains = input_domains(inputs)
-        self.unknowns = [member.name for member in unknowns]
-        self.objective_name: str = objective.name
+        self.stated, self.space = reading.statement, reading.space
+        self.totals, self._simpler = totals, simpler
+        self.inputs = [member.name for member in reading.inputs]
+        self.input_domains = input_domains(reading.inputs)
+        self.unknowns = list(self.space.names)
+        self.objective_name: str = reading.objective.name
         #: The user's objective is ``sign * f``.
-        self.sign = 1.0 if objective.sense == pyo.minimize else -1.0
+        self.sign = reading.sign
 
-        reader = Reader(decisions, inputs, unknowns)
-        f = self.sign * reader.expression(objective.expr, objective.name)
-        for constraint in constraints:
-            reader.add_constraint(constraint)
-        for var in decisions:
-            reader.add_bounds(var)
-        for member in unknowns:
-            if member.ctype is pyo.Var:
-                reader.check_fixed_bounds(member)
-        self.program, self.rows, space_rows, restrictions = reader.finish(f)
-        theta = self.program.theta
-        self.space = ParameterSpace(
-            self.unknowns,
-            components.unknown_bounds(unknowns, bounds),
-            components.current_values(unknowns),
-            space_rows,
-            ca.Function("restrictions", [theta], [restrictions]),
-            find_matrices(unknowns, decisions),
-        )
-        #: Each Piecewise function's breakpoints and values, by its name.
-        self.curves = {
-            curve.name: np.append(curve.points, curve.values).tolist() for curve in curves
-        }
+        self._substitute()
+        self._rewrite(reading, reductions)
+        #: Flags for the entries of ``program.x`` that must be whole numbers.
+        self.whole = np.pad(self.stated.whole[self.kept], (0, len(self.added)))
+        self._observe(reading)
+
+        discrete.check(self.program, self.whole, len(self.decisions), solver)
+        self.convexity.description  # noqa: B018  (refuses a nonconvex model)
+        # The estimators for discrete choices keep away from costs that vanish.
+        self.warnings = reading.warnings + ([] if self.discrete else vanishing_cost(self))
+
+    def _substitute(self) -> None:
+        stated = self.stated
+        self.program, self.rows = stated.program, stated.rows
+        #: The positions of ``decisions`` among the stated ones.
+        self.kept = np.arange(len(stated.decisions))
+        if self.totals:
+            gone = set(self.totals.rows)
+            self.program, self.kept = self.totals.program, np.delete(self.kept, self.totals.places)
+            self.rows = [row for row in self.rows if row not in gone]
+        self.decisions = [stated.decisions[k] for k in self.kept]
+
+    def _rewrite(self, reading: Reading, reductions: Sequence[Callable[[Draft], None]]) -> None:
+        program, reader = self.program, reading.reader
+        if (curved := program.nonlinear_equalities).any():
+            raise ModelError(
+                f"the forward problem must be convex, but the equality {self.rows_where(curved)} "
+                "is nonlinear in the decisions. Relax it to an inequality. If it defines a cost, "
+                "give that variable no bounds, and use it in no other constraint."
+            )
         self.rewritten: Rewritten | None = None
-        if curves or reader.kinked or self.program.kind == "smooth convex":
-            names, stated = (self.objective_name, self.decisions), list(map(reader.curve, curves))
-            draft = Draft(self.program, self.rows, reader.domain, self.space, names, stated)
+        if reading.curves or reader.kinked or program.kind == "smooth convex":
+            names = self.objective_name, self.decisions
+            draft = Draft(program, self.rows, reader.domain, self.space, names, reading.curves)
             for reduction in reductions:
                 reduction(draft)
             self.program, self.rows, self.rewritten = draft.finish()
-        #: Flags for the entries of ``program.x`` that must be whole numbers.
-        self.whole = components.whole_flags(decisions, self.program.x.numel())
-        self.observables = read_observed(
-            model, observed, Source(reader, decisions, self.rows, self.sign, self._squared_cones)
-        )
-        #: The positions among the decisions of what is observed; None unless all are decisions.
-        self.observed: Any = None
-        if len(self.observables) == 1 and isinstance(self.observables[0], Decisions):
-            self.observed = self.observables[0].positions
-        self.program.priced = tuple(k for part in self.observables for k in part.rows)
 
-        everything = column([f, self.program.constraints, restrictions, self._observation[0]])
-        used = np.array(ca.which_depends(everything, theta, 1, False), dtype=bool)
-        if not used.all():
-            raise ModelError(
-                f"the unknown {listing([self.unknowns[k] for k in np.flatnonzero(~used)])} appears "
-                "nowhere in the active objective or constraints. Use it, or drop it from unknowns."
-            )
-        discrete.check(self.program, self.whole, len(decisions), solver)
-        self._token = uuid.uuid4().hex
-        self.convexity.description  # noqa: B018  (refuses a nonconvex model)
-        reached = ca.which_depends(everything, self.program.u, 1, False) if inputs else []
-        # The estimators for discrete choices keep away from costs that vanish.
-        vanishing = [] if self.discrete else vanishing_cost(self)
-        self.warnings = [*components.idle_inputs(inputs, reached), *vanishing]
-        self.warn()
+    def _observe(self, reading: Reading) -> None:
+        self.observables = self.stated.observables
+        if self.totals or self.rewritten:
+            decisions = [reading.decisions[k] for k in self.kept]
+            squared = self.rewritten.squared if self.rewritten else []
+            source = Source(reading.reader, decisions, self.rows, self.sign, squared, self.totals)
+            self.observables = read_observed(reading.observed, source)
+        #: The positions among the decisions of what is observed; None unless all are decisions.
+        self.observed: Any = only_decisions(self.observables)
+        if priced := tuple(k for part in self.observables for k in part.rows):
+            self.program = replace(self.program, priced=priced)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _receive, ({k: v for k, v in vars(self).items() if k != "_derived"},)
+
+    def for_inputs(self, u: Array) -> Model:
+        """Return the simplest model that equals this one on all of Theta, at these inputs."""
+        simpler = self._simpler
+        exact = simpler and simpler.totals and len(u) and not simpler.totals.unproved(u)
+        return simpler if simpler and exact else self
 
     def derived(self, key: Hashable, build: Callable[[], T]) -> T:
         """Build something from this model once per process."""
@@ -151,7 +136,7 @@ class Model:
 
     def warn(self) -> None:
         for message in self.warnings:
-            warnings.warn(message, IOPWarning, stacklevel=4)
+            warnings.warn(message, IOPWarning, stacklevel=3)
 
     @property
     def discrete(self) -> bool:
@@ -162,7 +147,8 @@ class Model:
     def convexity(self) -> Convexity:
         if self.whole.any():
             return self.derived(
-                Convexity, lambda: discrete.NotNeeded(self.program, self.space, self.rewritten)
+                Convexity,
+                lambda: discrete.NotNeeded(self.program, self.space, self.rewritten, self.totals),
             )
         names = [f"the objective {self.objective_name}"]
         return self.derived(
@@ -174,6 +160,7 @@ class Model:
                 names
                 + [row.shown if row.term else f"the constraint {row.name}" for row in self.rows],
                 self.rewritten,
+                self.totals,
             ),
         )
 
@@ -204,15 +191,11 @@ class Model:
 
     @property
     def written(self) -> tuple[ca.SX, ca.SX]:
-        """The objective and the user's constraints before any reduction, in ``program.symbols``."""
+        """The objective and the user's rows, with kinks as they were, in ``program.symbols``."""
         if self.rewritten is None:
             return self.program.f, self.program.constraints
         f, constraints = self.rewritten.written.call(self.program.symbols)
         return f, column([constraints])
-
-    @property
-    def _squared_cones(self) -> set[str]:
-        return set(self.rewritten.squared) if self.rewritten else set()
 
     @property
     def observed_names(self) -> list[str]:
@@ -223,7 +206,7 @@ class Model:
 
         Those are the multipliers of the Lagrangian ``f + multipliers' constraints``.
         """
-        return column([part.cells(self.program, multipliers) for part in self.observables])
+        return observation(self.observables, self.program, multipliers)
 
     @property
     def _observation(self) -> tuple[ca.SX, ca.SX]:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import itertools
 from abc import ABC, abstractmethod
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -21,6 +22,7 @@ from pyomo_iop.errors import ModelError
 from pyomo_iop.problem import components
 from pyomo_iop.problem.program import Program
 from pyomo_iop.problem.reader import Reader, Row
+from pyomo_iop.problem.totals import Totals
 
 
 class Dual:
@@ -55,13 +57,17 @@ class Dual:
 
 
 class Source(NamedTuple):
-    """What has been read of a Pyomo model. The user's objective is ``sign * f``."""
+    """What has been read of a Pyomo model. The user's objective is ``sign * f``.
+
+    ``decisions`` and ``rows`` are those that the reductions have left.
+    """
 
     reader: Reader
     decisions: list[Any]
     rows: list[Row]
     sign: float
-    squared_cones: set[str]
+    squared_cones: Collection[str] = ()
+    totals: Totals | None = None
 
 
 class Observable(ABC):
@@ -83,12 +89,6 @@ class Observable(ABC):
 class Decisions(Observable):
     def __init__(self, members: list[Any], source: Source) -> None:
         positions = {id(var): k for k, var in enumerate(source.decisions)}
-        for member in members:
-            if id(member) not in positions:
-                raise ModelError(
-                    f"{member.name} in observed is not a decision: it is fixed, an input or an "
-                    "unknown"
-                )
         self.names = [member.name for member in members]
         self.positions = np.array([positions[id(member)] for member in members])
 
@@ -97,13 +97,21 @@ class Decisions(Observable):
 
 
 class Expressions(Observable):
-    """Functions of the decisions, which may also hold inputs and unknowns."""
+    """Functions of the decisions, which may also hold inputs and unknowns.
+
+    A Var that is fixed, or a total that was substituted, is read as one.
+    """
 
     def __init__(self, members: list[Any], source: Source) -> None:
         reader = source.reader
         self.names = [member.name for member in members]
-        values = column([reader.measurement(member.expr, member.name) for member in members])
-        self._function = ca.Function("observed", [reader.x, reader.u, reader.theta], [values])
+        values = column([reader.measurement(member, member.name) for member in members])
+        symbols = [reader.x, reader.u, reader.theta]
+        if totals := source.totals:
+            symbols = totals.program.symbols
+            meanings = column(totals.values.call(symbols))
+            values = ca.substitute(values, select(reader.x, totals.places), meanings)
+        self._function = ca.Function("observed", symbols, [values])
 
     def cells(self, program: Program, multipliers: ca.SX) -> ca.SX:
         decisions = program.x[: self._function.numel_in(0)]
@@ -141,9 +149,12 @@ class Duals(Observable):
         return column([signs @ multipliers])
 
 
-def _entries(listed: Any) -> list[Any]:
-    single = isinstance(listed, ComponentBase | IndexedComponent_slice | str)
-    return [listed] if single or not hasattr(listed, "__iter__") else list(listed)
+Listed = list[tuple[type[Observable], Any]]
+
+
+def _entries(given: Any) -> list[Any]:
+    single = isinstance(given, ComponentBase | IndexedComponent_slice | str)
+    return [given] if single or not hasattr(given, "__iter__") else list(given)
 
 
 def _members(entry: Any) -> list[Any]:
@@ -155,7 +166,7 @@ def _members(entry: Any) -> list[Any]:
     return [entry]
 
 
-def _classify(model: Any, entry: Any) -> list[tuple[type[Observable], Any]]:
+def _classify(model: Any, entry: Any) -> Listed:
     """Pair each scalar component of one entry of ``observed`` with its kind."""
     if isinstance(entry, Dual):
         return [(Duals, member) for member in entry.constraints]
@@ -174,16 +185,46 @@ def _classify(model: Any, entry: Any) -> list[tuple[type[Observable], Any]]:
     return [(Decisions, member) for member in components.flatten(model, [entry], "observed")]
 
 
-def read_observed(model: Any, observed: Any, source: Source) -> list[Observable]:
-    """Read the argument ``observed``, which by default is every decision."""
+def listed(model: Any, observed: Any, decisions: list[Any]) -> Listed:
+    """Check the argument ``observed``, which by default is every decision."""
     if observed is None:
-        return [Decisions(source.decisions, source)]
-    pairs = [pair for entry in _entries(observed) for pair in _classify(model, entry)]
+        return [(Decisions, var) for var in decisions]
+    pairs, decided = [], set(map(id, decisions))
+    for entry in _entries(observed):
+        some = _classify(model, entry)
+        variables = [member for kind, member in some if kind is Decisions]
+        others = [member for member in variables if id(member) not in decided]
+        for member in others:
+            if len(others) == len(variables) or not member.is_fixed():
+                raise ModelError(
+                    f"{member.name} in observed is not a decision: it is fixed, an input or an "
+                    "unknown"
+                )
+        pairs += some
     if not pairs:
         raise ModelError("observed is empty: list at least one decision")
     for _, member in pairs:
         if member.model() is not model.model():
             raise ModelError(f"{member.name} in observed is a component of another model")
     components.check_distinct([member for _, member in pairs], "observed")
-    runs = itertools.groupby(pairs, key=lambda pair: pair[0])
+    return pairs
+
+
+def read_observed(pairs: Listed, source: Source) -> list[Observable]:
+    decided = set(map(id, source.decisions))
+
+    def kind_of(pair: tuple[type[Observable], Any]) -> type[Observable]:
+        return Expressions if pair[0] is Decisions and id(pair[1]) not in decided else pair[0]
+
+    runs = itertools.groupby(pairs, key=kind_of)
     return [kind([member for _, member in run], source) for kind, run in runs]
+
+
+def observation(observables: list[Observable], program: Program, multipliers: ca.SX) -> ca.SX:
+    return column([part.cells(program, multipliers) for part in observables])
+
+
+def only_decisions(observables: list[Observable]) -> Any:
+    """Return the positions among the decisions of what is observed; None unless all are such."""
+    first = observables[0]
+    return first.positions if len(observables) == 1 and isinstance(first, Decisions) else None

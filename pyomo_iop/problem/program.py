@@ -11,6 +11,7 @@ import casadi as ca
 import numpy as np
 
 from pyomo_iop.algebra import Array
+from pyomo_iop.algebra.intervals import Box, enclose
 from pyomo_iop.algebra.magnitude import magnitude
 from pyomo_iop.algebra.tape import column, depends, involves, select
 from pyomo_iop.problem.cones import Cone, find_cones
@@ -72,6 +73,11 @@ class Program:
         """Flags for the constraints that are not affine in ``x``."""
         return depends(self.constraints, self.x, 2)
 
+    @property
+    def nonlinear_equalities(self) -> Array:
+        """Flags for the constraints that are equalities, and not affine in ``x``."""
+        return self.nonlinear_rows & (np.arange(self.constraints.numel()) >= self.g.numel())
+
     @cached_property
     def cones(self) -> list[Cone]:
         """The inequalities that are second-order cones."""
@@ -109,6 +115,12 @@ class Program:
     def limits(self) -> Limits:
         """The inequalities on a single variable, read as bounds."""
         return Limits(self)
+
+    def boxes(self, inputs: Box, unknowns: Box) -> list[Box]:
+        """Return bounds on each of the symbols, given those on the parameters."""
+        low = enclose(self.limits.lower, self.symbols[1:], [inputs, unknowns])[0]
+        high = enclose(self.limits.upper, self.symbols[1:], [inputs, unknowns])[1]
+        return [(low, high), inputs, unknowns]
 
     def __reduce__(self) -> tuple[Any, ...]:
         outputs = [self.f, self.g, self.h, self.domain]

@@ -166,12 +166,6 @@ class Reader:
             excess = float(ca.evalf(values[int(k)]))
             if (abs(excess) if equality[k] else excess) > 1e-9:
                 raise ModelError(f"{rows[k].name} holds only fixed values, and they violate it")
-        curved = [rows[k].name for k in np.flatnonzero(equality & depends(values, self.x, 2))]
-        if curved:
-            raise ModelError(
-                f"the forward problem must be convex, but the equality {listing(curved)} is "
-                "nonlinear in the decisions. Relax it to an inequality, or substitute it out."
-            )
         domain = column(self._translate.domain)
         affine = depends(domain, self.x) & ~depends(domain, self.x, 2)
         g, h, own = (

@@ -15,6 +15,7 @@ from pyomo_iop.algebra.kernel import Kernel
 from pyomo_iop.algebra.tape import column
 from pyomo_iop.errors import listing
 from pyomo_iop.problem.model import Model
+from pyomo_iop.problem.observables import only_decisions
 
 # Stored fits depend on these points: they must never change. Each is the size of x, u and theta.
 _SIZES = ((1, 1, 1), (5, 20, 0.05), (0.05, 0.3, 3), (40, -2, 0.4), (-1, 70, -1))
@@ -26,25 +27,22 @@ def _points(count: int, part: int) -> Array:
 
 
 def signature(model: Model) -> dict[str, Any]:
-    program, space = model.program, model.space
-    objective, constraints = model.written
-    outputs = [model.sign * objective, column([constraints, space.function(program.theta)])]
-    kernel = Kernel(program.symbols, [*outputs, ca.SX(model.sign)])
+    stated, program, space = model.stated, model.stated.program, model.space
+    constraints = column([program.constraints, space.function(program.theta)])
+    kernel = Kernel(program.symbols, [model.sign * program.f, constraints, ca.SX(model.sign)])
     points = [_points(symbols.numel(), k) for k, symbols in enumerate(program.symbols)]
     f, rows, sign = kernel(*points)
     values = {model.objective_name: [*f[0].tolist(), sign[0, 0]]}
-    own = [row.name for row in (*model.rows, *space.rows) if not row.term]
-    values.update(zip(own, rows.tolist(), strict=True), **model.curves)
-    if model.observed is None:  # a decision's name says all; an Expression's does not
-        multipliers = ca.SX.sym("multiplier", len(model.rows))
-        cells = Kernel([*program.symbols, multipliers], [model.observation(multipliers)])
-        (seen,) = cells(*points, np.ones((len(model.rows), 1)))
+    own = [row.name for row in (*stated.rows, *space.rows) if not row.term]
+    values.update(zip(own, rows.tolist(), strict=True), **stated.curves)
+    if only_decisions(stated.observables) is None:  # an Expression's name does not say what it is
+        (seen,) = Kernel(program.symbols, [stated.cells()])(*points)
         names = [f"the observed {name}" for name in model.observed_names]
         values.update(zip(names, seen.tolist(), strict=True))
-    if model.whole.any():
-        values["which decisions are integers"] = np.flatnonzero(model.whole).tolist()
+    if stated.whole.any():
+        values["which decisions are integers"] = np.flatnonzero(stated.whole).tolist()
     return {
-        "decisions": model.decisions,
+        "decisions": stated.decisions,
         "observed": model.observed_names,
         "inputs": model.inputs,
         "unknowns": model.unknowns,

@@ -73,7 +73,8 @@ class Fit:
     """
 
     def __init__(self, model: Model, scores: Scores | None, record: Record) -> None:
-        self._model, self._known_scores, self._draft = model, scores, record
+        self._general, self._known_scores, self._draft = model, scores, record
+        self._model = scores.model if scores else model  # as reduced for the data's inputs
         self._covariances: dict[str, Covariance | str] = {}  # or why there is none
         self._ranges: Array | None = None
         self._labels = ColumnNames(**record.labels)
@@ -144,10 +145,10 @@ class Fit:
         Of several optimal decisions it takes the analytic centre, which splits a load equally
         between like plants. A row with no solution is NaN, with a warning.
         """
-        model, route = self._model, route_of(self._model)
-        u = input_matrix(model, u, self._labels.input_names)
+        u = input_matrix(self._model, u, self._labels.input_names)
+        model = self._general.for_inputs(u)
         model.convexity.check(u, self._theta)
-        parameters = parameter_columns(u, self._theta)
+        route, parameters = route_of(model), parameter_columns(u, self._theta)
         solution = route.break_ties(route.solve(parameters), parameters)
         if lost := np.flatnonzero(solution.status).tolist():
             cause = STATUS_NAMES[solution.status[lost[0]]]
@@ -163,7 +164,8 @@ class Fit:
         if self._draft.estimator != "logit":
             raise NotApplicableError("only a fit by method='logit' has probabilities")
         u = input_matrix(self._model, u, self._labels.input_names)
-        return expected_cells(self._model, u, self._theta, self._draft.details.get("noise", 1.0))
+        model, noise = self._general.for_inputs(u), self._draft.details.get("noise", 1.0)
+        return expected_cells(model, u, self._theta, noise)
 
     def residuals(self) -> pd.DataFrame:
         """Return each observation less its fitted value, by the data's row.
@@ -407,7 +409,7 @@ def load_fit(
         data = bind_data(model, data, like=ColumnNames(**record.labels))
         if REASON in record.dropped:
             data = usable_rows(model, data, {"infeasible": "drop"})
-        scores = Scores(model, data, record.theta.to_numpy())
+        scores = Scores(model.for_inputs(data.u), data, record.theta.to_numpy())
         exact = Risk(model, data).of_errors(_SAME_RISK)
         if data.n != record.n or not np.isclose(scores.value(RISK), record.risk, _SAME_RISK, exact):
             raise DataError(

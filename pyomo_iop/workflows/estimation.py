@@ -28,7 +28,10 @@ from pyomo_iop.results.fit import Fit
 from pyomo_iop.solvers.choose import find_solver
 
 
-def _wrap(job: Job, method: str, options: Mapping[str, Any] | None, outcome: Outcome) -> Fit:
+def _wrap(
+    general: Model, job: Job, method: str, options: Mapping[str, Any] | None, outcome: Outcome
+) -> Fit:
+    """``general`` holds for any inputs, and the job's model perhaps only for those of its data."""
     model, data, status = job.model, job.data, outcome.status
     notes = [*model.warnings, *data_notes(model, data), *outcome.warnings]
     stopped = job.clock.stopped or (status == "limit" and job.clock.remaining <= 0)
@@ -57,7 +60,7 @@ def _wrap(job: Job, method: str, options: Mapping[str, Any] | None, outcome: Out
         scores = Scores(model, data, outcome.theta + 0.0)
     if not stopped:  # else there is no time for that now, and the fit does it when asked
         record = replace(record.scored(scores), time=job.clock.elapsed)
-    return Fit(model, scores, record)
+    return Fit(general, scores, record)
 
 
 def _attend(job: Job, run: Callable[[Job], Outcome]) -> Outcome:
@@ -72,13 +75,14 @@ def run_method(
     """Like ``estimate``; unless it is to ``listen``, Ctrl-C passes on to the caller."""
     estimator = check_options(method, options)
     refuse_integers(model, method)
-    job, own = make_job(model, without_round_off(model, bind_data(model, data)), options)
+    data = without_round_off(model, bind_data(model, data))
+    job, own = make_job(model.for_inputs(data.u), data, options)
 
     def run(job: Job) -> Outcome:
-        job.data = usable_rows(model, job.data, options)
+        job.data = usable_rows(job.model, job.data, options)
         return estimator(job, **own)
 
-    return _wrap(job, method, options, _attend(job, run) if listen else run_job(job, run))
+    return _wrap(model, job, method, options, _attend(job, run) if listen else run_job(job, run))
 
 
 def estimate(
@@ -165,4 +169,4 @@ def solve_model(
     job.pilot = formulation.pilot
     settings = make_settings(job, gap, solver_options)
     outcome = _attend(job, lambda job: solve_users_model(job, model, chosen, settings, start))
-    return _wrap(job, formulation.form, None, outcome)
+    return _wrap(job.model, job, formulation.form, None, outcome)

@@ -1,0 +1,45 @@
+"""Choose how far a model that has been read can be reduced."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from pyomo_iop.algebra.intervals import Box
+from pyomo_iop.problem.components import current_values
+from pyomo_iop.problem.domains import input_box, input_domains
+from pyomo_iop.problem.draft import Draft
+from pyomo_iop.problem.model import Model
+from pyomo_iop.problem.reading import Reading
+from pyomo_iop.problem.totals import Totals, burdens, substitute_totals
+
+
+def model_from(
+    reading: Reading, reductions: Sequence[Callable[[Draft], None]], solver: Any
+) -> Model:
+    """A total's bound is often slack only for some inputs, such as prices that are positive.
+
+    If it is so at the inputs' present values, there is a second model, for data of that kind.
+    """
+    if solver is not None:  # it is given a cost for every decision
+        return Model(reading, None, reductions, solver)
+    stated, space = reading.statement, reading.space
+
+    def totals_for(inputs: Box) -> Totals | None:
+        ranges = inputs, (space.lower, space.upper)
+        return substitute_totals(stated.program, stated.rows, ranges, *reading.roles())
+
+    def burden(totals: Totals | None) -> int:
+        return int(burdens((totals or stated).program).sum())
+
+    certain = totals_for(input_box(input_domains(reading.inputs), len(reading.inputs)))
+    present = np.nan_to_num(current_values(reading.inputs), nan=1.0)
+    likely = totals_for((present, present)) if burden(certain) else certain
+    if burden(likely) >= burden(certain):
+        return Model(reading, certain, reductions)
+    simpler = Model(reading, likely, reductions)
+    if (certain or stated).program.nonlinear_equalities.any():  # it cannot be read otherwise
+        return simpler
+    return Model(reading, certain, reductions, simpler=simpler)
