@@ -39,10 +39,10 @@ class Job:
     kept: Array | None = None
     #: What a search has to report of itself.
     details: dict[str, Any] = field(default_factory=dict)
-
-    #: The estimates that other estimators have proposed, which a search may start from.
-    proposed: list[Array] = field(default_factory=list)
-    likeliest: Any = None
+    #: Another estimator's theta, which the search only has to challenge.
+    incumbent: Array | None = None
+    #: Estimates that the search has come upon, by the name of their source.
+    by_products: dict[str, Outcome] = field(default_factory=dict)
 
     def note(self, theta: Array) -> None:
         self.kept = theta

@@ -13,6 +13,7 @@ heart. So there the losses are taken again, on rows that were held out.
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import cast
 
 import numpy as np
 
@@ -22,11 +23,13 @@ from pyomo_iop.errors import NotApplicableError, SolverError
 from pyomo_iop.fitting.job import Job, Outcome
 from pyomo_iop.objectives.objective import Objective
 from pyomo_iop.objectives.scores import Scores
+from pyomo_iop.search import budget
 
 Proposals = dict[str, Outcome]
 
-_ROWS_AN_UNKNOWN = 5  # with fewer, the rows are few
 _FOLDS = 3
+_STRIDE, _LEAST_SUBSAMPLE = 5, 10  # between the rows of a subsample, and their number
+_CLEARLY = 2.0  # standard errors
 
 
 def _mean_loss(scores: Scores, objective: Objective) -> float:
@@ -36,8 +39,11 @@ def _mean_loss(scores: Scores, objective: Objective) -> float:
         return np.inf
 
 
-def _margin(job: Job, incumbent: Array, challenger: Array) -> float:
-    """A search over d unknowns gains about ``sqrt(d)`` standard errors by chance; add two."""
+def margin(job: Job, incumbent: Array, challenger: Array) -> float:
+    """Return the gain that counts, given the rows' losses under two estimates.
+
+    A search over d unknowns gains about ``sqrt(d)`` standard errors by chance; add two.
+    """
     shares = job.data.weights / job.data.weights.sum()
     error = np.linalg.norm(shares * (incumbent - challenger))
     return float(min((2 + np.sqrt(job.model.space.dimension)) * error, shares @ incumbent / 2))
@@ -58,28 +64,51 @@ def _held_out(
     return totals / data.weights.sum()
 
 
+def _clear_excess(incumbent: Scores, theta: Array, objective: Objective) -> float:
+    """Return by how much ``theta`` predicts worse, if a subsample shows that clearly; else zero."""
+    some = incumbent.data.take(slice(None, None, _STRIDE))
+    if some.n < _LEAST_SUBSAMPLE:
+        return 0.0
+    try:
+        losses = Scores(incumbent.model, some, theta).losses(objective)
+        gaps = (losses - incumbent.losses(objective)[::_STRIDE]) * some.weights / some.weights.sum()
+    except (NotApplicableError, SolverError):
+        return 0.0
+    return float(gaps.sum()) if gaps.sum() >= _CLEARLY * np.linalg.norm(gaps) else 0.0
+
+
+def _losses(job: Job, outcomes: list[Outcome], objective: Objective) -> Array:
+    """Return each outcome's mean loss, and leave it its forward solves."""
+    model, data, losses = job.model, job.data, np.full(len(outcomes), np.inf)
+    expensive = budget.passes(model, data.n) < _STRIDE
+    for k, outcome in enumerate(outcomes):
+        twins = [j for j in range(k) if np.array_equal(outcomes[j].theta, outcome.theta)]
+        if twins:
+            losses[k], outcome.scores = losses[twins[0]], outcomes[twins[0]].scores
+            continue
+        outcome.scores, excess = Scores(model, data, outcome.theta + 0.0), 0.0
+        if expensive and np.isfinite(losses[0]):
+            excess = _clear_excess(cast(Scores, outcomes[0].scores), outcome.theta, objective)
+        losses[k] = losses[0] + excess if excess else _mean_loss(outcome.scores, objective)
+    return losses
+
+
 def judge(
     job: Job, proposals: Proposals, propose: Callable[[Observations], Proposals]
 ) -> dict[str, float]:
     """Return each proposal's score. ``propose`` makes them again from some of the job's rows."""
-    model, data, objective = job.model, job.data, job.objective.but(penalties=())
+    data, objective = job.data, job.objective.but(penalties=())
     names, outcomes = list(proposals), list(proposals.values())
     job.clock.stage = "judging the candidates"
-    solved: dict[bytes, Scores] = {}
-    for outcome in outcomes:
-        fresh = Scores(model, data, outcome.theta + 0.0)
-        outcome.scores = solved.setdefault(fresh.theta.tobytes(), fresh)
-    scores = [solved[(outcome.theta + 0.0).tobytes()] for outcome in outcomes]
-    losses = np.array([_mean_loss(some, objective) for some in scores])
+    losses, margins = _losses(job, outcomes, objective), np.zeros(len(names))
     thetas = np.array([outcome.theta for outcome in outcomes])
     penalties = job.objective.penalty(thetas, data.weights.sum()).value
     charges = np.maximum(penalties - penalties[0], 0)
-    margins = np.zeros(len(names))
     for k in np.flatnonzero((losses < losses[0]) & np.isfinite(losses[0])):
-        margins[k] = _margin(job, scores[0].losses(objective), scores[k].losses(objective))
+        both = [cast(Scores, outcomes[j].scores).losses(objective) for j in (0, k)]
+        margins[k] = margin(job, *both)
     best = int(np.argmin(losses + charges + margins))
-    few = _FOLDS <= data.n < _ROWS_AN_UNKNOWN * model.space.dimension
+    few = _FOLDS <= data.n < budget.ROWS_AN_UNKNOWN * job.model.space.dimension
     if few and names[best] not in (names[0], "start") and losses[best] > job.risk().exact:
         losses, margins = _held_out(job, names, objective, propose), np.zeros(len(names))
-        job.details["held_out"] = True
     return dict(zip(names, (losses + charges + margins).tolist(), strict=True))

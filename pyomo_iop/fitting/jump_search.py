@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from pyomo_iop.algebra import Array
 from pyomo_iop.fitting import smooth_search
-from pyomo_iop.fitting.job import Job
+from pyomo_iop.fitting.job import Job, Outcome
+from pyomo_iop.fitting.judge import margin
 from pyomo_iop.fitting.starts import sample_counts, semiparametric_start
 from pyomo_iop.forward.route import parameter_columns
 from pyomo_iop.objectives.choices.costs import costs_of
 from pyomo_iop.objectives.choices.weak_prior import WeakPrior
 from pyomo_iop.objectives.risk import Risk
 from pyomo_iop.search import budget
-from pyomo_iop.search.cells import lowest_cell
+from pyomo_iop.search.cells import lowest_cell, lowest_integer_cell
 from pyomo_iop.search.smooth.descent import Minima
 from pyomo_iop.search.smooth.local import minimise_locally
 from pyomo_iop.search.smooth.multistart import multistart, screen
@@ -22,8 +25,7 @@ from pyomo_iop.search.ties import move_to_ties
 _PATHS = 3  # where there is no convex start
 _FEW_UNKNOWNS = 6  # below this, ties are sought far and near
 _FAR_TIES, _NEAR_TIES = (0.5, 0.2, 0.05, 1e-2, 1e-3, 1e-5), (1e-2, 1e-3)  # in widths of Theta
-_CHECKED_ROWS = 12  # on which starts are compared
-_MOST_DENOISED = 2000  # rows
+_CHECKED_ROWS, _SCREENING = 12, 8  # on which starts are compared; and the units of work for that
 
 
 def _sampled(job: Job, risk: Risk, given: list[Array], starts: int | None) -> Minima:
@@ -42,43 +44,52 @@ def _sampled(job: Job, risk: Risk, given: list[Array], starts: int | None) -> Mi
     return found.take(np.argsort(found.value, kind="stable")[: starts or _PATHS])
 
 
-def _solvable(job: Job, risk: Risk, theta: Array) -> bool:
-    rows = risk.tasks[0][:: 1 + len(risk.tasks[0]) // _CHECKED_ROWS]
-    return not risk.route.solve(parameter_columns(job.data.u[rows], theta)).status.any()
+def _checked_rows(risk: Risk) -> Array:
+    return risk.tasks[0][:: 1 + len(risk.tasks[0]) // _CHECKED_ROWS]
 
 
-def _seeds(job: Job, risk: Risk, first: Array, starts: int | None) -> Array:
-    """Return the thetas that the search for the best cell begins at; none if all are unsolvable."""
-    model, space = job.model, job.model.space
-    if not model.discrete:
-        if not (model.a3_violation or (starts or 1) > 1) and _solvable(job, risk, first):
-            return first[None]
-        sampled = _sampled(job, risk, [first[None]], starts)
-        return sampled.theta[np.isfinite(sampled.value)]
-    if job.proposed:
-        return np.array(job.proposed)
-    seeds = [first]
-    if starts != 1 and not model.a3_violation:
-        seeds.append(WeakPrior(space, *costs_of(model).stakes(job.data.u)).start())
-    if starts != 1 and (model.a3_violation or starts):
-        rows = risk.tasks[0][:: 1 + len(risk.tasks[0]) // _CHECKED_ROWS]
-        count = int(np.clip(budget.passes(model, len(rows), 4), 4 * (starts or 3), 256))
-        some = Risk(model, job.data, risk.objective.but(lasting_ties=False), tasks=[rows])
-        seeds += list(
-            screen(some, space.sample(count, job.rng()), np.zeros(1, int), starts or 2)[0]
-        )
-    return np.array(seeds)
-
-
-def _best_predictions(job: Job, risk: Risk, first: Array, starts: int | None) -> Minima:
-    seeds = _seeds(job, risk, first, starts)
+def _convex_cell(job: Job, risk: Risk, first: Array, starts: int | None) -> Minima:
+    """Samples are needed only where there is no convex start."""
+    model, seeds = job.model, first[None]
+    checked = parameter_columns(job.data.u[_checked_rows(risk)], first)
+    if model.a3_violation or (starts or 1) > 1 or risk.route.solve(checked).status.any():
+        sampled = _sampled(job, risk, [seeds], starts)
+        seeds = sampled.theta[np.isfinite(sampled.value)]
     if not len(seeds):
         return Minima.at(first, np.inf)
     job.kept = seeds[0]
-    found, likeliest = lowest_cell(
-        risk, job.model.space, seeds, job.clock, job.rng(), convex=starts != 1, keep=job.note
+    return lowest_cell(
+        risk, model.space, seeds, job.clock, job.rng(), convex=starts != 1, keep=job.note
     )
-    job.likeliest = likeliest
+
+
+def _integer_starts(job: Job, risk: Risk, first: Array, starts: int | None) -> Array:
+    model, space, seeds = job.model, job.model.space, [first]
+    if starts != 1 and not model.a3_violation:
+        seeds.append(WeakPrior(space, *costs_of(model).stakes(job.data.u)).start())
+    if starts != 1 and (model.a3_violation or starts):
+        rows, kept = _checked_rows(risk), starts or _PATHS - 1
+        _, samples = sample_counts(budget.passes(model, len(rows), _SCREENING), kept, 0)
+        some = Risk(model, job.data, risk.objective.but(lasting_ties=False), tasks=[rows])
+        seeds += list(screen(some, space.sample(samples, job.rng()), np.zeros(1, int), kept)[0])
+    return np.array(seeds)
+
+
+def _integer_cell(job: Job, risk: Risk, first: Array, starts: int | None) -> Minima:
+    if job.incumbent is None:
+        seeds, to_beat = _integer_starts(job, risk, first, starts), None
+    else:
+        seeds, to_beat = job.incumbent[None], partial(margin, job)
+    job.kept, job.by_products = seeds[0], {}
+    found, likeliest = lowest_integer_cell(
+        risk, job.model.space, seeds, job.clock, job.rng(), keep=job.note, margin=to_beat
+    )
+    if likeliest:
+        theta, noise = likeliest
+        details = {"assumed": "in the cost of each solution, additive; and in the records"}
+        job.by_products["pools"] = Outcome(
+            theta, noise.misfit / job.data.n, "surrogate", None, details
+        )
     return found
 
 
@@ -86,15 +97,13 @@ def _nearest_sets(job: Job, risk: Risk, first: Array, starts: int | None) -> Min
     """The distance to the optimal sets falls at each tie, so the search ends on ties."""
     model, data, space, clock = job.model, job.data, job.model.space, job.clock
     predicting = Risk(model, data, risk.objective.of_predictions())
-    cell = _best_predictions(job, predicting, first, starts)
+    cell = _convex_cell(job, predicting, first, starts)
     risk.tally += predicting.tally
     if np.isinf(cell.value[0]):
         return cell
     given = [cell.theta, first[None]]
     if starts != 1:
-        given += semiparametric_start(
-            job, data.take(slice(None, None, 1 + data.n // _MOST_DENOISED))
-        )
+        given += semiparametric_start(job, data)
     seeds, few = _sampled(job, risk, given, starts), space.size < _FEW_UNKNOWNS
     job.keep(seeds)
     clock.stage = "looking for ties"
@@ -109,6 +118,8 @@ def search(job: Job, risk: Risk, first: Array, starts: int | None) -> Minima:
     """Return the best minimum found."""
     if not job.model.jumps:
         return smooth_search.search(job, risk, first, starts)
-    if risk.objective.predictions or job.model.discrete:
-        return _best_predictions(job, risk, first, starts)
+    if job.model.discrete:
+        return _integer_cell(job, risk, first, starts)
+    if risk.objective.predictions:
+        return _convex_cell(job, risk, first, starts)
     return _nearest_sets(job, risk, first, starts)

@@ -11,10 +11,10 @@ from pyomo_iop.fitting import jump_search, smooth_search
 from pyomo_iop.fitting.calibration import first_guess, settle
 from pyomo_iop.fitting.job import Job, Outcome, infinite_risks, nothing_found
 from pyomo_iop.fitting.starts import given_start
+from pyomo_iop.search.smooth.descent import AT_KINKS, PRECISELY, ROUGHLY
 from pyomo_iop.search.smooth.local import minimise_locally
 
 _PRELIMINARY = 0.4  # the share of the time that a fit may take when it only prepares another
-_ROUGHLY, _PRECISELY, _AT_KINKS = 1e-6, 1e-12, 1e-7  # the tolerances of a refit
 _FEW_STARTS = 3  # for a search whose objective is still a guess
 
 
@@ -40,20 +40,20 @@ def _minimise_and_settle(job: Job, first: Array, starts: int | None) -> Outcome:
         job.clock.stage = "estimating the noise"
         risk, space = job.risk(), job.model.space
         return minimise_locally(
-            risk, space, theta[None], clock=job.clock, tolerance=tolerance, at_kinks=_AT_KINKS
+            risk, space, theta[None], clock=job.clock, tolerance=tolerance, at_kinks=AT_KINKS
         ).theta[0]
 
     job.objective = first_guess(job)
     quick = job.model.jumps or smooth_search.may_agree(job)  # as the default search is
     few = starts if quick else min(starts or _FEW_STARTS, _FEW_STARTS)
     outcome = _minimise(job, first, few)
-    outcome.theta, _ = settle(job, outcome.theta, lambda near: refit(near, _ROUGHLY), loosely=True)
+    outcome.theta, _ = settle(job, outcome.theta, lambda near: refit(near, ROUGHLY), loosely=True)
     if "starts_agreed" in outcome.details:  # there is one valley, which the refits have followed
-        outcome.theta = refit(outcome.theta, _PRECISELY)
+        outcome.theta = refit(outcome.theta, PRECISELY)
     else:
         outcome = _minimise(job, outcome.theta, starts)
     job.pilot, settled = settle(
-        job, outcome.theta, lambda near: refit(near, _PRECISELY), loosely=False
+        job, outcome.theta, lambda near: refit(near, PRECISELY), loosely=False
     )
     outcome.theta, outcome.objective = job.pilot, job.risk()(job.pilot[None]).value[0]
     if not settled:

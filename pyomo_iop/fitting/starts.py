@@ -1,7 +1,4 @@
-"""Where a search begins, and how much work it may do.
-
-That depends on the problem's size and never on the clock, so results repeat.
-"""
+"""Where a search begins."""
 
 from __future__ import annotations
 
@@ -17,7 +14,12 @@ from pyomo_iop.fitting.job import Job
 from pyomo_iop.forward.arguments import theta_vector
 from pyomo_iop.objectives.points import Points, denoised_points
 from pyomo_iop.problem.model import Model
+from pyomo_iop.search import budget
 from pyomo_iop.search.smooth.convex import least_gap
+
+_MOST_DENOISED, _QUERIES = 3000, 128  # rows: that a rough start reads, and that it is fitted to
+_STARTS, _SAMPLES = (1, 8), (8, 128)  # if evaluations are expensive, and if they are cheap
+_EVALUATIONS_A_START, _SAMPLES_A_START = 12, 4
 
 
 def given_start(model: Model, start: Any) -> Array:
@@ -39,11 +41,12 @@ def semiparametric_start(
         return []
     try:
         if tasks is None:
-            points = next(denoised_points(model, data, queries=128))
+            some = data.take(slice(None, None, 1 + data.n // _MOST_DENOISED))
+            points = next(denoised_points(model, some, queries=_QUERIES))
         else:
             x = np.zeros((len(model.variables), data.n))
             for rows in tasks:
-                x[:, rows] = next(denoised_points(model, data.take(rows), queries=128)).x
+                x[:, rows] = next(denoised_points(model, data.take(rows), queries=_QUERIES)).x
             points = Points(data, x, [], {})
     except IOPError:
         return []
@@ -52,5 +55,6 @@ def semiparametric_start(
 
 def sample_counts(evaluations: float, starts: int | None, given: int) -> tuple[int, int]:
     """The numbers of sampled starts, and of samples to pick them from."""
-    extra = int(np.clip(evaluations / 12, 1, 8)) if starts is None else starts - given
-    return extra, max(int(np.clip(evaluations / 2, 8, 128)), 4 * extra)
+    affordable = budget.within(evaluations / _EVALUATIONS_A_START, *_STARTS)
+    extra = affordable if starts is None else starts - given
+    return extra, max(budget.within(evaluations / 2, *_SAMPLES), _SAMPLES_A_START * extra)

@@ -22,8 +22,8 @@ from pyomo_iop.objectives.objective import PREDICTION_RISK, Objective
 from pyomo_iop.objectives.risk import Risk
 from pyomo_iop.objectives.scores import Scores
 
-# In spreads of a column: what the forward solves may leave of a slope, a jump and an error.
-_NO_SLOPE, _NO_JUMP, _EXACT = 1e-9, 1e-6, 1e-7
+# In spreads of a column: what the forward solves may leave of a slope, and of a jump.
+_NO_SLOPE, _NO_JUMP = 1e-9, 1e-6
 _OWED_TO_TIES = 0.05  # the share by which predictions may be worse than the risk, unremarked
 _FEW_INFORMATIVE = 0.05
 
@@ -142,6 +142,8 @@ def _misfit(scores: Scores, record: Record, constant: float, exact: float) -> li
     comparable = record.minimised.squared and record.minimised.scale is None
     # A whole choice cannot hedge as a mean does: a correct model may have twice its risk.
     hedging = 2 if scores.model.discrete or record.estimator == "logit" else 1
+    if record.minimised.lasting_ties:  # where the decision maker is free, no model can predict
+        predicted = scores.value(PREDICTION_RISK.of_predictions())
     if comparable and predicted > hedging * constant * (1 + 1e-9) + exact:
         warnings.append(
             f"The model does not fit: a constant prediction does better (risk {constant:.6g} "
@@ -153,7 +155,7 @@ def _misfit(scores: Scores, record: Record, constant: float, exact: float) -> li
 def diagnose(scores: Scores, record: Record) -> Diagnostics:
     model, data, theta, objective = scores.model, scores.data, scores.theta, record.minimised
     weights, solution = data.weights, scores.solution(objective)
-    (table, constant), exact = _residual_table(scores), Risk(model, data).of_errors(_EXACT)
+    (table, constant), exact = _residual_table(scores), Risk(model, data).exact
     statements: list[str] = []
     flags, share, unit = np.zeros(len(theta), dtype=bool), np.nan, model.space.width
     warnings: list[str] = []
@@ -169,7 +171,7 @@ def diagnose(scores: Scores, record: Record) -> Diagnostics:
         responds = _responses(scores, objective, unit)
         share = float(weights @ responds.any(axis=1) / weights.sum())
         if objective.squared and not record.surrogate:
-            noise = Risk(model, data, objective).of_errors(_EXACT)
+            noise = Risk(model, data, objective).exact
             warnings += gross_rows(data, scores.losses(objective), noise)
             if objective.scale is None:
                 errors, responsive = table["rmse"].to_numpy(), responds.sum(axis=0) > 0

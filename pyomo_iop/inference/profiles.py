@@ -50,7 +50,7 @@ class Profile:
         if np.isinf(found.value[0]):
             return found
         predicting = Risk(risk.model, risk.data, risk.objective.of_predictions())
-        cell, _ = lowest_cell(predicting, space, found.theta, Clock(), np.random.default_rng(0))
+        cell = lowest_cell(predicting, space, found.theta, Clock(), np.random.default_rng(0))
         return minimise_locally(risk, space, np.vstack([found.theta, cell.theta]), tolerance=1e-9)
 
     def along(self, values: Array) -> Array:

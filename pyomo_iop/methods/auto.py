@@ -33,7 +33,7 @@ def _propose(job: Job, starts: int | None, start: Any) -> Proposals:
             with suppress(DataError, NotApplicableError, SolverError):
                 if outcome := propose(job, start):
                     proposals[name] = outcome
-    job.proposed = [outcome.theta for outcome in proposals.values()]
+    job.incumbent = next((outcome.theta for outcome in proposals.values()), None)
     if not proposals and starts is None and (proof := branch_and_bound.propose(job, start)):
         proposals["branch_and_bound"] = proof
     elif not (proposals and job.clock.stopped):
@@ -45,9 +45,8 @@ def _pick(job: Job, starts: int | None, start: Any) -> Outcome:
     asked, proposals = job.objective, _propose(job, starts, start)
 
     def again(data: Observations) -> Proposals:
-        return _propose(
-            replace(job, data=data, objective=asked, pilot=None, details={}), starts, start
-        )
+        fresh = replace(job, data=data, objective=asked, pilot=None, details={}, by_products={})
+        return _propose(fresh, starts, start)
 
     scores = dict.fromkeys(proposals, math.nan)
     picked = next(iter(proposals))

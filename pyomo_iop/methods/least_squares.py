@@ -7,6 +7,7 @@ from typing import Any
 from pyomo_iop import _checks
 from pyomo_iop.fitting.job import Job, Outcome
 from pyomo_iop.fitting.minimum import minimise
+from pyomo_iop.search import budget
 
 
 def run(job: Job, *, starts: int | None = None, start: Any = None) -> Outcome:
@@ -14,16 +15,12 @@ def run(job: Job, *, starts: int | None = None, start: Any = None) -> Outcome:
 
 
 def propose(job: Job, starts: int | None, start: Any) -> dict[str, Outcome]:
-    """It always applies. The search may find that the noise is in the choices too, and say so."""
-    size, found = job.model.space.size, {}
-    if job.proposed and job.data.n * size**2 > 2e6:
+    """It always applies. The search may find that the noise is in the choices too, and say so.
+
+    An incumbent goes unchallenged if the algebra on the pools would be beyond the budget.
+    """
+    if job.incumbent is not None and not budget.affords_pools(job.model, job.data.n):
         return {}
     outcome = run(job, starts=starts, start=start)
     outcome.details["assumed"] = "in the recorded decisions"
-    if job.likeliest and not job.proposed and starts is None:
-        theta, noise = job.likeliest
-        details = {
-            "assumed": "in the cost of each solution, additive; and in the recorded decisions"
-        }
-        found["pools"] = Outcome(theta, noise.misfit / job.data.n, "surrogate", None, details)
-    return found | {"least_squares": outcome}
+    return (job.by_products if starts is None else {}) | {"least_squares": outcome}

@@ -86,6 +86,11 @@ class Risk(BatchLoss):
         """The mean loss below which a fit is exact."""
         return self.of_errors(_EXACT)
 
+    def sloped(self, hessian: Array, widths: Array) -> Array:
+        """Flag the unknowns with which the fitted values move between their jumps."""
+        penalties = self.objective.penalty(np.zeros((1, len(widths))), self.totals[0]).curvature[0]
+        return (np.diag(hessian) - penalties * (1 + _EXACT)) * widths**2 > self.exact
+
     def __call__(
         self,
         thetas: Array,

@@ -84,6 +84,10 @@ class ParameterSpace:
                 "unknowns' initial value."
             )
 
+    def holding(self, held: Array, theta: Array) -> ParameterSpace:
+        """Return the part of Theta in which the flagged unknowns stay as in ``theta``."""
+        return self.fixing(np.flatnonzero(held), theta[held], theta) if held.any() else self
+
     def fixing(self, k: int | Array, value: float | Array, near: Array) -> ParameterSpace:
         """Return the slice where the unknowns ``k`` have those values; raise if it is empty."""
         lower, upper = (side.copy() for side in self.declared)

@@ -26,7 +26,7 @@ from pyomo_iop.problem.model import Model
 from pyomo_iop.problem.signature import difference, signature
 from pyomo_iop.results.summary import Report
 
-FORMAT, VERSION = "pyomo_iop.fit", 2
+FORMAT, VERSION = "pyomo_iop.fit", 3
 _STATUSES = ("global", "local", "grid", "surrogate", "limit")
 
 
@@ -121,9 +121,16 @@ def _from_version_1(document: dict[str, Any], model: Model) -> dict[str, Any]:
     }
 
 
+def _from_version_2(document: dict[str, Any]) -> dict[str, Any]:
+    """Version 2 compared predictions with the data at every tie."""
+    return {**document, "minimised": {**document["minimised"], "lasting_ties": False}}
+
+
 def _parse(document: dict[str, Any], model: Model) -> Stored:
     if document["version"] == 1:
         document = _from_version_1(document, model)
+    if document["version"] <= 2:
+        document = _from_version_2(document)
     fields = {field.name: document[field.name] for field in dataclasses.fields(Record)}
     theta = pd.Series(
         [float(fields["theta"][name]) for name in model.unknowns], model.unknowns, name="theta"
@@ -136,6 +143,8 @@ def _parse(document: dict[str, Any], model: Model) -> Stored:
     )
     objective = fields["minimised"] = Objective.from_dict(fields["minimised"])
     ColumnNames(**fields["labels"])
+    for candidate in fields["details"].get("candidates", {}).values():
+        candidate["score"] = float(candidate["score"])
     if document["surface"] is not None:
         values = np.array(document["surface"], dtype=float)
         fields["details"]["surface"] = pd.DataFrame(

@@ -94,7 +94,7 @@ def facts(report: Report) -> dict[str, str]:
         and record.details.get("off_ties")
     ):
         status += " off the ties"
-    if "level" in details and record.status == "local":
+    if "level" in details and record.status == "local":  # only in a stored fit of version 2
         status = "local: stopped short of the minimum, which predicted held-out rows worse"
     if record.lower_bound is not None:
         status += f" (lower bound {record.lower_bound:.7g}, gap {record.gap:.2g})"
@@ -103,6 +103,7 @@ def facts(report: Report) -> dict[str, str]:
     lines = {
         "Method": ", ".join([method, *settings]) + f"; {record.time:.2g} s",
         **_settings(record, found.residuals.index),
+        "Noise": f"assumed {details['assumed']}" if "assumed" in details else "",
         "Status": status,
         "Data": f"{record.n:,} rows" + (f"; dropped {dropped}" if dropped else ""),
         "Risk": _risks(record, found),

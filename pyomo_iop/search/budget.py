@@ -5,10 +5,15 @@ Work is counted in *units*, from each route's model of the time that one solve t
 
 from __future__ import annotations
 
+import numpy as np
+
 from pyomo_iop.forward.routes import route_of
 from pyomo_iop.problem.model import Model
 
 UNIT = 60_000  # modelled microseconds
+#: With fewer rows for each unknown, a search can learn the rows by heart.
+ROWS_AN_UNKNOWN = 5
+_POOL_UNITS = 30
 _OVERHEAD = 20  # modelled microseconds for a pass, however few its rows
 
 
@@ -20,3 +25,13 @@ def passes(model: Model, rows: float, units: float = 1.0) -> float:
 def solves(model: Model, units: float = 1.0) -> float:
     """Return how many rows can be solved, in batches."""
     return units * UNIT / route_of(model).effort
+
+
+def affords_pools(model: Model, rows: int) -> bool:
+    """Whether a Newton step on the pools, at a microsecond for each row and pair, is in reach."""
+    return rows * model.space.size**2 <= _POOL_UNITS * UNIT
+
+
+def within(count: float, least: float, most: float) -> int:
+    """Return what the budget allows, but enough to be of use, and no more than is of use."""
+    return int(np.clip(count, least, max(least, most)))

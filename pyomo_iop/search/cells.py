@@ -13,16 +13,17 @@ import numpy as np
 
 from pyomo_iop._clock import Clock
 from pyomo_iop.algebra import Array
+from pyomo_iop.forward.integer.route import integer_route
 from pyomo_iop.objectives.risk import Risk
 from pyomo_iop.problem.model import Model
 from pyomo_iop.problem.space import ParameterSpace
+from pyomo_iop.search.pools.centring import centre
 from pyomo_iop.search.pools.likelihood import Noise
-from pyomo_iop.search.pools.search import PoolSearch
-from pyomo_iop.search.smooth.descent import Minima
+from pyomo_iop.search.pools.search import Margin, PoolSearch
+from pyomo_iop.search.pools.visits import Visits
+from pyomo_iop.search.smooth.descent import AT_KINKS, Minima
 from pyomo_iop.search.smooth.local import minimise_locally
 from pyomo_iop.search.smooth.path import follow_path
-
-_TOLERANCE, _AT_KINKS = 1e-10, 1e-7
 
 
 def has_pools(model: Model) -> bool:
@@ -38,16 +39,51 @@ def _counted(risk: Risk) -> Risk:
     return counted
 
 
+def _centre(visits: Visits, space: ParameterSpace) -> None:
+    """Centre the unknowns that no slope holds, such as that of a price or of a capacity."""
+    model, theta, risk = visits.risk.model, visits.best.theta, visits.patterns or visits.risk
+    if integer_route(model).has_slopes if model.discrete else model.observed is None:
+        hessian = risk(theta[None], slopes=True).hessian[0]
+        space = space.holding(risk.sloped(hessian, space.width), theta)
+    centre(visits, space)
+
+
 def well_inside(
     risk: Risk, space: ParameterSpace, theta: Array, clock: Clock, rng: np.random.Generator
 ) -> Array:
-    """Centre an LP's theta in its cell, as far as no observed price or Expression holds it."""
-    held = None
-    if risk.model.observed is None:
-        held = np.diag(risk(theta[None], slopes=True).hessian[0]) * space.width**2 > risk.exact
-    search = PoolSearch(_counted(risk), space, theta[None], clock, rng)
-    search.centre(held)
-    return search.best.theta
+    """Centre an LP's theta in its cell."""
+    visits = Visits(_counted(risk), theta[None], clock, rng)
+    _centre(visits, space)
+    return visits.best.theta
+
+
+def lowest_integer_cell(
+    risk: Risk,
+    space: ParameterSpace,
+    starts: Array,
+    clock: Clock,
+    rng: np.random.Generator,
+    *,
+    keep: Callable[[Array], None] = lambda _: None,
+    margin: Margin | None = None,
+) -> tuple[Minima, tuple[Array, Noise] | None]:
+    """Also return the likeliest theta and its noise, if that is in the choices.
+
+    With a ``margin`` the starts are estimates, and a cell is sought only if it may beat them by it.
+    """
+    visits = Visits(_counted(risk), starts, clock, rng, keep)
+    first = visits.best
+    if np.isinf(first.value):
+        return Minima.at(first.theta, np.inf), None
+    search = PoolSearch(visits, space)
+    if margin is None:
+        search.learn()
+    search.harden(margin)
+    best = visits.best
+    won = margin is None or first.value - best.value > margin(first.losses, best.losses)
+    if won or best.loss <= risk.exact:
+        _centre(visits, space)
+    return Minima.at(visits.best.theta, visits.best.value), search.in_the_choices()
 
 
 def lowest_cell(
@@ -59,39 +95,36 @@ def lowest_cell(
     *,
     convex: bool = True,
     keep: Callable[[Array], None] = lambda _: None,
-) -> tuple[Minima, tuple[Array, Noise] | None]:
+) -> Minima:
     """Minimise an objective of predictions; ``keep`` is told of each better theta on the way.
 
     With ``convex``, and where it applies, one path begins at the convex start. Else one begins at
     each of ``starts``. Those are candidates themselves in either case.
     """
-    model, likeliest = risk.model, None
-    candidates = starts
-    if not model.discrete:
-        ends: list[Array] = []
-        convex = convex and not model.a3_violation
-        for start in starts[:1] if convex else starts:
-            theta = start
-            for theta in follow_path(risk, space, start, clock, convex=convex):
-                if not ends:
-                    keep(theta)
-            ends.append(theta)
-        guesses = starts[(starts != space.centre).any(axis=1)]  # the centre is nobody's guess
-        candidates = np.vstack([*ends, *guesses])
+    model = risk.model
+    if model.discrete:
+        return lowest_integer_cell(risk, space, starts, clock, rng, keep=keep)[0]
+    ends: list[Array] = []
+    convex = convex and not model.a3_violation
+    for start in starts[:1] if convex else starts:
+        theta = start
+        for theta in follow_path(risk, space, start, clock, convex=convex):
+            if not ends:
+                keep(theta)
+        ends.append(theta)
+    guesses = starts[(starts != space.centre).any(axis=1)]  # the centre is nobody's guess
+    candidates = np.vstack([*ends, *guesses])
     if has_pools(model):
-        search = PoolSearch(_counted(risk), space, candidates, clock, rng, keep)
-        if np.isinf(search.best.value):
-            return Minima.at(starts[0], np.inf), None
-        likeliest = search.learn()
-        search.harden()
-        if model.discrete or model.observed is not None:
-            search.centre()
-            return Minima.at(search.best.theta, search.best.value), likeliest
-        candidates = np.vstack([search.best.theta, candidates])
+        visits = Visits(_counted(risk), candidates, clock, rng, keep)
+        if np.isinf(visits.best.value):
+            return Minima.at(starts[0], np.inf)
+        PoolSearch(visits, space).harden()
+        if model.observed is not None:
+            _centre(visits, space)
+            return Minima.at(visits.best.theta, visits.best.value)
+        candidates = np.vstack([visits.best.theta, candidates])
     clock.stage = "descending"
-    found = minimise_locally(
-        risk, space, candidates, clock=clock, tolerance=_TOLERANCE, at_kinks=_AT_KINKS
-    )
+    found = minimise_locally(risk, space, candidates, clock=clock, at_kinks=AT_KINKS)
     if has_pools(model):
         found.theta[0] = well_inside(risk, space, found.theta[0], clock, rng)
-    return found, None
+    return found

@@ -9,6 +9,7 @@ from pyomo_iop.algebra import Array
 from pyomo_iop.objectives.batch import BatchLoss
 from pyomo_iop.problem.space import ParameterSpace
 
+_NO_MOVE = 1e-9  # of a width
 _SAME = 1e-11  # losses this close, relatively, lie on one plateau
 
 
@@ -35,6 +36,12 @@ def axes(space: ParameterSpace, point: Array, unit: Array | None = None) -> Arra
     unit = space.width if unit is None else unit
     basis = space.tangent(point, unit)
     return basis / unit[:, None] @ basis.T
+
+
+def free_moves(space: ParameterSpace, point: Array) -> Array:
+    """Return the ``axes`` of the unknowns that can move."""
+    moves = axes(space, point)
+    return moves[np.abs(moves / space.width).max(axis=1) > _NO_MOVE]
 
 
 def _first_steps(low: float, high: float, count: int) -> Array:

@@ -20,6 +20,7 @@ from pyomo_iop.objectives.choices.perturbed import Draws, Noise, Perturbed
 from pyomo_iop.objectives.choices.weak_prior import WeakPrior
 from pyomo_iop.objectives.objective import Objective
 from pyomo_iop.problem.space import TOLERANCE, ParameterSpace
+from pyomo_iop.search import budget
 from pyomo_iop.search.lines import chord
 from pyomo_iop.search.smooth.steps import kinked_step
 
@@ -32,6 +33,7 @@ _MEMORY = 0.6  # the share of the Hessian that is kept from earlier steps
 _TO_THE_WALL = 0.7  # the share of the way to a wall of Theta that one step may go
 _ROWS_DRAWN = 0.5, 1.25  # in a step, if solves are expensive and if they are cheap
 _LEAST_ROWS = 80  # fewer count as this many there
+_MOST_DRAWS = 1000  # unless the rows need more
 _CHEAP_SIZE = 500  # with more unknowns, a new Hessian costs more than the draws of a step
 
 
@@ -101,7 +103,8 @@ class SimulatedSearch:
     ) -> None:
         self._loss, self._space, self._prior, self._rows = loss, space, prior, rows
         self._total, self._rng, self._clock, self._keep = total, rng, clock, keep
-        self._draws = int(np.clip(solves, *np.multiply(_ROWS_DRAWN, max(len(rows), _LEAST_ROWS))))
+        least, most = np.multiply(_ROWS_DRAWN, max(len(rows), _LEAST_ROWS))
+        self._draws = budget.within(solves, least, min(most, _MOST_DRAWS))
         self._queue = rows[:0]
         self._hessian = self._inverse = np.zeros((space.size + 1, space.size + 1))
         self._values: list[float] = []
@@ -149,7 +152,11 @@ class SimulatedSearch:
         moved = _short_of_the_walls(space, theta, move, self._inverse)
         growth = self._prior.size(moved) / self._prior.size(theta)
         level = np.clip(noise.level / np.exp(sharpen) / growth, self._loss.least_level, _MOST_LEVEL)
-        power = noise.power + np.clip(2 * length * draws.power_step, -_LEVEL_STEP, _LEVEL_STEP)
+        # Errors in the fitted costs make any noise look additive. So with few rows for each fitted
+        # direction, the data has less say, and the noise tends to proportional.
+        say = max(1 - budget.ROWS_AN_UNKNOWN * fitted / len(self._rows), 0)
+        wanted = say * 2 * draws.power_step + (1 - say) * (1 - noise.power)
+        power = noise.power + np.clip(length * wanted, -_LEVEL_STEP, _LEVEL_STEP)
         return Noise(float(level), float(np.clip(power, 0, 1)), moved)
 
     def _average(self, step: Callable[[Noise], Noise], last: Noise) -> Estimate:

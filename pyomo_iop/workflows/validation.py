@@ -83,9 +83,9 @@ def _judges(model: Model, data: Observations, options: dict[str, Any]) -> list[O
     job, _ = make_job(model, data, fixed)
     if job.objective.plain and not job.objective.estimated:
         return [PREDICTION_RISK]
-    job.objective = job.objective.but(predictions=not model.curved)
+    job.objective = job.objective if model.curved else job.objective.of_predictions()
     calibrate(job)
-    return [PREDICTION_RISK, job.objective.but(predictions=True)]
+    return [PREDICTION_RISK, job.objective.but(predictions=True, lasting_ties=False)]
 
 
 def cross_validate(

@@ -67,27 +67,36 @@ class Costs:
         return self.problem.units(parameters) * (upper > lower)
 
     @cached_property
-    def _sized(self) -> Kernel:
-        program, space = self.model.program, self.model.space
-        costs, theta = program.gradient, program.theta
-        known = ca.substitute(costs, theta, ca.SX.zeros(theta.numel()))
-        slopes = ca.jacobian(costs, theta)
-        sizes = ca.fabs(known) + ca.fabs(slopes) @ ca.fabs(theta)
+    def _affine_costs(self) -> tuple[ca.SX, ca.SX]:
+        """Each variable's known cost, and its slopes in theta."""
+        costs, theta = self.model.program.gradient, self.model.program.theta
+        return ca.substitute(costs, theta, ca.SX.zeros(theta.numel())), ca.jacobian(costs, theta)
+
+    @cached_property
+    def sized(self) -> Kernel:
+        """``(x, parameters) ->`` each variable's cost, and the size of its terms."""
+        program, (known, slopes) = self.model.program, self._affine_costs
+        sizes = ca.fabs(known) + ca.fabs(slopes) @ ca.fabs(program.theta)
+        return Kernel([program.x, program.parameters], [program.gradient, sizes])
+
+    @cached_property
+    def _one_signed(self) -> Kernel:
+        program, space, (known, slopes) = self.model.program, self.model.space, self._affine_costs
         rising, falling = ca.fmax(slopes, 0), ca.fmin(slopes, 0)
         lower, upper = (np.clip(side, -_ENDLESS, _ENDLESS) for side in (space.lower, space.upper))
-        least, most = (
-            known + rising @ a + falling @ b for a, b in ((lower, upper), (upper, lower))
-        )
-        return Kernel([program.x, program.parameters], [costs, sizes, least * most >= 0])
+        least = known + rising @ lower + falling @ upper
+        most = known + rising @ upper + falling @ lower
+        return Kernel([program.x, program.parameters], [least * most >= 0])
 
-    def sized(self, x: Array, parameters: Array) -> tuple[Array, Array, Array]:
-        """Return each variable's cost, the size of its terms, and whether it keeps its sign.
+    def signed(self, x: Array, parameters: Array) -> Array:
+        """Flag the costs that keep their signs.
 
-        A cost keeps its sign if no theta changes that, or if a change might buy an endless amount
-        or upset the user's solver.
+        A cost does so if no theta changes it, or if a change might buy an endless amount or upset
+        the user's solver.
         """
-        costs, sizes, one_signed = self._sized(x, parameters)
-        return costs, sizes, (one_signed > 0) | self._endless[:, None]
+        if self._endless.all():
+            return np.ones(x.shape, dtype=bool)
+        return (self._one_signed(x, parameters)[0] > 0) | self._endless[:, None]
 
     @cached_property
     def _endless(self) -> Array:

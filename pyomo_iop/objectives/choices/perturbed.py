@@ -94,12 +94,18 @@ class Perturbed:
         #: Noise in the decisions is smoothed over as a kernel would, less so with more rows.
         self.least_level = len(chosen.usable) ** (-1 / 3) / 2 if self._noisy else _LEAST_LEVEL
         self._last_draws = np.full(chosen.x.shape, np.nan, dtype=np.float32)
+        self._amounts = np.zeros(chosen.x.shape)
+        self._signed = np.zeros(chosen.x.shape, dtype=bool)
+        for rows in chosen.pieces(chosen.usable):
+            parameters = parameter_columns(data.u[rows], model.space.centre)
+            self._amounts[:, rows] = self._costs.amounts(parameters)
+            self._signed[:, rows] = self._costs.signed(columns(chosen.x, rows), parameters)
 
     def _sizes(self, rows: Array, noise: Noise) -> tuple[_Sizes, Array]:
         """Also return each row's stake: the mean deviation of what a typical amount costs."""
         parameters = parameter_columns(self._data.u[rows], noise.theta)
-        costs, sizes, keeps_sign = self._costs.sized(columns(self._chosen.x, rows), parameters)
-        amounts = self._costs.amounts(parameters)
+        costs, sizes = self._costs.sized(columns(self._chosen.x, rows), parameters)
+        amounts, keeps_sign = columns(self._amounts, rows), columns(self._signed, rows)
         stakes = np.nan_to_num(sizes * amounts, posinf=0.0)
         counts = stakes > 0
         mean = stakes.sum() / max(counts.sum(), 1) or 1.0

@@ -18,75 +18,93 @@ from pyomo_iop.objectives.choices.chosen import Chosen
 from pyomo_iop.objectives.choices.costs import costs_of
 from pyomo_iop.objectives.points import points_like
 from pyomo_iop.problem.space import ParameterSpace
-from pyomo_iop.search.pools.pool import Pool
+from pyomo_iop.search.pools.visits import Visits
 
 _TELLING = 2.0  # in deviations of the noise: an error that shows where a better solution lies
+_GROSS, _GROSS_SHARE = 4.0, 0.005  # Gaussian noise has a fifth of that share beyond that deviation
 _PULLS = 0.01, 1.0  # the range of a pull's strength; see ``Chosen.pulled``
 _TILTS = 1e-3, 0.5  # the range of a tilt, in widths of Theta
 
 
-def log_uniform(rng: np.random.Generator, low: float, high: float, count: int) -> Array:
-    return np.exp(rng.uniform(np.log(low), np.log(high), count))
-
-
 class Growth:
-    """Each method returns rows, a theta for each and, unless the solver is needed, their points."""
+    """The ways to grow the pools. Each makes about one batch of solves."""
 
-    def __init__(
-        self, pool: Pool, space: ParameterSpace, theta: Array, rng: np.random.Generator
-    ) -> None:
-        self._risk, self._space, self._first, self._rng = pool.risk, space, theta, rng
+    def __init__(self, visits: Visits, space: ParameterSpace) -> None:
+        self._visits, self._risk, self._space, self._rng = visits, visits.risk, space, visits.rng
+
+    def _log_uniform(self, low: float, high: float, count: int) -> Array:
+        return np.exp(self._rng.uniform(np.log(low), np.log(high), count))
 
     @cached_property
-    def chosen(self) -> Chosen:
-        return Chosen(self._risk.model, self._risk.data, self._first)
+    def _chosen(self) -> Chosen:
+        return Chosen(self._risk.model, self._risk.data, self._visits.best.theta)
 
-    def near(self, theta: Array, factor: Array, count: int) -> tuple[Array, Array]:
+    def observed(self) -> None:
+        """Add the feasible choice that each row of an integer program stands for."""
+        visits = self._visits
+        visits.add(visits.rows, np.tile(visits.best.theta, (len(visits.rows), 1)), self._chosen.x)
+
+    def near(self, theta: Array, factor: Array, pull: bool) -> None:
         """Draw around ``theta``, whose uncertainty is ``factor @ factor.T``.
 
         The draws reach from that uncertainty to the larger one that a single row would leave.
+        With ``pull``, the rows that do not state their choice trade some cost for a better fit too.
         """
-        n = self._risk.data.n
+        visits, n = self._visits, len(self._visits.rows)
+        count = max(visits.batch, n)
         draws = self._rng.normal(size=(count, factor.shape[1])) @ factor.T
-        thetas = theta + log_uniform(self._rng, 1, 1 + np.sqrt(n), count)[:, None] * draws
-        return np.resize(self._rng.permutation(n), count), self._space.restore(thetas)
+        draws *= self._log_uniform(1, 1 + np.sqrt(n), count)[:, None]
+        thetas = self._space.restore(theta + draws)
+        visits.solve(np.resize(visits.rows, count), thetas)
+        if pull and (rows := np.flatnonzero(self._chosen.open)).size:
+            parameters = visits.pool.parameters(rows, thetas[rows])
+            no_tilt = np.zeros((len(visits.pool.x), len(rows)))
+            strengths = self._log_uniform(*_PULLS, len(rows))
+            x, _ = self._chosen.pulled(rows, parameters, no_tilt, strengths)
+            visits.add(rows, thetas[rows], x)
 
-    def pulled(self, pool: Pool, rows: Array, thetas: Array) -> Array:
-        """Return integer solutions that trade some cost for a better fit."""
-        parameters, strengths = (
-            pool.parameters(rows, thetas),
-            log_uniform(self._rng, *_PULLS, len(rows)),
-        )
-        no_tilt = np.zeros((len(pool.x), len(rows)))
-        return self.chosen.pulled(rows, parameters, no_tilt, strengths)[0]
+    def _errors(self, index: Array, theta: Array) -> tuple[Array, Array]:
+        """Return the errors of one solution a row, and the deviation of each column's noise."""
+        risk, pool = self._risk, self._visits.pool
+        cells = pool.cells(columns(pool.x, index), parameter_columns(risk.data.u, theta))
+        errors = np.where(pool.prices[:, None], np.nan, risk.data.y.T - cells)
+        noise = np.array([robust_size(column[~np.isnan(column)]) for column in errors])
+        least = risk.exact**0.5 * risk.objective.divisors(len(noise))
+        return np.nan_to_num(errors), np.maximum(noise, least)[:, None]
 
-    def tilted(self, pool: Pool, theta: Array, count: int) -> tuple[Array, Array]:
+    def _by_row(self, squares: Array) -> Array:
+        risk = self._risk
+        return risk.data.weights * (risk.objective.divisors(len(squares)) ** -2.0 @ squares)
+
+    def only_noise(self, theta: Array) -> bool:
+        """Whether hardly any of the loss at ``theta`` is from errors that stand out."""
+        pool = self._visits.pool
+        errors, noise = self._errors(pool.least(pool.gaps(theta)), theta)
+        gross = self._by_row(errors**2 * (np.abs(errors) > _GROSS * noise))
+        return bool(gross.sum() < _GROSS_SHARE * self._by_row(errors**2).sum())
+
+    def tilted(self, theta: Array) -> None:
         """Move theta, for rows whose errors stand out, so that it favours what was observed."""
-        risk, space, rng = self._risk, self._space, self._rng
-        model, u, y = risk.model, risk.data.u, risk.data.y.T
+        risk, space, rng, pool = self._risk, self._space, self._rng, self._visits.pool
+        model, u, y, count = risk.model, risk.data.u, risk.data.y.T, self._visits.batch
         best = pool.least(pool.losses)
-        errors = y - pool.cells(columns(pool.x, best), parameter_columns(u, theta))
-        errors[pool.prices] = np.nan
-        noise = np.array([[robust_size(cells[~np.isnan(cells)])] for cells in errors])
-        noise = np.maximum(noise, risk.exact**0.5 * risk.objective.divisors(len(y))[:, None])
-        excess = np.nan_to_num(np.maximum(errors**2 - (_TELLING * noise) ** 2, 0))
-        stakes = risk.data.weights * (excess.T @ risk.objective.divisors(len(y)) ** -2.0)
-        if not stakes.any():
-            return np.zeros(0, dtype=int), np.zeros((0, space.size))
-        rows = np.sort(rng.choice(len(stakes), count, p=stakes / stakes.sum()))
+        errors, noise = self._errors(best, theta)
+        shares = self._by_row(np.maximum(errors**2 - (_TELLING * noise) ** 2, 0))
+        if not shares.any():
+            return
+        rows = np.sort(rng.choice(len(shares), count, p=shares / shares.sum()))
         # Half of them go on from the row's best solution, and half from its prediction.
         onward = rng.random(count) < 0.5
         index = np.where(onward, best[rows], pool.least(pool.gaps(theta))[rows])
         x, bases = columns(pool.x, index), np.where(onward[:, None], pool.thetas[index], theta)
         if model.discrete:
-            points = columns(self.chosen.nearest, rows)
+            points = columns(self._chosen.nearest, rows)
         else:
             cells = pool.cells(x, pool.parameters(rows, bases))
-            telling = np.abs(y[:, rows] - cells) > _TELLING * noise
-            wanted = np.where(telling, y[:, rows], cells)
+            wanted = np.where(np.abs(y[:, rows] - cells) > _TELLING * noise, y[:, rows], cells)
             points = points_like(model, u[rows], wanted, x, risk.objective.scale)
         slopes = costs_of(model)(points, u[rows], theta)[1].T - pool.slopes[index]
         slopes = np.nan_to_num(slopes) * space.width
         moves = slopes / (np.abs(slopes).max(axis=1, keepdims=True) + np.finfo(float).tiny)
-        tilts = log_uniform(rng, *_TILTS, count)[:, None]
-        return rows, space.restore(bases - tilts * moves * space.width)
+        tilts = self._log_uniform(*_TILTS, count)[:, None]
+        self._visits.solve(rows, space.restore(bases - tilts * moves * space.width))

@@ -24,7 +24,7 @@ from pyomo_iop.objectives.risk import Risk
 from pyomo_iop.search.pools.pool import Pool
 
 #: The temperatures that are tried, hottest first. At the last, choosers make no mistakes.
-TEMPERATURES = np.geomspace(1, 1e-6, 19)
+TEMPERATURES = np.geomspace(1, 1e-6, 13)
 _VARIANCE_STEPS = 3
 _NEGLIGIBLE = 1e-9  # a probability
 
@@ -67,8 +67,7 @@ class PoolLikelihood:
         counts = np.diff(pool.firsts, append=len(pool))[:, None]
         self._features = features - pool.spread(np.add.reduceat(features, pool.firsts) / counts)
         self._scatter = self._features.T @ self._features / len(pool)
-        penalty = risk.objective.penalty(theta[None], risk.totals[0])
-        self._penalty_weight = penalty_weight(risk, pool(theta[None])[0] - penalty.value[0])
+        self._penalty_weight = penalty_weight(risk, pool.loss(theta[None])[0])
         self.kinks = None if risk.kinks is None else self._penalty_weight * risk.kinks
         self.noise = Noise(np.inf, TEMPERATURES[0], self._least_variance)
 
@@ -100,17 +99,18 @@ class PoolLikelihood:
         """Return the likeliest variance at one temperature, by a few steps of EM."""
         pool, costs = self._pool, self._relative_costs(theta)[0]
         weighted = pool.spread(self._weights) * pool.losses / self._cells
-        variance = max(np.minimum.reduceat(weighted, pool.firsts).sum(), self._least_variance)
+        least = max(np.minimum.reduceat(weighted, pool.firsts).sum(), self._least_variance)
         # EM from below can stay where only the best-fitting solutions count, so try from above too.
         found = []
-        for variance in (variance, max(weighted[pool.least(costs)].sum(), variance)):  # noqa: B020
+        for first in (least, max(weighted[pool.least(costs)].sum(), least)):
+            variance = first
             for _ in range(_VARIANCE_STEPS):
                 misfit, _, after = self._misfit(costs, temperature, variance)
                 found.append(Noise(misfit, temperature, variance))
                 variance = max(after @ weighted, self._least_variance)
         return min(found)
 
-    def likeliest_noise(self, theta: Array, coldest: float) -> Noise:
+    def likeliest_noise(self, theta: Array, coldest: float = 0.0) -> Noise:
         return min(self.noise_at(theta, t) for t in TEMPERATURES[TEMPERATURES >= coldest])
 
     def _slopes(self, theta: Array) -> tuple[float, Array, Array]:

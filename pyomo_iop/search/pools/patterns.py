@@ -8,22 +8,35 @@ from __future__ import annotations
 
 import numpy as np
 
+from pyomo_iop._clock import Clock
 from pyomo_iop.algebra import Array
 from pyomo_iop.forward.compiled import SOLVED, Solution, columns
 from pyomo_iop.forward.integer.route import integer_route
 from pyomo_iop.objectives.batch import Terms
 from pyomo_iop.objectives.risk import Risk
+from pyomo_iop.problem.space import ParameterSpace
+from pyomo_iop.search import budget
+from pyomo_iop.search.lines import free_moves, line_search
 from pyomo_iop.search.pools.pool import Pool
+from pyomo_iop.search.smooth.descent import descend
+
+_SLIDE_TOLERANCE, _SLIDE_STEPS = 1e-3, 8
+_SCAN_POINTS, _SCAN_LEVELS = 8, 2
 
 
 class Patterns(Risk):
     """The objective with the patterns in the solver's place. Every row must count."""
 
-    def __init__(self, risk: Risk, tasks: list[Array]) -> None:
-        super().__init__(risk.model, risk.data, risk.objective, tasks=tasks)
-        self._integers = integer_route(risk.model)
+    def __init__(self, risk: Risk) -> None:
+        super().__init__(risk.model, risk.data, risk.objective)
+        self._integers = integers = integer_route(risk.model)
         #: For each row, by pattern: the last point that had it, and the theta that gave that.
         self._seen: list[dict[bytes, tuple[Array, Array]]] = [{} for _ in range(risk.data.n)]
+        #: Whether a row takes the pattern that fits it best, in place of the cheapest.
+        self._lenient = False
+        # Nothing is saved if the solver is quick itself, or if the rest is not convex.
+        quick = budget.passes(self.model, risk.data.n) > _SCAN_POINTS
+        self._saves = not quick and bool(self.model.whole.all() or integers.remainder)
 
     def add(self, rows: Array, thetas: Array, x: Array) -> None:
         for row, theta, point in zip(rows.tolist(), thetas, x.T, strict=True):
@@ -36,16 +49,18 @@ class Patterns(Risk):
         x, thetas = map(np.array, zip(*(pair for some in each for pair in some), strict=True))
         return x.T, thetas, np.arange(len(rows)).repeat([len(some) for some in each])
 
-    def _cheapest(self, parameters: Array, rows: Array) -> Solution:
+    def _taken(self, parameters: Array, rows: Array) -> Solution:
         """A case that no pattern suits goes to the solver."""
-        x, _, cases = self._listed(rows)
+        (x, _, cases), integers = self._listed(rows), self._integers
         at = columns(parameters, cases)
-        x = self._integers.completed(x, at)
-        values = np.where(np.isnan(x).any(axis=0), np.inf, self._integers.problem.value(x, at))
-        best = np.lexsort((values, cases))[np.searchsorted(cases, np.arange(len(rows)))]
+        x = integers.completed(x, at)
+        values = integers.problem.value(x, at)
+        ranks = self.row_losses(integers.cells_at(x, at), rows[cases]) if self._lenient else values
+        ranks = np.where(np.isnan(x).any(axis=0), np.inf, ranks)
+        best = np.lexsort((ranks, cases))[np.searchsorted(cases, np.arange(len(rows)))]
         status = np.full(len(rows), SOLVED, dtype=np.int8)
         found = Solution(columns(x, best), np.zeros((0, len(rows))), values[best], status)
-        if (lost := np.flatnonzero(~np.isfinite(found.value))).size:
+        if (lost := np.flatnonzero(~np.isfinite(ranks[best]))).size:
             solved = self.route.solve(columns(parameters, lost))
             self.add(rows[lost], parameters[-self.model.space.size :, lost].T, solved.x)
             found = found.replaced(lost, solved)
@@ -54,10 +69,8 @@ class Patterns(Risk):
     def terms(
         self, parameters: Array, rows: Array, groups: Array, warm: Solution | None, slopes: bool
     ) -> Terms:
-        route = self.route
-        # Where the solver is a short list itself, or the rest is not convex, nothing is gained.
-        own = route.effort < 100 or not (self.model.whole.all() or self._integers.remainder)
-        found = route.solve(parameters) if own else self._cheapest(parameters, rows)
+        route, listed = self.route, self._saves or self._lenient
+        found = self._taken(parameters, rows) if listed else route.solve(parameters)
         residual = self.residual(route.observe(found, parameters), rows)
         motion = self.scaled(route.sensitivity(found, parameters), rows) if slopes else None
         return self.loss_terms(residual, motion, found.status, found)
@@ -69,3 +82,41 @@ class Patterns(Risk):
         thetas = np.where(free, thetas, theta)
         pool.add(cases, thetas, self._integers.completed(x, pool.parameters(cases, thetas)))
         return pool
+
+    def slide(
+        self, space: ParameterSpace, theta: Array, clock: Clock, lenient: bool
+    ) -> tuple[Array, Array]:
+        """Follow the slopes between the jumps; also flag the unknowns that have any.
+
+        If ``lenient``, each row takes its best-fitting pattern, so wrong costs cannot mislead it.
+        """
+        if not self._integers.has_slopes:
+            return theta, np.zeros(space.size, dtype=bool)
+        self._lenient = lenient
+        found = descend(
+            self,
+            space,
+            theta[None],
+            clock=clock,
+            tolerance=_SLIDE_TOLERANCE,
+            iterations=_SLIDE_STEPS,
+        )
+        self._lenient = False
+        return found.theta[0], self.sloped(found.hessian[0], space.width)
+
+    def scan(self, space: ParameterSpace, theta: Array, clock: Clock) -> Array:
+        """Try points along each axis in turn, for the unknowns that have no slopes."""
+        for move in free_moves(space, theta):
+            points, _ = line_search(
+                self,
+                space,
+                theta[None],
+                move[None],
+                np.zeros(1, dtype=int),
+                clock,
+                count=_SCAN_POINTS,
+                levels=_SCAN_LEVELS,
+                zoom=True,
+            )
+            theta = points[0]
+        return theta

@@ -98,12 +98,15 @@ class Pool:
         costs = ((thetas - self.origin) @ self.slopes.T + self.costs).T
         return costs - self.spread(np.minimum.reduceat(costs, self.firsts))
 
-    def __call__(self, thetas: Array) -> Array:
-        """Return the objective at each theta. Where solutions tie, the worst of them counts."""
-        risk, optimal = self.risk, self.gaps(thetas) <= self._tolerances()[:, None]
-        losses = np.maximum.reduceat(optimal * self.losses[:, None], self.firsts)
-        mean = risk.data.weights[self.rows[self.firsts]] @ losses / risk.totals[0]
-        return mean + risk.objective.penalty(thetas, risk.totals[0]).value
+    def row_losses(self, thetas: Array) -> Array:
+        """Return the losses, rows by thetas. Where solutions tie, the worst of them counts."""
+        optimal = self.gaps(thetas) <= self._tolerances()[:, None]
+        return np.maximum.reduceat(optimal * self.losses[:, None], self.firsts)
+
+    def loss(self, thetas: Array) -> Array:
+        """Return the mean loss at each theta."""
+        weights = self.risk.data.weights[self.rows[self.firsts]]
+        return weights @ self.row_losses(thetas) / self.risk.totals[0]
 
     def reach(self, theta: Array, moves: Array) -> Array:
         """Return how often each of some moves can be made before a row changes its solution."""

@@ -13,6 +13,10 @@ from pyomo_iop.objectives.batch import BatchLoss
 from pyomo_iop.problem.space import ParameterSpace
 from pyomo_iop.search.smooth.steps import kinked_step
 
+#: Tolerances of a descent: one that only has to tell valleys apart, one that keeps meeting kinks,
+#: and one that gives an estimate.
+ROUGHLY, AT_KINKS, PRECISELY = 1e-6, 1e-7, 1e-12
+
 _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-4, 1e-10, 1e14  # shares of the curvature
 _FIRST_GROWTH = 4.0  # of the damping, after a step that fails
 _ACCEPTED = 1e-4  # the least share of its promised decrease that a step must deliver
@@ -163,7 +167,7 @@ def descend(
     tasks: Array | None = None,
     *,
     clock: Clock | None = None,
-    tolerance: float = 1e-12,
+    tolerance: float = PRECISELY,
     merge: float = 0.0,
     iterations: int = 400,
     at_kinks: float = 0.0,

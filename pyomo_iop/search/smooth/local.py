@@ -11,7 +11,7 @@ from pyomo_iop.algebra import Array
 from pyomo_iop.objectives.risk import Risk
 from pyomo_iop.problem.space import ParameterSpace
 from pyomo_iop.search.smooth.absolute import finish_absolute
-from pyomo_iop.search.smooth.descent import Minima, descend
+from pyomo_iop.search.smooth.descent import PRECISELY, Minima, descend
 from pyomo_iop.search.smooth.gauss_newton import finish_smooth
 
 # Up to this condition of the scaled J'J, a step from it is that from the SVD of J to ten digits.
@@ -53,7 +53,7 @@ def minimise_locally(
     tasks: Array | None = None,
     *,
     clock: Clock | None = None,
-    tolerance: float = 1e-12,
+    tolerance: float = PRECISELY,
     at_kinks: float = 0.0,
 ) -> Minima:
     """Return each task's best minimum from the starts; see ``descend``."""

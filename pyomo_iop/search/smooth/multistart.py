@@ -11,7 +11,7 @@ from pyomo_iop.algebra import Array
 from pyomo_iop.forward.compiled import INFEASIBLE
 from pyomo_iop.objectives.risk import Risk
 from pyomo_iop.problem.space import ParameterSpace
-from pyomo_iop.search.lines import axes, line_search
+from pyomo_iop.search.lines import free_moves, line_search
 from pyomo_iop.search.smooth.descent import Minima, descend, leaders
 
 _ROUGH = 1e-6  # the tolerance of a descent that only has to tell valleys apart
@@ -46,8 +46,7 @@ def screen(risk: Risk, samples: Array, tasks: Array, keep: int) -> tuple[Array, 
 
 def flat_directions(space: ParameterSpace, theta: Array, hessian: Array) -> Array:
     """Return, as rows, the moves along which the risk has no curvature, coordinates first."""
-    moves = axes(space, theta)
-    moves = moves[np.abs(moves).max(axis=1) > 1e-9 * space.width]
+    moves = free_moves(space, theta)
     bend = np.einsum("ki,ij,kj->k", moves, hessian, moves)
     flat = bend <= 1e-14 * bend.max(initial=0.0)
     if flat.all():

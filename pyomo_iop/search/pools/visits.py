@@ -1,0 +1,121 @@
+"""Every call of the solver in a search on pools. What it finds joins them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_iop._clock import Clock
+from pyomo_iop.algebra import Array
+from pyomo_iop.forward.compiled import SOLVED, Solution
+from pyomo_iop.forward.integer.route import integer_route
+from pyomo_iop.objectives.choices.costs import costs_of
+from pyomo_iop.objectives.risk import Risk
+from pyomo_iop.search import budget
+from pyomo_iop.search.pools.patterns import Patterns
+from pyomo_iop.search.pools.pool import Pool
+
+SAME_VALUE = 1e-9  # relatively: the values within one cell
+_PASSES = 0.5, 4  # over the rows, in one step of growth: if solves are expensive, and if cheap
+_PARTS = 5
+
+
+class Visit(NamedTuple):
+    """A theta that the solver has checked: each row's loss, their mean, and the objective."""
+
+    theta: Array
+    losses: Array
+    loss: float
+    value: float
+
+
+class Visits:
+    """``keep`` is told of each better theta. Every row of the risk's data must count.
+
+    Attributes
+    ----------
+    pool, patterns
+        There are patterns if the solutions move with theta. They then renew the pool.
+    batch : int
+        The number of solves in one step of growth.
+    """
+
+    def __init__(
+        self,
+        risk: Risk,
+        starts: Array,
+        clock: Clock,
+        rng: np.random.Generator,
+        keep: Callable[[Array], None] = lambda _: None,
+    ) -> None:
+        model, n = risk.model, risk.data.n
+        self.risk, self.clock, self.rng, self._keep = risk, clock, rng, keep
+        self.rows, self.pool = np.arange(n), Pool(risk, starts[0])
+        affine = costs_of(model).affine_unknowns.all()
+        moving = model.discrete and (integer_route(model).has_slopes or not affine)
+        self.patterns = Patterns(risk) if moving else None
+        self.batch = budget.within(budget.solves(model), *np.multiply(_PASSES, n)) + 1
+        self.best = Visit(starts[0], np.full(n, np.inf), np.inf, np.inf)
+        for theta in starts:
+            self.visit(theta)
+
+    def add(self, rows: Array, thetas: Array, x: Array) -> None:
+        (self.pool if self.patterns is None else self.patterns).add(rows, thetas, x)
+
+    def solve(self, rows: Array, thetas: Array) -> Solution:
+        """Solve each of some rows at a theta of its own."""
+        found = self.risk.route.solve(self.pool.parameters(rows, thetas))
+        self.add(rows, thetas, np.where(found.status == SOLVED, found.x, np.nan))
+        return found
+
+    def _losses(self, theta: Array, rows: Array) -> tuple[Array, int]:
+        """Return some rows' losses, and the status of any that has no solution."""
+        risk, pool, thetas = self.risk, self.pool, np.tile(theta, (len(rows), 1))
+        parameters = pool.parameters(rows, thetas)
+        found = risk.route.solve(parameters)
+        # To find an integer program's ties takes two more solves. Its pools show them instead.
+        if not risk.model.discrete:
+            found = risk.fitted(found, parameters, rows)
+        unsolved = found.status != SOLVED
+        self.add(rows, thetas, np.where(unsolved, np.nan, found.x))
+        if unsolved.any():
+            return np.full(len(rows), np.inf), found.status[unsolved][0]
+        if risk.model.discrete and self.patterns is None:
+            return pool.row_losses(theta[None])[rows, 0], SOLVED
+        return pool.losses_of(rows, found.x, parameters), SOLVED
+
+    def valued(self, theta: Array, losses: Array) -> Visit:
+        risk = self.risk
+        loss = float(risk.data.weights @ losses / risk.totals[0])
+        penalty = float(risk.objective.penalty(theta[None], risk.totals[0]).value[0])
+        return Visit(theta, losses, loss, loss + penalty)
+
+    def visit(self, theta: Array, promised: Array | None = None) -> Visit:
+        """Solve every row at one theta.
+
+        If solves are expensive and the rows' losses are ``promised``, a few rows go first. The
+        rest are spared if those already show that the best will not be beaten.
+        """
+        losses, parts = np.zeros(len(self.rows)), [self.rows]
+        if promised is not None and self.batch < len(self.rows):
+            losses, rows = promised.copy(), self.rng.permutation(self.rows)
+            parts = np.split(rows, [len(rows) // _PARTS + 1])
+        for rows in parts:
+            losses[rows], status = self._losses(theta, rows)
+            if (visit := self.valued(theta, losses)).value >= self.best.value * (1 - SAME_VALUE):
+                break
+        else:
+            self.accept(visit)
+        self.risk.tally[status] += 1
+        return visit
+
+    def accept(self, visit: Visit) -> None:
+        self.best = visit
+        self._keep(visit.theta)
+
+    @property
+    def finished(self) -> bool:
+        """Whether the best theta fits exactly, or time is up."""
+        return self.best.loss <= self.risk.exact or self.clock.expired()
