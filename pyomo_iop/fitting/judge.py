@@ -13,6 +13,7 @@ heart. So there the losses are taken again, on rows that were held out.
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import cast
 
 import numpy as np
@@ -22,6 +23,7 @@ from pyomo_iop.data import Observations
 from pyomo_iop.errors import NotApplicableError, SolverError
 from pyomo_iop.fitting.job import Job, Outcome
 from pyomo_iop.objectives.objective import Objective
+from pyomo_iop.objectives.risk import Risk
 from pyomo_iop.objectives.scores import Scores
 from pyomo_iop.search import budget
 
@@ -29,7 +31,7 @@ Proposals = dict[str, Outcome]
 
 _FOLDS = 3
 _STRIDE, _LEAST_SUBSAMPLE = 5, 10  # between the rows of a subsample, and their number
-_CLEARLY = 2.0  # standard errors
+_CLEARLY = 2.5  # standard errors
 
 
 def _mean_loss(scores: Scores, objective: Objective) -> float:
@@ -65,32 +67,38 @@ def _held_out(
 
 
 def _clear_excess(incumbent: Scores, theta: Array, objective: Objective) -> float:
-    """Return by how much ``theta`` predicts worse, if a subsample shows that clearly; else zero."""
-    some = incumbent.data.take(slice(None, None, _STRIDE))
-    if some.n < _LEAST_SUBSAMPLE:
+    """Return by how much ``theta`` predicts worse, if a subsample shows that clearly; else zero.
+
+    Where the incumbent has no ties, ``theta`` has made any that it has, and any optimum will do.
+    """
+    model, some = incumbent.model, incumbent.data.take(slice(None, None, _STRIDE))
+    if some.n < _LEAST_SUBSAMPLE or budget.passes(model, incumbent.data.n) > _STRIDE:
         return 0.0
-    try:
-        losses = Scores(incumbent.model, some, theta).losses(objective)
-        gaps = (losses - incumbent.losses(objective)[::_STRIDE]) * some.weights / some.weights.sum()
-    except (NotApplicableError, SolverError):
-        return 0.0
-    return float(gaps.sum()) if gaps.sum() >= _CLEARLY * np.linalg.norm(gaps) else 0.0
+    scores, risk = Scores(model, some, theta), Risk(model, some, objective)
+    found = scores.forward if incumbent.unique else scores.solution(objective)
+    losses = risk.row_losses(scores.route.observe(found, scores.parameters), np.arange(some.n))
+    gaps = (losses - incumbent.losses(objective)[::_STRIDE]) * some.weights / some.weights.sum()
+    clear = np.isfinite(gaps).all() and gaps.sum() >= _CLEARLY * np.linalg.norm(gaps)
+    return float(gaps.sum()) if clear else 0.0
 
 
-def _losses(job: Job, outcomes: list[Outcome], objective: Objective) -> Array:
-    """Return each outcome's mean loss, and leave it its forward solves."""
-    model, data, losses = job.model, job.data, np.full(len(outcomes), np.inf)
-    expensive = budget.passes(model, data.n) < _STRIDE
-    for k, outcome in enumerate(outcomes):
-        twins = [j for j in range(k) if np.array_equal(outcomes[j].theta, outcome.theta)]
-        if twins:
-            losses[k], outcome.scores = losses[twins[0]], outcomes[twins[0]].scores
-            continue
-        outcome.scores, excess = Scores(model, data, outcome.theta + 0.0), 0.0
-        if expensive and np.isfinite(losses[0]):
-            excess = _clear_excess(cast(Scores, outcomes[0].scores), outcome.theta, objective)
-        losses[k] = losses[0] + excess if excess else _mean_loss(outcome.scores, objective)
-    return losses
+def _losses(job: Job, proposals: Proposals, objective: Objective) -> Array:
+    """Return each proposal's mean loss, and leave it its forward solves."""
+    known: dict[bytes, tuple[Scores, float]] = {}
+    losses = []
+    for name, outcome in proposals.items():
+        theta = outcome.theta + 0.0
+        if theta.tobytes() not in known:
+            scores, excess = Scores(job.model, job.data, theta), 0.0
+            incumbent, least = next(iter(known.values()), (scores, np.inf))
+            if name == "start" and np.isfinite(least):
+                with suppress(NotApplicableError, SolverError):
+                    excess = _clear_excess(incumbent, theta, objective)
+            loss = least + excess if excess else _mean_loss(scores, objective)
+            known[theta.tobytes()] = scores, loss
+        outcome.scores, loss = known[theta.tobytes()]
+        losses.append(loss)
+    return np.array(losses)
 
 
 def judge(
@@ -100,7 +108,7 @@ def judge(
     data, objective = job.data, job.objective.but(penalties=())
     names, outcomes = list(proposals), list(proposals.values())
     job.clock.stage = "judging the candidates"
-    losses, margins = _losses(job, outcomes, objective), np.zeros(len(names))
+    losses, margins = _losses(job, proposals, objective), np.zeros(len(names))
     thetas = np.array([outcome.theta for outcome in outcomes])
     penalties = job.objective.penalty(thetas, data.weights.sum()).value
     charges = np.maximum(penalties - penalties[0], 0)

@@ -96,7 +96,10 @@ class Engine:
         if self.compiled.separable:
             return total * ((0.06 if self.compiled.quadratic else 1.0) + 0.01 * unknowns)
         quick = self._dense or self._banded is not None
-        return total * ((0.6 if quick else 2.0) + 0.04 * unknowns)
+        solve = 0.6 if quick else 2.0
+        if self.program.kind == "LP":  # with no curvature it takes many more iterations
+            solve *= 3 if quick else 12
+        return total * (solve + 0.04 * unknowns)
 
     @property
     def warm_starts(self) -> bool:

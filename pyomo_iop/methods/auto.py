@@ -34,11 +34,30 @@ def _propose(job: Job, starts: int | None, start: Any) -> Proposals:
                 if outcome := propose(job, start):
                     proposals[name] = outcome
     job.incumbent = next((outcome.theta for outcome in proposals.values()), None)
-    if not proposals and starts is None and (proof := branch_and_bound.propose(job, start)):
-        proposals["branch_and_bound"] = proof
-    elif not (proposals and job.clock.stopped):
+    branched = None if proposals or starts else branch_and_bound.propose(job, start)
+    proved = branched is not None and branched.status == "global"
+    if not proved and not (job.clock.stopped and (proposals or branched)):
         proposals |= least_squares.propose(job, starts, start)
+    if branched:
+        proposals["branch_and_bound"] = branched
     return proposals | {"start": Outcome(given_start(job.model, start), math.nan, "local")}
+
+
+def _prove(job: Job, proposals: Proposals, scores: dict[str, float], picked: str) -> str:
+    """Give the minimum of the objective a bound, if that is cheap. Return the final pick."""
+    searched = proposals.get("least_squares")
+    if searched is None or job.clock.stopped:
+        return picked
+    if scores["least_squares"] <= job.risk().exact and not job.objective.penalties:
+        searched.status, searched.lower_bound = "global", 0.0  # no objective is below zero
+        return "least_squares"
+    if "branch_and_bound" in proposals:  # which has had its budget, and left a bound
+        proposals[picked].lower_bound = proposals["branch_and_bound"].lower_bound
+        proposals["branch_and_bound"].status = "local"
+    elif picked == "least_squares" and (proof := branch_and_bound.improve(job, searched)):
+        picked = "branch_and_bound" if proof.status == "global" else picked
+        proposals[picked], scores[picked] = proof, proof.objective
+    return picked
 
 
 def _pick(job: Job, starts: int | None, start: Any) -> Outcome:
@@ -52,16 +71,8 @@ def _pick(job: Job, starts: int | None, start: Any) -> Outcome:
     picked = next(iter(proposals))
     if not job.clock.stopped:
         scores = judge(job, proposals, again)
-        picked = min(scores, key=scores.__getitem__)
-    outcome, exact = proposals[picked], job.risk().exact
-    if scores.get("least_squares", math.inf) <= exact and not job.objective.penalties:
-        picked, outcome = "least_squares", proposals["least_squares"]
-        outcome = replace(outcome, status="global", lower_bound=0.0)  # no objective is below zero
-    elif picked == "least_squares" and (proof := branch_and_bound.improve(job, outcome)):
-        picked = "branch_and_bound" if proof.status == "global" else picked
-        outcome = proposals[picked] = proof
-        scores[picked] = proof.objective
-    names = job.model.unknowns
+        picked = _prove(job, proposals, scores, min(scores, key=scores.__getitem__))
+    outcome, names = proposals[picked], job.model.unknowns
     outcome.details["picked"] = picked
     outcome.details["candidates"] = {
         name: {"theta": dict(zip(names, found.theta.tolist(), strict=True)), "score": scores[name]}

@@ -84,8 +84,6 @@ def _cheap_proof(job: Job, first: Array, gap: float) -> Outcome | None:
     """Branch within a budget, if Theta has so few dimensions that this may finish."""
     model, space = job.model, job.model.space
     solves = budget.solves(model, _UNITS)
-    if model.program.kind == "LP":  # each solve is followed by a test for ties
-        solves /= 3
     small = space.dimension <= _MOST_DIMENSIONS and solves >= 10**space.dimension * job.data.n
     if model.discrete or job.clock.stopped or not (small and space.bounded):
         return None
@@ -102,15 +100,17 @@ def _cheap_proof(job: Job, first: Array, gap: float) -> Outcome | None:
 
 
 def propose(job: Job, start: Any) -> Outcome | None:
-    """With one unknown in a linear cost, branching is quicker than a search from several starts."""
+    """With one unknown in a linear cost, branching is quicker than a search from several starts.
+
+    It may end with no proof, and then the search is needed after all.
+    """
     model = job.model
     steady = model.convexity.strict or model.program.kind == "LP"
     if model.space.dimension != 1 or job.objective.estimated or not steady:
         return None
     if model.kkt_violation or model.unknown_rows.any():
         return None
-    proof = _cheap_proof(job, given_start(model, start), _TIGHT_GAP)
-    return proof if proof and (proof.status == "global" or job.clock.stopped) else None
+    return _cheap_proof(job, given_start(model, start), _TIGHT_GAP)
 
 
 def improve(job: Job, local: Outcome) -> Outcome | None:

@@ -19,7 +19,7 @@ from pyomo_iop.search.pools.visits import SAME_VALUE, Visits
 
 _FIRST_TRIES = np.geomspace(1, 1e-6, 7)  # shares of the way to the edge of Theta
 _PRECISION = 1e-6  # of a chord
-_SHORT_OF_THE_EDGE = 0.999
+_SHORT_OF_THE_EDGE, _MUCH_SOONER = 0.999, 0.9  # shares of the way to it
 _ROUNDS, _HALVINGS = (1, 8), (2, 12)  # if solves are expensive, and if they are cheap
 _SWEEPS = 3  # over the axes, on the pools
 
@@ -89,8 +89,8 @@ def _sweep(visits: Visits, space: ParameterSpace, theta: Array) -> Array:
     return theta
 
 
-def _probe_edges(visits: Visits, space: ParameterSpace, theta: Array) -> None:
-    """Solve rows where the pools say that the cell ends, which may show that it ends sooner."""
+def _probe_edges(visits: Visits, space: ParameterSpace, theta: Array) -> bool:
+    """Solve rows where the pools say that the cell ends. Return whether it ends much sooner."""
     n, moves = len(visits.rows), free_moves(space, theta)
     moves = np.vstack([moves, -moves])
     ends = np.minimum(_room(space, theta, moves), visits.pool.reach(theta, moves))
@@ -98,21 +98,21 @@ def _probe_edges(visits: Visits, space: ParameterSpace, theta: Array) -> None:
     rows = visits.rng.permutation(n)[rows]
     steps = (ends[:, None] * moves)[(rows + turns) % len(moves)]
     visits.solve(rows, space.restore(theta + _SHORT_OF_THE_EDGE * steps))
+    return bool((visits.pool.reach(theta, moves) < _MUCH_SOONER * ends).any())
 
 
 def centre(visits: Visits, space: ParameterSpace) -> None:
     """Centre the best theta in ``space``, which holds the unknowns that have slopes."""
     risk, pooled = visits.risk, visits.patterns is None
     visits.clock.stage = "centring in the cell"
-    for _ in range(budget.within(budget.passes(risk.model, risk.data.n, 2), *_ROUNDS)):
+    for _ in range(budget.within(budget.passes(risk.model, risk.data.n), *_ROUNDS)):
         if visits.clock.expired() or not space.dimension:
             return
-        theta, known, level = visits.best.theta, len(visits.pool), _level(visits)
-        if pooled:
-            _probe_edges(visits, space, theta)
+        theta, level = visits.best.theta, _level(visits)
+        shrank = pooled and _probe_edges(visits, space, theta)
         for _ in range(_SWEEPS if pooled and space.dimension > 1 else 1):
             theta = _sweep(visits, space, theta)
         if (visit := visits.visit(theta)).loss <= level:
             visits.accept(visit)
-            if len(visits.pool) == known:
+            if not shrank:
                 return

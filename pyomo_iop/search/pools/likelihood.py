@@ -111,7 +111,7 @@ class PoolLikelihood:
         return min(found)
 
     def likeliest_noise(self, theta: Array, coldest: float = 0.0) -> Noise:
-        return min(self.noise_at(theta, t) for t in TEMPERATURES[TEMPERATURES >= coldest])
+        return min(self.noise_at(theta, t) for t in TEMPERATURES[coldest <= TEMPERATURES])
 
     def _slopes(self, theta: Array) -> tuple[float, Array, Array]:
         pool, (_, temperature, variance) = self._pool, self.noise

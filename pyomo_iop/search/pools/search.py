@@ -7,7 +7,6 @@ objective itself. That finds a better cell nearby.
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable
 from typing import cast
 
@@ -22,7 +21,7 @@ from pyomo_iop.search import budget
 from pyomo_iop.search.pools.growth import Growth
 from pyomo_iop.search.pools.likelihood import TEMPERATURES, Noise, PoolLikelihood, cell_count
 from pyomo_iop.search.pools.pool import Pool
-from pyomo_iop.search.pools.visits import SAME_VALUE, Visit, Visits
+from pyomo_iop.search.pools.visits import Visit, Visits
 from pyomo_iop.search.pools.walls import crossings
 from pyomo_iop.search.smooth.descent import descend
 
@@ -36,11 +35,6 @@ _SIGNIFICANT = 2.0  # in log-likelihood
 _FIRST_SPREAD, _SPREAD = 0.1, 0.03  # in widths: of draws, where no likelihood says how far to look
 _OFF_THE_WALLS = 1e-3  # of the way to the middle of Theta
 _WORTHWHILE, _FAILURES = 1.0, 6
-
-
-def log(*a):
-    if os.environ.get("L"):
-        print(*a)
 
 
 class PoolSearch:
@@ -113,14 +107,15 @@ class PoolSearch:
             if free.any():
                 theta, uncertainty, gain = self._likeliest(theta, free, coldest)
                 factor = np.hstack([factor, uncertainty])
-            if np.isinf(v := visits.visit(theta).value):
+            if np.isinf(visits.visit(theta).value):
                 theta = visits.best.theta
-            log(turn, v, visits.best.value, gain, self._learnt and self._learnt[1], len(visits.pool), theta[:9].round(2))
             idle = 0 if max(gain, self._gain(before, visits.best)) > _SIGNIFICANT else idle + 1
             if idle == _PATIENCE or visits.finished:
                 return
 
-    def _promising(self, theta: Array, free: Array, needed: Callable[[Visit], float]) -> Visit | None:
+    def _promising(
+        self, theta: Array, free: Array, needed: Callable[[Visit], float]
+    ) -> Visit | None:
         """Return the nearest theta that promises to be below ``needed``."""
         pool, space = self._pool(theta, free), self._space.holding(~free, theta)
         if len(pool.firsts) < self._risk.data.n:  # no pattern suits some row
@@ -128,7 +123,6 @@ class PoolSearch:
         for thetas in crossings(pool, space, theta):
             promises = map(self._visits.valued, thetas, pool.row_losses(thetas).T)
             promise = min(promises, key=lambda some: some.value, default=None)
-            log("  r", promise.value, len(pool))
             if promise and promise.value < needed(promise):
                 return promise
         return None
@@ -165,7 +159,7 @@ class PoolSearch:
             if np.array_equal(theta, before.theta):
                 return
             known = len(visits.pool)
-            log("  ->", visits.visit(theta, promised).value, before.value)
+            visits.visit(theta, promised)
             improved = self._gain(before, visits.best) > _SIGNIFICANT
             idle, tilt = 0 if improved else idle + 1, improved and not model.discrete
             if visits.best is before and len(visits.pool) == known:
@@ -178,6 +172,5 @@ class PoolSearch:
             return None
         noise, variance = self._learnt[1], best.loss * len(best.losses) / cells
         meters_alone = cells / 2 * (1 + np.log(variance))
-        log("alone", meters_alone, variance, noise)
         significant = noise.misfit + _SIGNIFICANT < meters_alone
         return self._learnt if significant and noise.variance < variance / 2 else None
