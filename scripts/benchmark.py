@@ -15,7 +15,9 @@ from pathlib import Path
 
 def _parts(arguments: argparse.Namespace) -> dict[str, Callable[[], Iterator[list[str]]]]:
     from bench import (
+        ablation,
         choices,
+        corpus,
         denoising,
         forward,
         grids,
@@ -31,6 +33,7 @@ def _parts(arguments: argparse.Namespace) -> dict[str, Callable[[], Iterator[lis
         scale,
         traffic,
     )
+    from bench.corpus import development, held_out
 
     return {
         "forward": forward.rows,
@@ -48,6 +51,9 @@ def _parts(arguments: argparse.Namespace) -> dict[str, Callable[[], Iterator[lis
         "traffic": traffic.rows,
         "choices": choices.rows,
         "trips": choices.growth,
+        "corpus": lambda: corpus.rows(development.FAMILIES),
+        "held_out": lambda: corpus.rows(held_out.FAMILIES),
+        "ablation": ablation.rows,
         "groups": lambda: groups.rows(arguments.portfolio),
         "reading": reading.rows,
         "denoise": denoising.rows,
@@ -61,7 +67,7 @@ def main() -> None:
     )
     parser.add_argument("--portfolio", type=Path, help="choices.csv; by default, simulated choices")
     parser.add_argument("--grids", type=Path, help="a folder of MATPOWER cases; else simulated")
-    parser.add_argument("--against", default="e7960a5", help="the commit for the part 'release'")
+    parser.add_argument("--against", default="98b24cf", help="the commit for the part 'release'")
     arguments = parser.parse_args()
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ[name] = "1"  # before NumPy loads

@@ -108,3 +108,12 @@ def commit(u, running, curve=0.0):
 
 def hours(n, seed=0):
     return np.random.default_rng(seed).uniform([10, 25], [220, 60], (n, 2))
+
+
+def switch(theta=(0, 10), **options):
+    """Switch on if the gain u exceeds the cost theta."""
+    m = pyo.ConcreteModel()
+    m.u, m.theta = pyo.Param(mutable=True, initialize=1), pyo.Var(bounds=theta)
+    m.x = pyo.Var(domain=pyo.Binary)
+    m.cost = pyo.Objective(expr=(m.theta - m.u) * m.x)
+    return iop.ForwardProblem(m, [m.u], [m.theta], **options)

@@ -32,3 +32,15 @@ def test_a_start_up_cost_on_the_command_line(tmp_path, capfd):
     assert report["diagnostics"]["choices"]["reproduced"] > 0.9
     assert main(["predict", *files, "--fit", saved, "-o", predicted]) == 0
     assert set(np.ravel(pd.read_csv(predicted).filter(like="output").round(6))) == {0, 40, 100}
+
+
+def test_unit_commitment(monkeypatch, tmp_path):
+    folder = ROOT / "instances" / "commitment"
+    monkeypatch.syspath_prepend(folder)
+    try:
+        names = runpy.run_path(str(folder / "run.py"))
+    finally:
+        sys.modules.pop("model", None)
+    assert names["error"] ** 2 - names["METER"] ** 2 < 0.1 * names["constant"] ** 2
+    names["draw"](names["new_output"][:2], names["predicted"][:2], tmp_path / "schedules.png")
+    assert (tmp_path / "schedules.png").read_bytes().startswith(b"\x89PNG")

@@ -25,7 +25,7 @@ from pyomo_iop.search.ties import move_to_ties
 _PATHS = 3  # where there is no convex start
 _FEW_UNKNOWNS = 6  # below this, ties are sought far and near
 _FAR_TIES, _NEAR_TIES = (0.5, 0.2, 0.05, 1e-2, 1e-3, 1e-5), (1e-2, 1e-3)  # in widths of Theta
-_CHECKED_ROWS, _SCREENING = 12, 8  # on which starts are compared; and the units of work for that
+_CHECKED_ROWS, _SCREENING = 12, 4  # on which starts are compared; and the units of work for that
 
 
 def _sampled(job: Job, risk: Risk, given: list[Array], starts: int | None) -> Minima:

@@ -25,7 +25,8 @@ def _minimise(job: Job, first: Array, starts: int | None) -> Outcome:
         raise nothing_found(job, risk.tally)
     job.keep(found)
     details = {"evaluations": int(risk.tally.sum()), "infinite": int(risk.tally[1:].sum())}
-    outcome = Outcome(found.theta[0], found.value[0], "local", None, details | job.details)
+    value = np.nan if job.model.discrete else found.value[0]  # the pools may have missed a tie
+    outcome = Outcome(found.theta[0], value, "local", None, details | job.details)
     outcome.warnings = infinite_risks(risk.tally)
     if not found.converged[0] and not job.clock.stopped:
         outcome.status = "limit"

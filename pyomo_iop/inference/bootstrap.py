@@ -19,7 +19,7 @@ from pyomo_iop.forward.arguments import label_codes
 from pyomo_iop.methods.registry import check_options, make_job
 from pyomo_iop.objectives.risk import Risk
 from pyomo_iop.problem.model import Model
-from pyomo_iop.search.smooth.descent import descend
+from pyomo_iop.search.smooth.descent import AT_KINKS, descend
 from pyomo_iop.search.smooth.local import finish
 from pyomo_iop.search.smooth.multistart import leave_plateaus
 
@@ -51,8 +51,8 @@ def _refit(
     if not (model.jumps or record.surrogate or record.relaxed):
         risk, tasks = Risk(model, data, objective, tasks=resamples), np.arange(len(seeds))
         starts = np.tile(record.theta.to_numpy(), (len(seeds), 1))
-        found = descend(risk, model.space, starts, tasks, tolerance=1e-9, at_kinks=1e-7)
-        found = leave_plateaus(risk, model.space, found, Clock(), 1e-9)
+        found = descend(risk, model.space, starts, tasks, tolerance=1e-9, at_kinks=AT_KINKS)
+        found = leave_plateaus(risk, model.space, found, Clock())
         found = finish(risk, model.space, found, Clock())
         return np.where(np.isfinite(found.value)[:, None], found.theta, np.nan)
     thetas, options = np.full((len(seeds), model.space.size), np.nan), record.options or {}

@@ -17,7 +17,7 @@ from pyomo_iop.methods import branch_and_bound, fenchel_young, least_squares, lo
 from pyomo_iop.problem.model import Model
 
 #: The estimators for exact choices, the more efficient first.
-_FOR_CHOICES = {"logit": logit.propose, "fenchel_young": fenchel_young.propose}
+_FOR_CHOICES = {"logit": logit, "fenchel_young": fenchel_young}
 
 
 def judges_predictions(model: Model) -> bool:
@@ -28,10 +28,10 @@ def judges_predictions(model: Model) -> bool:
 def _propose(job: Job, starts: int | None, start: Any) -> Proposals:
     """``starts`` is an option of the search, and so asks for that alone."""
     proposals: Proposals = {}
-    for name, propose in _FOR_CHOICES.items():
+    for name, estimator in _FOR_CHOICES.items():
         if starts is None and not job.clock.stopped and not job.model.curved:
             with suppress(DataError, NotApplicableError, SolverError):
-                if outcome := propose(job, start):
+                if outcome := estimator.propose(job, start):
                     proposals[name] = outcome
     job.incumbent = next((outcome.theta for outcome in proposals.values()), None)
     branched = None if proposals or starts else branch_and_bound.propose(job, start)

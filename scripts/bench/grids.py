@@ -32,7 +32,7 @@ def networks(folder: Path | None) -> dict[str, Any]:
     return dict(sorted(found.items(), key=lambda item: len(item[1].load)))
 
 
-def _hours(network: Any, count: int, noise: float = 0.02) -> iop.Observations:
+def hours(network: Any, count: int, noise: float = 0.02) -> iop.Observations:
     seen = metered(network, simulate(network, count, seed=0), seed=0, noise=noise)
     return iop.Observations(seen.demand, seen.output)
 
@@ -90,11 +90,11 @@ def _contenders(network: Any, data: iop.Observations) -> dict[str, Callable[[], 
 def rows(folder: Path | None) -> Rows:
     """Each entry is the RMSE on new hours in MW, and the time of the fit."""
     for k, (name, network) in enumerate(networks(folder).items()):
-        data, new = _hours(network, _HOURS), simulate(network, _HOURS, seed=1000)
+        data, new = hours(network, _HOURS), simulate(network, _HOURS, seed=1000)
         contenders, cells, times = _contenders(network, data), [], []
         if not k:
             yield ["Network", "Constant", *contenders, "auto / baseline", "auto, 10% noise"]
-        noisy = _contenders(network, _hours(network, _HOURS, noise=0.1))["auto"]
+        noisy = _contenders(network, hours(network, _HOURS, noise=0.1))["auto"]
         for fit in [*contenders.values(), noisy]:
             try:
                 time, predict = timed(fit)
@@ -108,7 +108,7 @@ def rows(folder: Path | None) -> Rows:
 
 
 def _fit(network: Any, count: int, time_limit: float | None) -> tuple[float, str]:
-    data, problem = _hours(network, count), dispatch_problem(network)
+    data, problem = hours(network, count), dispatch_problem(network)
     return limited(problem, data, time_limit=time_limit)
 
 

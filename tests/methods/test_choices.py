@@ -3,7 +3,7 @@
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from discrete import assignment, commit, commitment, cover, hours, pick
+from discrete import assignment, commit, commitment, cover, hours, pick, switch
 from scipy.optimize import brentq, linprog
 from scipy.stats import norm
 
@@ -14,15 +14,6 @@ TRUTH, RUNNING = np.array([1.0, 3.0, 6.0]), np.array([500, 300, 150])
 
 def shares(fit):
     return fit.theta.to_numpy() / fit.theta.sum()
-
-
-def switch(theta=(0, 10), **options):
-    """Switch on if the gain u exceeds the cost theta."""
-    m = pyo.ConcreteModel()
-    m.u, m.theta = pyo.Param(mutable=True, initialize=1), pyo.Var(bounds=theta)
-    m.x = pyo.Var(domain=pyo.Binary)
-    m.cost = pyo.Objective(expr=(m.theta - m.u) * m.x)
-    return iop.ForwardProblem(m, [m.u], [m.theta], **options)
 
 
 @pytest.mark.parametrize("make", [assignment, cover])

@@ -81,8 +81,8 @@ def expected_cells(model: Model, u: Array, theta: Array, noise: float) -> Array:
 class Options(NamedTuple):
     """Some rows, each with an option that agrees with its data. The last axis counts the options.
 
-    ``chances`` are the options' probabilities, and ``given`` those once the data is known. Costs are
-    divided by the noise. ``slopes`` are theirs in theta, and last in ``-log noise``.
+    ``chances`` are the options' probabilities, and ``given`` those once the data is known. Costs
+    are divided by the noise. ``slopes`` are theirs in theta, and last in ``-log noise``.
     """
 
     rows: Array

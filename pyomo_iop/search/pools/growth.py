@@ -44,24 +44,32 @@ class Growth:
         visits = self._visits
         visits.add(visits.rows, np.tile(visits.best.theta, (len(visits.rows), 1)), self._chosen.x)
 
-    def near(self, theta: Array, factor: Array, pull: bool) -> None:
+    def _around(self, theta: Array, factor: Array, count: int) -> Array:
         """Draw around ``theta``, whose uncertainty is ``factor @ factor.T``.
 
         The draws reach from that uncertainty to the larger one that a single row would leave.
-        With ``pull``, the rows that do not state their choice trade some cost for a better fit too.
         """
-        visits, n = self._visits, len(self._visits.rows)
-        count = max(visits.batch, n)
         draws = self._rng.normal(size=(count, factor.shape[1])) @ factor.T
-        draws *= self._log_uniform(1, 1 + np.sqrt(n), count)[:, None]
-        thetas = self._space.restore(theta + draws)
-        visits.solve(np.resize(visits.rows, count), thetas)
-        if pull and (rows := np.flatnonzero(self._chosen.open)).size:
-            parameters = visits.pool.parameters(rows, thetas[rows])
+        draws *= self._log_uniform(1, 1 + np.sqrt(self._risk.data.n), count)[:, None]
+        return self._space.restore(theta + draws)
+
+    def near(self, theta: Array, factor: Array) -> None:
+        """Solve every row at draws around ``theta``."""
+        visits = self._visits
+        count = max(visits.batch, len(visits.rows))
+        visits.solve(np.resize(visits.rows, count), self._around(theta, factor, count))
+
+    def pulled(self, theta: Array, factor: Array) -> None:
+        """Let the integer rows that do not state their choice trade some cost for a better fit."""
+        visits, rows = self._visits, np.flatnonzero(self._chosen.open)
+        if rows.size:
+            thetas = self._around(theta, factor, len(rows))
             no_tilt = np.zeros((len(visits.pool.x), len(rows)))
             strengths = self._log_uniform(*_PULLS, len(rows))
-            x, _ = self._chosen.pulled(rows, parameters, no_tilt, strengths)
-            visits.add(rows, thetas[rows], x)
+            x, _ = self._chosen.pulled(
+                rows, visits.pool.parameters(rows, thetas), no_tilt, strengths
+            )
+            visits.add(rows, thetas, x)
 
     def _errors(self, index: Array, theta: Array) -> tuple[Array, Array]:
         """Return the errors of one solution a row, and the deviation of each column's noise."""

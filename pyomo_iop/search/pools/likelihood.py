@@ -1,9 +1,9 @@
 """The likelihood of the data on the pools, with noise in both the choices and the meters.
 
-A chooser takes solution k of the row's pool with a probability proportional to
-``exp(-cost_k / (temperature * size))``, and the meters add Gaussian noise of one ``variance``::
+A chooser takes solution k of the row's pool with a chance that is proportional to
+``exp(-cost_k / (temperature * size))``, and the meters add Gaussian noise of one variance v::
 
-    log-likelihood of a row = log sum_k chance_k exp(-loss_k / (2 variance)) - cells log(variance) / 2
+    a row's log-likelihood = log sum_k chance_k exp(-loss_k / (2 v)) - cells log(v) / 2
 
 ``size`` is the deviation of the costs within a pool. It grows with theta, so only the ratios of the
 costs count, and which of them the user has fixed does not. At a high temperature this is a logit's

@@ -1,8 +1,7 @@
 """Minimise an objective of predictions on the pools, and call the solver only to grow them.
 
 To *learn* is to maximise the pools' likelihood, which has slopes where the objective has none. That
-finds a good cell from anywhere. To *harden* is to take its temperature to zero, which leaves the
-objective itself. That finds a better cell nearby.
+finds a good cell from anywhere. To *harden* is to cross the walls of that cell, into better ones.
 """
 
 from __future__ import annotations
@@ -29,12 +28,11 @@ from pyomo_iop.search.smooth.descent import descend
 Margin = Callable[[Array, Array], float]
 
 _ROUNDS = 10
-_PATIENCE = 2  # rounds with no significant gain
+_PATIENCE, _FAILURES = 2, 6  # rounds in a row with no significant gain: of learning; of hardening
 _STEPS = 8  # of a descent on the pools
-_SIGNIFICANT = 2.0  # in log-likelihood
+_SIGNIFICANT = 2.0  # in log-likelihood; half of it is worth a visit
 _FIRST_SPREAD, _SPREAD = 0.1, 0.03  # in widths: of draws, where no likelihood says how far to look
 _OFF_THE_WALLS = 1e-3  # of the way to the middle of Theta
-_WORTHWHILE, _FAILURES = 1.0, 6
 
 
 class PoolSearch:
@@ -88,7 +86,8 @@ class PoolSearch:
 
     def _gain(self, before: Visit, after: Visit) -> float:
         """Return a fall in the objective in units of log-likelihood."""
-        return (before.value - after.value) / before.loss * cell_count(self._risk) / 2
+        variance = max(before.loss, self._risk.exact) / cell_count(self._risk)
+        return (before.value - after.value) / (2 * variance)
 
     def learn(self) -> None:
         """The temperature may fall by one step in each round, as the pools grow."""
@@ -97,10 +96,14 @@ class PoolSearch:
             return
         visits.clock.stage = "growing the pools"
         growth.observed()
+        if visits.finished:
+            return
         theta, factor, idle = visits.best.theta, np.diag(_FIRST_SPREAD * widths), 0
         for turn, coldest in enumerate(TEMPERATURES[2 : 2 + _ROUNDS]):
-            growth.near(theta, factor, pull=turn % 2 == 1)
-            if visits.patterns is None and turn % 2 == 0:
+            growth.near(theta, factor)
+            if turn % 2:
+                growth.pulled(theta, factor)
+            elif visits.patterns is None:
                 growth.tilted(theta)
             theta, free = self._fit_patterns(theta, lenient=True)
             factor, gain, before = np.diag(_SPREAD * widths * ~free), 0.0, visits.best
@@ -113,17 +116,19 @@ class PoolSearch:
             if idle == _PATIENCE or visits.finished:
                 return
 
-    def _promising(
-        self, theta: Array, free: Array, needed: Callable[[Visit], float]
+    def _promise(
+        self, theta: Array, free: Array, first: Visit, margin: Margin | None
     ) -> Visit | None:
-        """Return the nearest theta that promises to be below ``needed``."""
+        """Return a theta that the pools say is worth a visit, with its losses there."""
+        visits, risk = self._visits, self._risk
         pool, space = self._pool(theta, free), self._space.holding(~free, theta)
-        if len(pool.firsts) < self._risk.data.n:  # no pattern suits some row
+        if len(pool.firsts) < risk.data.n:  # no pattern suits some row
             return None
-        for thetas in crossings(pool, space, theta):
-            promises = map(self._visits.valued, thetas, pool.row_losses(thetas).T)
-            promise = min(promises, key=lambda some: some.value, default=None)
-            if promise and promise.value < needed(promise):
+        for thetas in filter(len, crossings(pool, space, theta)):
+            promises = map(visits.valued, thetas, pool.row_losses(thetas).T)
+            promise = min(promises, key=lambda some: some.value)
+            wins = not margin or first.value - promise.value > margin(first.losses, promise.losses)
+            if wins and self._gain(visits.best, promise) > _SIGNIFICANT / 2:
                 return promise
         return None
 
@@ -132,38 +137,28 @@ class PoolSearch:
 
         With a ``margin``, the present best is an incumbent that must be beaten by so much.
         """
-        visits, growth, model = self._visits, self._growth, self._risk.model
-        visits.clock.stage, first, idle, tilt = "hardening", visits.best, 0, not model.discrete
+        visits, growth = self._visits, self._growth
         many = len(visits.rows) >= budget.ROWS_AN_UNKNOWN * self._space.dimension
-
-        def needed(promise: Visit) -> float:
-            best = visits.best
-            significant = best.value - _WORTHWHILE * 2 * best.loss / cell_count(self._risk)
-            if margin is None:
-                return significant
-            return min(significant, first.value - margin(first.losses, promise.losses))
-
         if margin and not visits.finished:
             growth.observed()
+        visits.clock.stage, first, failures = "hardening", visits.best, 0
         for _ in range(2 * _ROUNDS):
-            before = visits.best
-            if visits.finished or idle == _FAILURES:
+            if visits.finished or failures == _FAILURES:
                 return
-            if tilt:
+            before = visits.best
+            if not (failures or self._risk.model.discrete):  # an LP's pools have not been grown
                 if many and growth.only_noise(before.theta):
                     return
                 growth.tilted(before.theta)
             theta, free = self._fit_patterns(before.theta, lenient=False)
-            promise = self._promising(theta, free, needed) if free.any() else None
-            theta, promised = (promise.theta, promise.losses) if promise else (theta, None)
-            if np.array_equal(theta, before.theta):
+            promise = self._promise(theta, free, first, margin) if free.any() else None
+            if promise is None and np.array_equal(theta, before.theta):
                 return
             known = len(visits.pool)
-            visits.visit(theta, promised)
-            improved = self._gain(before, visits.best) > _SIGNIFICANT
-            idle, tilt = 0 if improved else idle + 1, improved and not model.discrete
-            if visits.best is before and len(visits.pool) == known:
+            visits.visit(*((promise.theta, promise.losses) if promise else (theta, None)))
+            if visits.best is before and len(visits.pool) == known:  # the same would be promised
                 return
+            failures = 0 if self._gain(before, visits.best) > _SIGNIFICANT else failures + 1
 
     def in_the_choices(self) -> tuple[Array, Noise] | None:
         """Return the likeliest theta and its noise, if the choosers err more than the meters do."""

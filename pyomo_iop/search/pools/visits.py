@@ -19,7 +19,7 @@ from pyomo_iop.search.pools.pool import Pool
 
 SAME_VALUE = 1e-9  # relatively: the values within one cell
 _PASSES = 0.5, 4  # over the rows, in one step of growth: if solves are expensive, and if cheap
-_PARTS = 5
+_PARTS = 5  # one of which goes first in a visit
 
 
 class Visit(NamedTuple):
@@ -56,13 +56,19 @@ class Visits:
         affine = costs_of(model).affine_unknowns.all()
         moving = model.discrete and (integer_route(model).has_slopes or not affine)
         self.patterns = Patterns(risk) if moving else None
+        # To find an integer program's ties takes two more solves. Its pools show them instead.
+        self._ties_from_pools = model.discrete and not moving
         self.batch = budget.within(budget.solves(model), *np.multiply(_PASSES, n)) + 1
         self.best = Visit(starts[0], np.full(n, np.inf), np.inf, np.inf)
         for theta in starts:
             self.visit(theta)
 
     def add(self, rows: Array, thetas: Array, x: Array) -> None:
+        """New solutions may tie at the best theta, and so change its losses."""
         (self.pool if self.patterns is None else self.patterns).add(rows, thetas, x)
+        if self._ties_from_pools and np.isfinite(self.best.value):
+            theta = self.best.theta
+            self.best = self.valued(theta, self.pool.row_losses(theta[None])[:, 0])
 
     def solve(self, rows: Array, thetas: Array) -> Solution:
         """Solve each of some rows at a theta of its own."""
@@ -75,14 +81,13 @@ class Visits:
         risk, pool, thetas = self.risk, self.pool, np.tile(theta, (len(rows), 1))
         parameters = pool.parameters(rows, thetas)
         found = risk.route.solve(parameters)
-        # To find an integer program's ties takes two more solves. Its pools show them instead.
         if not risk.model.discrete:
             found = risk.fitted(found, parameters, rows)
         unsolved = found.status != SOLVED
         self.add(rows, thetas, np.where(unsolved, np.nan, found.x))
         if unsolved.any():
             return np.full(len(rows), np.inf), found.status[unsolved][0]
-        if risk.model.discrete and self.patterns is None:
+        if self._ties_from_pools:
             return pool.row_losses(theta[None])[rows, 0], SOLVED
         return pool.losses_of(rows, found.x, parameters), SOLVED
 

@@ -12,11 +12,14 @@ from pyomo_iop.forward.compiled import INFEASIBLE
 from pyomo_iop.objectives.risk import Risk
 from pyomo_iop.problem.space import ParameterSpace
 from pyomo_iop.search.lines import free_moves, line_search
-from pyomo_iop.search.smooth.descent import Minima, descend, leaders
+from pyomo_iop.search.smooth.descent import ROUGHLY, Minima, descend, leaders
 
-_ROUGH = 1e-6  # the tolerance of a descent that only has to tell valleys apart
+OTHER_VALLEY = 1e-3  # the share by which a minimum is worse, if it is in another valley
 _MERGE = 1e-4  # two descents whose modelled difference is below this share of the loss are one
-_RIVAL = 1e-3  # a minimum that is worse by this share is another valley
+_FINELY = 1e-9  # the tolerance of a descent that is to tell shallow minima apart
+_FLAT = 1e-14  # of the largest curvature along an axis
+_RESTART_STEPS, _FURTHEST = 30, 0.3  # the second in widths of Theta
+_LAST_SAMPLES = 2000  # of Theta, in search of any point at which every row has a solution
 
 
 def _roughly(
@@ -25,10 +28,10 @@ def _roughly(
     starts: Array,
     tasks: Array,
     clock: Clock,
-    tolerance: float = _ROUGH,
+    tolerance: float = ROUGHLY,
 ) -> Minima:
     return descend(
-        risk, space, starts, tasks, clock=clock, tolerance=tolerance, merge=_MERGE, at_kinks=_ROUGH
+        risk, space, starts, tasks, clock=clock, tolerance=tolerance, merge=_MERGE, at_kinks=ROUGHLY
     )
 
 
@@ -48,7 +51,7 @@ def flat_directions(space: ParameterSpace, theta: Array, hessian: Array) -> Arra
     """Return, as rows, the moves along which the risk has no curvature, coordinates first."""
     moves = free_moves(space, theta)
     bend = np.einsum("ki,ij,kj->k", moves, hessian, moves)
-    flat = bend <= 1e-14 * bend.max(initial=0.0)
+    flat = bend <= _FLAT * bend.max(initial=0.0)
     if flat.all():
         return np.vstack([moves, moves.sum(axis=0)]) if len(moves) > 1 else moves
     rest = moves[~flat] / np.sqrt(bend[~flat])[:, None]
@@ -59,9 +62,7 @@ def flat_directions(space: ParameterSpace, theta: Array, hessian: Array) -> Arra
     return np.vstack([moves[flat], mixed[real] / sizes[real, None]])
 
 
-def leave_plateaus(
-    risk: Risk, space: ParameterSpace, found: Minima, clock: Clock, tolerance: float
-) -> Minima:
+def leave_plateaus(risk: Risk, space: ParameterSpace, found: Minima, clock: Clock) -> Minima:
     """Scan each minimum's flat directions, and descend again from whatever is better."""
     open_ = np.flatnonzero(np.isfinite(found.value) & (found.value > 0))
     for _ in range(4 + space.size // 4):
@@ -73,7 +74,7 @@ def leave_plateaus(
         points, values = line_search(
             risk, space, base, np.vstack(lines), found.tasks[owners], clock
         )
-        better = values < found.value[owners] * (1 - 1e-9)
+        better = values < found.value[owners] * (1 - _FINELY)
         if not better.any():
             break
         owners, points, values, base = (a[better] for a in (owners, points, values, base))
@@ -82,7 +83,7 @@ def leave_plateaus(
         starts = np.vstack([points[leaders(values, owners)[first]], together])
         usable = space.contains(starts)
         tasks = np.tile(found.tasks[open_], 2)[usable]
-        found = found.join(_roughly(risk, space, starts[usable], tasks, clock, tolerance))
+        found = found.join(_roughly(risk, space, starts[usable], tasks, clock, _FINELY))
         found = found.best()
     return found
 
@@ -124,9 +125,9 @@ def multistart(
     found = _roughly(risk, space, points, owners, clock)
     lowest = found.value[leaders(found.value, found.tasks)]
     sloped = np.einsum("cii->c", found.hessian) > 0
-    rivals = sloped & np.isfinite(found.value) & (found.value > lowest * (1 + _RIVAL))
-    waves = [(np.unique(found.tasks[rivals]), 2 * samples)] if persist else []
-    for some, count in [*waves, (None, 8 * samples), (None, 2000)]:
+    others = sloped & np.isfinite(found.value) & (found.value > lowest * (1 + OTHER_VALLEY))
+    waves = [(np.unique(found.tasks[others]), 2 * samples)] if persist else []
+    for some, count in [*waves, (None, 8 * samples), (None, _LAST_SAMPLES)]:
         if some is None:  # look harder where no theta has had a finite risk
             best = found.best()
             some = best.tasks[np.isinf(best.value)]
@@ -157,7 +158,7 @@ def restart_nearby(
     scaled = usable.hessian * np.outer(space.width, space.width)
     strengths, vectors = np.linalg.eigh(scaled)
     rise = (usable.value / risk.sizes[usable.tasks])[:, None]
-    radii = np.minimum(np.sqrt(rise / np.maximum(strengths, 1e-300)), 0.3)
+    radii = np.minimum(np.sqrt(rise / np.maximum(strengths, 1e-300)), _FURTHEST)
     draws = rng.normal(size=(count, space.size)) * np.geomspace(0.15, 2, count)[:, None]
     moves = np.einsum("cij,cj,kj->cki", vectors, radii, np.vstack([draws, -draws]))
     starts = space.restore((usable.theta[:, None] + moves * space.width).reshape(-1, space.size))
@@ -171,9 +172,9 @@ def restart_nearby(
         starts[inside],
         tasks,
         clock=clock,
-        tolerance=1e-9,
-        merge=1e-8,
-        iterations=30,
-        at_kinks=1e-9,
+        tolerance=_FINELY,
+        merge=10 * _FINELY,
+        iterations=_RESTART_STEPS,
+        at_kinks=_FINELY,
     )
     return found.join(other).best()

@@ -1,0 +1,79 @@
+"""The stages of the default fit, and how to switch each one off."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+from unittest.mock import patch
+
+import numpy as np
+
+from pyomo_iop.fitting import judge, jump_search, smooth_search
+from pyomo_iop.forward import convex
+from pyomo_iop.methods import auto
+from pyomo_iop.search import cells
+from pyomo_iop.search.pools.growth import Growth
+from pyomo_iop.search.pools.patterns import Patterns
+from pyomo_iop.search.pools.search import PoolSearch
+from pyomo_iop.search.smooth import path
+
+
+def _nothing(*_: Any, **__: Any) -> None:
+    return None
+
+
+def _argument(place: int) -> Callable[..., Any]:
+    return lambda *arguments, **_: arguments[place]
+
+
+#: By name: what holds the stage's function, that function's name, and what stands in for it.
+STAGES: dict[str, tuple[Any, str, Callable[..., Any]]] = {
+    "logit": (auto.logit, "propose", _nothing),
+    "Fenchel-Young": (auto.fenchel_young, "propose", _nothing),
+    "the judge's margin": (judge, "margin", lambda *_: 0.0),
+    "the start on a subsample": (judge, "_clear_excess", lambda *_: 0.0),
+    "starts that agree": (smooth_search, "_agreed", _nothing),
+    "starts on a subsample": (smooth_search, "_subsample_rows", lambda job: job.data.n),
+    "the semiparametric start": (smooth_search, "semiparametric_start", lambda *_: []),
+    "leaving plateaus": (smooth_search, "leave_plateaus", _argument(2)),
+    "restarts nearby": (smooth_search, "restart_nearby", _argument(2)),
+    "the convex start": (path, "_convex_start", _argument(3)),
+    "the barrier's path": (cells, "follow_path", lambda *_, **__: iter(())),
+    "the barrier's head start": (convex, "head_start", _nothing),
+    "integer starts": (jump_search, "_integer_starts", lambda _, __, first, ___: first[None]),
+    "learning": (PoolSearch, "learn", _nothing),
+    "hardening": (PoolSearch, "harden", _nothing),
+    "observed choices": (Growth, "observed", _nothing),
+    "draws nearby": (Growth, "near", _nothing),
+    "pulls": (Growth, "pulled", _nothing),
+    "tilts": (Growth, "tilted", _nothing),
+    "stopping at mere noise": (Growth, "only_noise", lambda *_: False),
+    "slides": (Patterns, "slide", lambda _, __, at, *___: (at, np.zeros(len(at), dtype=bool))),
+    "scans": (Patterns, "scan", _argument(2)),
+    "centring": (cells, "centre", _nothing),
+}
+
+
+@contextmanager
+def without(stage: str) -> Iterator[None]:
+    with patch.object(*STAGES[stage]):
+        yield
+
+
+@contextmanager
+def tracing() -> Iterator[set[str]]:
+    """Collect the names of the stages that are reached."""
+    reached: set[str] = set()
+
+    def traced(stage: str, function: Callable[..., Any]) -> Callable[..., Any]:
+        def call(*arguments: Any, **options: Any) -> Any:
+            reached.add(stage)
+            return function(*arguments, **options)
+
+        return call
+
+    with ExitStack() as patches:
+        for stage, (owner, name, _) in STAGES.items():
+            patches.enter_context(patch.object(owner, name, traced(stage, getattr(owner, name))))
+        yield reached
