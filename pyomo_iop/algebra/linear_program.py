@@ -46,6 +46,7 @@ class LinearProgram:
             hessian.dim_, hessian.value_ = len(curvature), diagonal.data
             hessian.start_, hessian.index_ = diagonal.indptr, diagonal.indices
             self._highs.passHessian(hessian)
+        self.size: int = matrix.shape[1]
         #: Whether the last solve found that its cost falls without end.
         self.unbounded = False
 

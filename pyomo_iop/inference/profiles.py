@@ -41,7 +41,7 @@ class Profile:
         if self._model.jumps and space.dimension:
             found = self._across_cells(space, found)
         else:
-            found = leave_plateaus(self._risk, space, found, Clock(), 1e-9)
+            found = leave_plateaus(self._risk, space, found, Clock())
         self._known.append(found.theta[0])
         return float(found.value[0]), found.theta[0]
 

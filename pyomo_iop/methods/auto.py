@@ -48,7 +48,8 @@ def _prove(job: Job, proposals: Proposals, scores: dict[str, float], picked: str
     searched = proposals.get("least_squares")
     if searched is None or job.clock.stopped:
         return picked
-    if scores["least_squares"] <= job.risk().exact and not job.objective.penalties:
+    exact = math.isfinite(scores["least_squares"]) and not job.objective.penalties
+    if exact and searched.scores and searched.scores.value(job.objective) <= job.risk().exact:
         searched.status, searched.lower_bound = "global", 0.0  # no objective is below zero
         return "least_squares"
     if "branch_and_bound" in proposals:  # which has had its budget, and left a bound

@@ -48,7 +48,6 @@ STAGES: dict[str, tuple[Any, str, Callable[..., Any]]] = {
     "draws nearby": (Growth, "near", _nothing),
     "pulls": (Growth, "pulled", _nothing),
     "tilts": (Growth, "tilted", _nothing),
-    "stopping at mere noise": (Growth, "only_noise", lambda *_: False),
     "slides": (Patterns, "slide", lambda _, __, at, *___: (at, np.zeros(len(at), dtype=bool))),
     "scans": (Patterns, "scan", _argument(2)),
     "centring": (cells, "centre", _nothing),

@@ -35,8 +35,8 @@ def test_exact_choices_are_all_reproduced():
 
 def test_the_risk_is_minimised_where_a_few_rows_are_mere_mistakes():
     case = pick(2, 5)
-    u, y = case.rows(300, TRUTH)
-    y[:20] = case.best(case.costs(u[:20], [6, 0, -1]))
+    u, y = case.rows(900, TRUTH)
+    y[:60] = case.best(case.costs(u[:60], [6, 0, -1]))
     data = iop.Observations(u, y)
     fit, convex = (iop.estimate(case.problem, data, name) for name in ("auto", "fenchel_young"))
     assert fit.details["picked"] == "least_squares"
@@ -105,9 +105,7 @@ def test_fenchel_young_solves_the_probits_moment_condition():
     y = u > 5 + rng.normal(size=2000)
     problem = iop.ForwardProblem(m, [m.u], [m.theta], [m.x])
     fit = iop.estimate(problem, iop.Observations(u, y), "fenchel_young")
-    deviation = fit.details["noise"] * fit.theta.iloc[0]
-    exact = brentq(lambda theta: norm.cdf((u - theta) / deviation).mean() - y.mean(), 0, 10)
-    assert deviation == pytest.approx(1, abs=0.15)
+    exact = brentq(lambda theta: norm.cdf(u - theta).mean() - y.mean(), 0, 10)
     assert fit.theta.iloc[0] == pytest.approx(exact, abs=0.05)
 
 

@@ -272,9 +272,9 @@ def test_a_logit_takes_a_utility_that_is_not_affine(method):
 
 
 def test_whims_behind_noisy_meters_are_found_and_named():
-    u, rng = hours(200), np.random.default_rng(0)
-    running = np.array([500, 300, 150]) + rng.normal(0, 100, (200, 3))
-    y = commit(u, running)[2] + rng.normal(0, 1, (200, 3))
+    u, rng = hours(800), np.random.default_rng(0)
+    running = np.array([500, 300, 150]) + rng.normal(0, 100, (800, 3))
+    y = commit(u, running)[2] + rng.normal(0, 1, (800, 3))
     fit = iop.estimate(commitment(), iop.Observations(u, y))
     assert (fit.details["picked"], fit.status) == ("pools", "surrogate")
     assert "assumed in the cost of each solution" in fit.summary()

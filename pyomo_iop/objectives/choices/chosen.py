@@ -19,7 +19,7 @@ from pyomo_iop.problem.model import Model
 
 _DECISIVE = 10.0  # times all that is at stake in a row: a price on one cell that no cost resists
 _PIECE_FLOATS = 2_000_000
-_CHECKED_ROWS = 50
+_CHECKED_ROWS, _MOST = 50, 0.8
 _TIGHT = 1e-9  # of a constraint's terms
 
 
@@ -66,7 +66,7 @@ def states_choices(model: Model, data: Observations) -> bool:
         excess, sizes = problem.excess_kernel(every)(x, problem.units(at), at)
         corner = (np.abs(excess) <= _TIGHT * sizes).sum(axis=0) >= problem.size
         exact = corner & (excess <= _TIGHT * sizes).all(axis=0)
-    return bool(exact.mean() > 0.5)
+    return bool(exact.mean() >= _MOST)
 
 
 class Chosen:

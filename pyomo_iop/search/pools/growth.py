@@ -21,9 +21,10 @@ from pyomo_iop.problem.space import ParameterSpace
 from pyomo_iop.search.pools.visits import Visits
 
 _TELLING = 2.0  # in deviations of the noise: an error that shows where a better solution lies
-_GROSS, _GROSS_SHARE = 4.0, 0.005  # Gaussian noise has a fifth of that share beyond that deviation
+_BEYOND_NOISE = 0.25  # Gaussian noise has 8% of its squares beyond that error
 _PULLS = 0.01, 1.0  # the range of a pull's strength; see ``Chosen.pulled``
-_TILTS = 1e-3, 0.5  # the range of a tilt, in widths of Theta
+_TILTS = 1e-4, 0.1  # the range of a tilt's margin, in widths of Theta
+_COMPETITORS, _PROJECTIONS = 10, 30  # for one tilt
 
 
 class Growth:
@@ -71,48 +72,69 @@ class Growth:
             )
             visits.add(rows, thetas, x)
 
-    def _errors(self, index: Array, theta: Array) -> tuple[Array, Array]:
-        """Return the errors of one solution a row, and the deviation of each column's noise."""
+    def _excess(self, index: Array, theta: Array) -> tuple[Array, Array]:
+        """Return by how much one solution a row misses, beyond noise; and each column's noise."""
         risk, pool = self._risk, self._visits.pool
         cells = pool.cells(columns(pool.x, index), parameter_columns(risk.data.u, theta))
         errors = np.where(pool.prices[:, None], np.nan, risk.data.y.T - cells)
+        divisors = risk.objective.divisors(len(errors))
         noise = np.array([robust_size(column[~np.isnan(column)]) for column in errors])
-        least = risk.exact**0.5 * risk.objective.divisors(len(noise))
-        return np.nan_to_num(errors), np.maximum(noise, least)[:, None]
+        noise = np.maximum(noise, risk.exact**0.5 * divisors)[:, None]
+        squares = np.maximum(np.nan_to_num(errors) ** 2 - (_TELLING * noise) ** 2, 0)
+        return risk.data.weights * (divisors**-2.0 @ squares), noise
 
-    def _by_row(self, squares: Array) -> Array:
-        risk = self._risk
-        return risk.data.weights * (risk.objective.divisors(len(squares)) ** -2.0 @ squares)
+    def stands_out(self, theta: Array) -> bool:
+        """Whether much more of the loss at ``theta`` is beyond the noise than Gaussian noise leaves."""
+        visits, pool = self._visits, self._visits.pool
+        excess, _ = self._excess(pool.least(pool.gaps(theta)), theta)
+        return bool(excess.sum() > _BEYOND_NOISE * visits.best.loss * self._risk.totals[0])
 
-    def only_noise(self, theta: Array) -> bool:
-        """Whether hardly any of the loss at ``theta`` is from errors that stand out."""
-        pool = self._visits.pool
-        errors, noise = self._errors(pool.least(pool.gaps(theta)), theta)
-        gross = self._by_row(errors**2 * (np.abs(errors) > _GROSS * noise))
-        return bool(gross.sum() < _GROSS_SHARE * self._by_row(errors**2).sum())
+    def _favouring(self, theta: Array, rows: Array, points: Array) -> Array:
+        """Return thetas near ``theta`` at which each point costs less than its row's solutions.
+
+        Each is projected again and again onto the half-space that it is furthest from, with a
+        random margin. The solver must then find a solution that the row has not shown.
+        """
+        space, pool, count = self._space, self._visits.pool, len(rows)
+        costs, slopes = costs_of(self._risk.model)(points, self._risk.data.u[rows], theta)
+        gaps = pool.gaps(theta)
+        cheapest_first, sizes = (
+            np.lexsort((gaps, pool.rows)),
+            np.diff(pool.firsts, append=len(pool)),
+        )
+        ranks = np.minimum(np.arange(_COMPETITORS), sizes[rows, None] - 1)
+        others = cheapest_first[pool.firsts[rows, None] + ranks]
+        normals = np.nan_to_num(slopes.T[:, None] - pool.slopes[others]) * space.width
+        norms = np.linalg.norm(normals, axis=2)
+        norms[norms == 0] = np.inf
+        normals /= norms[:, :, None]
+        known = pool.costs[others] + pool.slopes[others] @ (theta - pool.origin)
+        needs = np.nan_to_num(costs[:, None] - known) / norms
+        needs += self._log_uniform(*_TILTS, count)[:, None] * np.isfinite(norms)
+        moves, each = np.zeros((count, space.size)), np.arange(count)
+        limits = [(side - theta) / space.width for side in (space.lower, space.upper)]
+        for _ in range(_PROJECTIONS):
+            shortfalls = needs + np.einsum("cki,ci->ck", normals, moves)
+            worst = shortfalls.argmax(axis=1)
+            steps = np.maximum(shortfalls[each, worst], 0)[:, None] * normals[each, worst]
+            moves = np.clip(moves - steps, *limits)
+        return space.restore(theta + moves * space.width)
 
     def tilted(self, theta: Array) -> None:
-        """Move theta, for rows whose errors stand out, so that it favours what was observed."""
-        risk, space, rng, pool = self._risk, self._space, self._rng, self._visits.pool
-        model, u, y, count = risk.model, risk.data.u, risk.data.y.T, self._visits.batch
-        best = pool.least(pool.losses)
-        errors, noise = self._errors(best, theta)
-        shares = self._by_row(np.maximum(errors**2 - (_TELLING * noise) ** 2, 0))
-        if not shares.any():
-            return
-        rows = np.sort(rng.choice(len(shares), count, p=shares / shares.sum()))
-        # Half of them go on from the row's best solution, and half from its prediction.
-        onward = rng.random(count) < 0.5
-        index = np.where(onward, best[rows], pool.least(pool.gaps(theta))[rows])
-        x, bases = columns(pool.x, index), np.where(onward[:, None], pool.thetas[index], theta)
-        if model.discrete:
-            points = columns(self._chosen.nearest, rows)
-        else:
-            cells = pool.cells(x, pool.parameters(rows, bases))
-            wanted = np.where(np.abs(y[:, rows] - cells) > _TELLING * noise, y[:, rows], cells)
-            points = points_like(model, u[rows], wanted, x, risk.objective.scale)
-        slopes = costs_of(model)(points, u[rows], theta)[1].T - pool.slopes[index]
-        slopes = np.nan_to_num(slopes) * space.width
-        moves = slopes / (np.abs(slopes).max(axis=1, keepdims=True) + np.finfo(float).tiny)
-        tilts = self._log_uniform(*_TILTS, count)[:, None]
-        self._visits.solve(rows, space.restore(bases - tilts * moves * space.width))
+        """Solve the rows whose errors stand out, at thetas that favour what was observed."""
+        risk, visits, pool = self._risk, self._visits, self._visits.pool
+        rounds = 1 + visits.batch // len(visits.rows)
+        for _ in range(rounds):
+            best = pool.least(pool.losses)
+            shares, noise = self._excess(best, theta)
+            if not shares.any():
+                return
+            rows = self._rng.choice(len(shares), visits.batch // rounds, p=shares / shares.sum())
+            if risk.model.discrete:
+                points = columns(self._chosen.nearest, rows)
+            else:
+                u, y, x = risk.data.u[rows], risk.data.y[rows].T, columns(pool.x, best[rows])
+                cells = pool.cells(x, parameter_columns(u, theta))
+                wanted = np.where(np.abs(y - cells) > _TELLING * noise, y, cells)
+                points = points_like(risk.model, u, wanted, x, risk.objective.scale)
+            visits.solve(rows, self._favouring(theta, rows, points))

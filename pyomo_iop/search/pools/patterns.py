@@ -21,7 +21,7 @@ from pyomo_iop.search.pools.pool import Pool
 from pyomo_iop.search.smooth.descent import descend
 
 _SLIDE_TOLERANCE, _SLIDE_STEPS = 1e-3, 8
-_SCAN_POINTS, _SCAN_LEVELS = 8, 2
+_SCAN_POINTS, _SCAN_LEVELS = 8, (2, 8)  # the second if solves are expensive, and if they are cheap
 
 
 class Patterns(Risk):
@@ -80,7 +80,7 @@ class Patterns(Risk):
         pool, rows = Pool(self, theta), np.arange(self.data.n)
         x, thetas, cases = self._listed(rows)
         thetas = np.where(free, thetas, theta)
-        pool.add(cases, thetas, self._integers.completed(x, pool.parameters(cases, thetas)))
+        pool.add(cases, self._integers.completed(x, pool.parameters(cases, thetas)))
         return pool
 
     def slide(
@@ -106,6 +106,7 @@ class Patterns(Risk):
 
     def scan(self, space: ParameterSpace, theta: Array, clock: Clock) -> Array:
         """Try points along each axis in turn, for the unknowns that have no slopes."""
+        affordable = budget.passes(self.model, self.data.n) / _SCAN_POINTS
         for move in free_moves(space, theta):
             points, _ = line_search(
                 self,
@@ -115,7 +116,7 @@ class Patterns(Risk):
                 np.zeros(1, dtype=int),
                 clock,
                 count=_SCAN_POINTS,
-                levels=_SCAN_LEVELS,
+                levels=budget.within(affordable, *_SCAN_LEVELS),
                 zoom=True,
             )
             theta = points[0]

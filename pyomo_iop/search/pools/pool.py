@@ -30,9 +30,7 @@ class Pool:
         model = risk.model
         self.risk, self.origin, self._costs_of = risk, origin, costs_of(model)
         self.rows, self.x = np.zeros(0, dtype=int), np.zeros((len(model.variables), 0))
-        #: The theta at which each solution was found.
-        self.thetas = np.zeros((0, len(origin)))
-        self.losses, self.costs, self.slopes = np.zeros(0), np.zeros(0), self.thetas.copy()
+        self.losses, self.costs, self.slopes = np.zeros(0), np.zeros(0), np.zeros((0, len(origin)))
         #: Where each row's solutions begin.
         self.firsts = self.rows.copy()
         self.prices = np.zeros(risk.data.y.shape[1], dtype=bool)
@@ -54,14 +52,13 @@ class Pool:
         cells = np.where(self.prices[:, None], y, self.cells(x, parameters))
         return self.risk.row_losses(cells, rows)
 
-    def add(self, rows: Array, thetas: Array, x: Array) -> None:
+    def add(self, rows: Array, x: Array) -> None:
         """Add feasible points. Of those that always cost the same, the one that fits best stays."""
         u = self.risk.data.u[rows]
         costs, slopes = self._costs_of(x, u, self.origin)
         losses = self.losses_of(rows, x, parameter_columns(u, self.origin))
         new = np.flatnonzero(np.isfinite(losses + costs + slopes.sum(axis=0) + x.sum(axis=0)))
         self.rows, self.x = np.append(self.rows, rows[new]), np.hstack([self.x, columns(x, new)])
-        self.thetas = np.vstack([self.thetas, thetas[new]])
         self.slopes = np.vstack([self.slopes, slopes.T[new]])
         self.losses = np.append(self.losses, losses[new])
         self.costs = np.append(self.costs, costs[new])
@@ -74,7 +71,7 @@ class Pool:
         self._keep(order[begins])
 
     def _keep(self, index: Array) -> None:
-        self.rows, self.x, self.thetas = self.rows[index], self.x[:, index], self.thetas[index]
+        self.rows, self.x = self.rows[index], self.x[:, index]
         self.losses, self.costs = self.losses[index], self.costs[index]
         self.slopes = self.slopes[index]
         self.firsts = np.flatnonzero(np.diff(self.rows, prepend=-1))

@@ -121,9 +121,13 @@ class PoolSearch:
     ) -> Visit | None:
         """Return a theta that the pools say is worth a visit, with its losses there."""
         visits, risk = self._visits, self._risk
-        pool, space = self._pool(theta, free), self._space.holding(~free, theta)
+        pool, held = self._pool(theta, free), ~free
         if len(pool.firsts) < risk.data.n:  # no pattern suits some row
             return None
+        stakes, known = self._costs.stakes(risk.data.u)
+        if free.all() and self._costs.scale_is_free(theta, known):  # all walls meet at zero
+            held[np.argmax(stakes * np.abs(theta))] = True
+        space = self._space.holding(held, theta)
         for thetas in filter(len, crossings(pool, space, theta)):
             promises = map(visits.valued, thetas, pool.row_losses(thetas).T)
             promise = min(promises, key=lambda some: some.value)
@@ -137,28 +141,24 @@ class PoolSearch:
 
         With a ``margin``, the present best is an incumbent that must be beaten by so much.
         """
-        visits, growth = self._visits, self._growth
-        many = len(visits.rows) >= budget.ROWS_AN_UNKNOWN * self._space.dimension
+        visits, growth, linear = self._visits, self._growth, not self._risk.model.discrete
         if margin and not visits.finished:
             growth.observed()
-        visits.clock.stage, first, failures = "hardening", visits.best, 0
-        for _ in range(2 * _ROUNDS):
-            if visits.finished or failures == _FAILURES:
-                return
+        visits.clock.stage, first, failures, tilt = "hardening", visits.best, 0, linear
+        while not visits.finished and failures < _FAILURES:
             before = visits.best
-            if not (failures or self._risk.model.discrete):  # an LP's pools have not been grown
-                if many and growth.only_noise(before.theta):
-                    return
+            if tilt:  # integer pools have grown already
                 growth.tilted(before.theta)
             theta, free = self._fit_patterns(before.theta, lenient=False)
             promise = self._promise(theta, free, first, margin) if free.any() else None
-            if promise is None and np.array_equal(theta, before.theta):
-                return
             known = len(visits.pool)
-            visits.visit(*((promise.theta, promise.losses) if promise else (theta, None)))
-            if visits.best is before and len(visits.pool) == known:  # the same would be promised
+            if promise or not np.array_equal(theta, before.theta):
+                visits.visit(*((promise.theta, promise.losses) if promise else (theta, None)))
+            stuck = visits.best.value >= before.value and len(visits.pool) == known
+            improved = self._gain(before, visits.best) > _SIGNIFICANT
+            failures, tilt = 0 if improved else failures + 1, linear and (improved or stuck)
+            if stuck and not (linear and growth.stands_out(before.theta)):
                 return
-            failures = 0 if self._gain(before, visits.best) > _SIGNIFICANT else failures + 1
 
     def in_the_choices(self) -> tuple[Array, Noise] | None:
         """Return the likeliest theta and its noise, if the choosers err more than the meters do."""

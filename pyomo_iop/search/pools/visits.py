@@ -65,7 +65,10 @@ class Visits:
 
     def add(self, rows: Array, thetas: Array, x: Array) -> None:
         """New solutions may tie at the best theta, and so change its losses."""
-        (self.pool if self.patterns is None else self.patterns).add(rows, thetas, x)
+        if self.patterns is None:
+            self.pool.add(rows, x)
+        else:
+            self.patterns.add(rows, thetas, x)
         if self._ties_from_pools and np.isfinite(self.best.value):
             theta = self.best.theta
             self.best = self.valued(theta, self.pool.row_losses(theta[None])[:, 0])

@@ -21,7 +21,7 @@ _MUCH_BETTER = 0.1  # of a solution's loss above its row's least
 _DECIMALS = 7  # to which two unit normals that agree are one
 _MARGINS = 5e-4, 5e-6  # in widths of Theta: how far inside a half-space is inside
 _PRICE_OF_MOVING = 1e-3  # a width of Theta, in the worth of a typical half-space
-_REWEIGHTINGS = 4  # each counts a half-space for less the further it stays out of reach
+_REWEIGHTINGS = 3
 _SHARES = np.linspace(1, 0.1, 10)  # of the way to the LP's theta
 
 
@@ -62,22 +62,32 @@ def _program(space: ParameterSpace, theta: Array, normals: Array, needs: Array) 
     )
 
 
+def _moves(program: LinearProgram, shares: Array, shortfall: Array, margin: float) -> list[Array]:
+    """Solve the LP a few times. A half-space counts for less the further it stays out of reach."""
+    moves: list[Array] = []
+    for _ in range(_REWEIGHTINGS):
+        prices = shares / (1 + shortfall / (3 * margin))
+        size = program.size - len(prices)
+        found = program.minimise(np.append(np.full(size, _PRICE_OF_MOVING), prices))
+        if found is None:
+            break
+        rise, fall, shortfall = np.split(found, [size // 2, size])
+        moves.insert(0, rise - fall)
+    return moves
+
+
 def crossings(pool: Pool, space: ParameterSpace, theta: Array) -> Iterator[Array]:
     """Yield some thetas for each margin, the widest first.
 
-    The LP weighs distances, so where wishes conflict it can give up more than it gains. Hence the
-    points on the way to its answers are offered too.
+    The first LP takes either all half-spaces alike, or the near ones first, so that a few wild rows
+    cannot lead it away. Where wishes conflict it can give up more than it gains, so the points on
+    the way to its answers are offered too.
     """
     normals, inside, worth = _half_spaces(pool, theta, space.width)
     for margin in _MARGINS if (inside <= 0).any() else ():
-        program, moves = _program(space, theta, normals, margin - inside), []
-        prices = shares = worth / np.median(worth)
-        for _ in range(_REWEIGHTINGS):
-            found = program.minimise(np.append(np.full(2 * space.size, _PRICE_OF_MOVING), prices))
-            if found is None:
-                return
-            rise, fall, shortfall = np.split(found, [space.size, 2 * space.size])
-            moves.append(_SHARES[:, None] * (rise - fall) * space.width)
-            prices = shares / (1 + shortfall / (3 * margin))
-        thetas = space.restore(theta + np.vstack(moves[::-1]))
+        program, shares = _program(space, theta, normals, margin - inside), worth / np.median(worth)
+        firsts = np.zeros(len(inside)), np.maximum(-inside, 0)
+        moves = [move for first in firsts for move in _moves(program, shares, first, margin)]
+        steps = np.multiply.outer(_SHARES, moves).reshape(-1, space.size) * space.width
+        thetas = space.restore(theta + steps)
         yield thetas[space.contains(thetas)]
