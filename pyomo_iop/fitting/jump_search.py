@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from pyomo_iop.fitting import smooth_search
 from pyomo_iop.fitting.job import Job, Outcome
 from pyomo_iop.fitting.judge import margin
 from pyomo_iop.fitting.starts import sample_counts, semiparametric_start
+from pyomo_iop.forward.compiled import Solution
 from pyomo_iop.forward.route import parameter_columns
 from pyomo_iop.objectives.choices.costs import costs_of
 from pyomo_iop.objectives.choices.weak_prior import WeakPrior
@@ -26,6 +28,13 @@ _PATHS = 3  # where there is no convex start
 _FEW_UNKNOWNS = 6  # below this, ties are sought far and near
 _FAR_TIES, _NEAR_TIES = (0.5, 0.2, 0.05, 1e-2, 1e-3, 1e-5), (1e-2, 1e-3)  # in widths of Theta
 _CHECKED_ROWS, _SCREENING = 12, 4  # on which starts are compared; and the units of work for that
+
+
+class _AnyOptimum(Risk):
+    """It takes the solver's pick at a tie, which is quick, and good enough to compare starts."""
+
+    def fitted(self, forward: Solution, *_: Any, **__: Any) -> Solution:
+        return forward
 
 
 def _sampled(job: Job, risk: Risk, given: list[Array], starts: int | None) -> Minima:
@@ -53,7 +62,9 @@ def _convex_cell(job: Job, risk: Risk, first: Array, starts: int | None) -> Mini
     model, seeds = job.model, first[None]
     checked = parameter_columns(job.data.u[_checked_rows(risk)], first)
     if model.a3_violation or (starts or 1) > 1 or risk.route.solve(checked).status.any():
-        sampled = _sampled(job, risk, [seeds], starts)
+        rough = _AnyOptimum(model, job.data, risk.objective)
+        rough.tally = risk.tally
+        sampled = _sampled(job, rough, [seeds], starts)
         seeds = sampled.theta[np.isfinite(sampled.value)]
     if not len(seeds):
         return Minima.at(first, np.inf)
@@ -70,7 +81,7 @@ def _integer_starts(job: Job, risk: Risk, first: Array, starts: int | None) -> A
     if starts != 1 and (model.a3_violation or starts):
         rows, kept = _checked_rows(risk), starts or _PATHS - 1
         _, samples = sample_counts(budget.passes(model, len(rows), _SCREENING), kept, 0)
-        some = Risk(model, job.data, risk.objective.but(lasting_ties=False), tasks=[rows])
+        some = _AnyOptimum(model, job.data, risk.objective, tasks=[rows])
         seeds += list(screen(some, space.sample(samples, job.rng()), np.zeros(1, int), kept)[0])
     return np.array(seeds)
 

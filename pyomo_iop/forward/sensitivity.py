@@ -12,7 +12,7 @@ from pyomo_iop._clock import check_time
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.kernel import Kernel, SparseKernel
 from pyomo_iop.algebra.sparse_batch import SparseBatch
-from pyomo_iop.algebra.tape import column, entries, involves, select
+from pyomo_iop.algebra.tape import column, entries, held, select
 from pyomo_iop.forward.active_set import REGULARISATION, ActiveSet
 from pyomo_iop.forward.compiled import SOLVED, Compiled, Solution, columns
 from pyomo_iop.forward.equilibrated import Equilibrated
@@ -38,8 +38,9 @@ class Sensitivity:
         self._flags = [ca.SX.sym(name, compiled.size) for name in ("at_lower", "at_upper")]
         program = compiled.program
         self._unknowns = program.theta.numel()
-        #: Whether ``x`` stays put until it jumps, as it does when only an LP's costs change.
-        self.stepwise = program.kind == "LP" and not involves(program.constraints, program.theta)
+        # An LP's ``x`` stays put until it jumps, when only its costs change.
+        self._only_jumps = ~held(program.constraints, program.theta) & (program.kind == "LP")
+        self.stepwise = bool(self._only_jumps.all())
 
     @cached_property
     def _bound_motion(self) -> ca.SX:
@@ -99,6 +100,8 @@ class Sensitivity:
                     for at in (slice(first, first + step) for first in range(0, cases or 1, step))
                 ]
                 slopes = parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
+                if not readout.dual.any():  # a slope of mere rounding would send a search far
+                    slopes[:, self._only_jumps] = 0.0
             return _finite(readout.add_direct_slopes(slopes, solution, parameters))
 
     def _slopes(

@@ -1,8 +1,8 @@
 """Find the cell of Theta whose predictions fit best, and a point well inside it.
 
 A cell is a set on which the solutions stay the same. For a convex problem the barrier's path leads
-to a good one. The pools then improve on that if the problem is an LP with unknown costs, and do
-all the work if it has integers.
+to a good one, and the pools improve on that if it is an LP with unknown costs. With integers, the
+pools do all the work.
 """
 
 from __future__ import annotations
@@ -21,9 +21,11 @@ from pyomo_iop.search.pools.centring import centre
 from pyomo_iop.search.pools.likelihood import Noise
 from pyomo_iop.search.pools.search import Margin, PoolSearch
 from pyomo_iop.search.pools.visits import Visits
-from pyomo_iop.search.smooth.descent import AT_KINKS, Minima
+from pyomo_iop.search.smooth.descent import AT_KINKS, Minima, descend
 from pyomo_iop.search.smooth.local import minimise_locally
 from pyomo_iop.search.smooth.path import follow_path
+
+_FIRST_STEPS = 2
 
 
 def has_pools(model: Model) -> bool:
@@ -124,6 +126,10 @@ def lowest_cell(
             return Minima.at(visits.best.theta, visits.best.value)
         candidates = np.vstack([visits.best.theta, candidates])
     clock.stage = "descending"
+    if len(candidates) > 1:  # a poor one would creep along its jumps for long
+        candidates = (
+            descend(risk, space, candidates, clock=clock, iterations=_FIRST_STEPS).best().theta
+        )
     found = minimise_locally(risk, space, candidates, clock=clock, at_kinks=AT_KINKS)
     if has_pools(model):
         found.theta[0] = well_inside(risk, space, found.theta[0], clock, rng)

@@ -21,7 +21,7 @@ from pyomo_iop.problem.space import ParameterSpace
 from pyomo_iop.search.pools.visits import Visits
 
 _TELLING = 2.0  # in deviations of the noise: an error that shows where a better solution lies
-_BEYOND_NOISE = 0.25  # Gaussian noise has 8% of its squares beyond that error
+_BEYOND_NOISE = 0.25  # of the loss; Gaussian noise has 8% of its squares in excess of that error
 _PULLS = 0.01, 1.0  # the range of a pull's strength; see ``Chosen.pulled``
 _TILTS = 1e-4, 0.1  # the range of a tilt's margin, in widths of Theta
 _COMPETITORS, _PROJECTIONS = 10, 30  # for one tilt
@@ -84,7 +84,7 @@ class Growth:
         return risk.data.weights * (divisors**-2.0 @ squares), noise
 
     def stands_out(self, theta: Array) -> bool:
-        """Whether much more of the loss at ``theta`` is beyond the noise than Gaussian noise leaves."""
+        """Whether the errors at ``theta`` have far heavier tails than Gaussian noise has."""
         visits, pool = self._visits, self._visits.pool
         excess, _ = self._excess(pool.least(pool.gaps(theta)), theta)
         return bool(excess.sum() > _BEYOND_NOISE * visits.best.loss * self._risk.totals[0])

@@ -16,7 +16,6 @@ from pyomo_iop.objectives.batch import BatchLoss
 from pyomo_iop.objectives.choices.costs import costs_of
 from pyomo_iop.objectives.choices.weak_prior import WeakPrior
 from pyomo_iop.problem.space import ParameterSpace
-from pyomo_iop.search import budget
 from pyomo_iop.search.pools.growth import Growth
 from pyomo_iop.search.pools.likelihood import TEMPERATURES, Noise, PoolLikelihood, cell_count
 from pyomo_iop.search.pools.pool import Pool
