@@ -17,7 +17,8 @@ from bench.measure import Rows
 from pyomo_iop import synthetic
 from pyomo_iop.algebra import Array
 
-_ROWS, _NEW_ROWS = 40, 100  # of the corpus's models whose solves are slow
+_ROWS, _NEW_ROWS = 30, 60  # of the corpus's models that have noisy meters, whose solves are slow
+_QUICK = 3  # seconds: a fit in which compiling counts
 
 
 class Case(NamedTuple):
@@ -37,7 +38,7 @@ class Case(NamedTuple):
 
 
 def cases() -> Iterator[tuple[str, Case]]:
-    """The new decisions have no noise of their own, except in the corpus."""
+    """The new decisions have no noise."""
     for name, n in ("fop_a", 1000), ("fop_d", 1000), ("fop_e", 1000), ("fop_s", 100):
         (problem, data, truth), new = (getattr(synthetic, name)(n, seed=k) for k in (0, 1))
         yield name, Case(problem, data, new.data.u, problem.solve(new.data.u, truth).x)
@@ -53,7 +54,7 @@ def cases() -> Iterator[tuple[str, Case]]:
     for name, family in FAMILIES.items():
         rng, rows = np.random.default_rng(0), family.rows if family.proportional else _ROWS
         data = iop.Observations(*family.simulate(rows, rng))
-        new = replace(family, meter=0).simulate(_NEW_ROWS, rng)
+        new = replace(family, meter=0, proportional=0).simulate(_NEW_ROWS, rng)
         yield name.replace("_", " "), Case(family.problem(), data, *new)
 
 
@@ -65,9 +66,10 @@ def rows() -> Rows:
         warnings.simplefilter("ignore", iop.IOPWarning)
         for name, case in cases():
             with stages.tracing() as reached:
-                case.trial()
-            error, spent = case.trial()  # now that everything is compiled
-            for stage in reached:
+                error, spent = case.trial()
+            if spent < _QUICK:
+                error, spent = case.trial()
+            for stage in sorted(reached):
                 with stages.without(stage):
                     other_error, other_spent = case.trial()
                 effects[stage].append((100 * (other_error - error), other_spent / spent, name))

@@ -52,6 +52,8 @@ STAGES: dict[str, tuple[Any, str, Callable[..., Any]]] = {
     "scans": (Patterns, "scan", _argument(2)),
     "centring": (cells, "centre", _nothing),
 }
+#: These return None where they do not apply.
+_MAY_DECLINE = "logit", "Fenchel-Young", "starts that agree", "the barrier's head start"
 
 
 @contextmanager
@@ -67,8 +69,10 @@ def tracing() -> Iterator[set[str]]:
 
     def traced(stage: str, function: Callable[..., Any]) -> Callable[..., Any]:
         def call(*arguments: Any, **options: Any) -> Any:
-            reached.add(stage)
-            return function(*arguments, **options)
+            result = function(*arguments, **options)
+            if result is not None or stage not in _MAY_DECLINE:
+                reached.add(stage)
+            return result
 
         return call
 

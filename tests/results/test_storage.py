@@ -69,7 +69,7 @@ def test_another_problem_is_refused(other, text):
     [
         (lambda text: text[:200], "not complete JSON"),
         (lambda text: "[]", "not a saved fit"),
-        (lambda text: re.sub(r'"version": \d', '"version": 3', text, count=1), "Upgrade"),
+        (lambda text: re.sub(r'"version": \d', '"version": 99', text, count=1), "Upgrade"),
         (lambda text: text.replace('"problem"', '"other"'), "damaged"),
     ],
 )
@@ -88,3 +88,17 @@ def test_format_2_opens():
     assert fit.ranges().loc["theta[2]"].tolist() == pytest.approx([35.5, 100])
     assert "huber loss of the scaled prediction errors" in fit.summary()
     assert fit.predict([60])[0] == pytest.approx([50, 10, 0, 35.5])
+
+
+def test_format_3_opens():
+    """Demand filled the first plant in one row, where any price from 20 to 35 is right."""
+    forward = merit_order((20, 35), lambda m: [m.x, iop.Dual(m.balance)])
+    data = iop.Observations(
+        [30, 50, 70, 90], [[30, 0, 20], [50, 0, 28], [50, 20, 34], [50, 40, 36]]
+    )
+    fit = iop.load_fit(FIXTURE.with_name("fit_format_3.json"), forward, data)
+    assert (fit.theta.iloc[0], fit.objective) == pytest.approx((35, 0.5))
+    assert fit.residuals().iloc[:, 2].tolist() == pytest.approx([0, 0, -1, 1], abs=1e-6)
+    assert fit.details["candidates"]["least_squares"]["score"] == pytest.approx(0.5)
+    assert "assumed in the recorded decisions" in fit.summary()
+    assert "the prediction risk, with lasting ties left free: 0.5" in fit.summary()
