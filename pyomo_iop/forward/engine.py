@@ -26,7 +26,7 @@ from pyomo_iop.forward.compiled import (
 )
 from pyomo_iop.forward.cones import perspective
 from pyomo_iop.forward.conic import Clarabel
-from pyomo_iop.forward.equilibrated import Equilibrated, Kernels
+from pyomo_iop.forward.equilibrated import TIE, Equilibrated, Kernels
 from pyomo_iop.forward.fallback import Highs, Ipopt
 from pyomo_iop.forward.interior import InteriorPoint
 from pyomo_iop.forward.quadratic import DenseQuadratic
@@ -355,12 +355,17 @@ class Engine:
             work.status[index[some[falls]]] = UNBOUNDED
 
     def _one_by_one(self, work: Work) -> None:
-        """Hand what is left to HiGHS, Clarabel and Ipopt, each case in units of its own."""
-        if not work.is_open(ACCEPTABLE).any():
+        """Hand what is left to HiGHS, Clarabel and Ipopt, each case in units of its own.
+
+        Near an LP's tie, a point far from the vertex is acceptable, and which one a batch method
+        ends at depends on the batch. So the simplex method also gets the LPs that are not exact.
+        """
+        wanted = TIE if self.program.kind == "LP" else ACCEPTABLE
+        if not work.is_open(wanted).any():
             return
         work.give_up()
-        for k in np.flatnonzero(work.is_open(ACCEPTABLE))[:, None]:
-            if not work.is_open(ACCEPTABLE)[k]:
+        for k in np.flatnonzero(work.is_open(wanted))[:, None]:
+            if not work.is_open(wanted)[k]:
                 continue
             check_time()
             case = work.cases.take(k)
@@ -369,7 +374,7 @@ class Engine:
                 work.wary = self._wary and not (vouched and self._has_no_ray(scaled, case, x))
                 point = self._from_smooth(scaled, case, x, multipliers)
                 for share in (LEAN, EAGER):
-                    if work.is_open(ACCEPTABLE)[k]:
+                    if work.is_open(wanted)[k]:
                         work.polish(k, case, point, steps=6, pivoting=True, share=share)
                 if not work.is_open(ACCEPTABLE)[k]:
                     break
