@@ -46,6 +46,20 @@ _OPERATORS: dict[type, Any] = {
 }
 
 
+def library() -> Any:
+    return require("pyscipopt", "SCIP is not installed: run pip install pyscipopt")
+
+
+def optimise(scip: Any, verbose: bool = False) -> str:
+    """Run or resume a model. Return SCIP's status, or else the text of its error."""
+    try:
+        with nullcontext() if verbose else silenced(_NOISE):
+            scip.optimize()
+    except Exception as error:  # PySCIPOpt raises plain Exceptions, for numerical trouble too
+        return str(error)
+    return str(scip.getStatus())
+
+
 class _Loader:
     def __init__(self, library: Any, columns: dict[int, Any]) -> None:
         self._library, self._columns = library, columns
@@ -104,7 +118,7 @@ class Scip(Solver):
 
     def __init__(self, name: str) -> None:
         super().__init__(name)
-        self._library = require("pyscipopt", "SCIP is not installed: run pip install pyscipopt")
+        self._library = library()
 
     def run(self, m: Any, parts: Parts, settings: Settings) -> Report:
         """Solve globally, from the variables' values if those are feasible."""
@@ -143,17 +157,14 @@ class Scip(Solver):
                 scip.setParam(name, setting)
             except (KeyError, TypeError, ValueError) as error:
                 raise bad_option("SCIP", name, setting) from error
-        try:
-            with nullcontext() if settings.verbose else silenced(_NOISE):
-                scip.optimize()
-            status = scip.getStatus()
-        except Exception as error:  # PySCIPOpt raises plain Exceptions, for numerical trouble too
-            return Report("scip", "failed", False, str(error))
+        status = optimise(scip, settings.verbose)
         if status == "userinterrupt":
             settings.clock.interrupt()
+        ending = _ENDINGS.get(status, "limit" if status.endswith("limit") else "failed")
+        if ending == "failed":
+            return Report("scip", ending, False, status)
         if scip.getNSols():
             parts.load([scip.getVal(columns[id(var)]) for var in parts.variables])
-        ending = _ENDINGS.get(status, "limit" if status.endswith("limit") else "failed")
         bound = scip.getDualbound()
         known = bound / factor if abs(bound) < 1e19 else None
         return Report("scip", ending, bool(scip.getNSols()), status, known)

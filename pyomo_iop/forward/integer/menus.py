@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import cached_property
 from typing import NamedTuple
 
@@ -11,7 +12,8 @@ import numpy as np
 from pyomo_iop._clock import check_time
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.kernel import Kernel
-from pyomo_iop.forward.compiled import FAILED, INFEASIBLE, SOLVED, UNDEFINED, columns
+from pyomo_iop.errors import NotApplicableError
+from pyomo_iop.forward.compiled import FAILED, INFEASIBLE, SOLVED, UNBOUNDED, UNDEFINED, columns
 from pyomo_iop.forward.integer.oracle import Oracle
 from pyomo_iop.forward.integer.points import implied_bounds, whole_points
 from pyomo_iop.forward.integer.program import ROUNDING, IntegerProgram
@@ -19,6 +21,9 @@ from pyomo_iop.forward.integer.remainder import Remainder
 
 _BLOCK_FLOATS = 100_000  # of a table of cases by options, so that it stays in the cache
 _KEPT_FLOATS = 20_000_000  # of the lists of single cases
+_PENALTIES = np.array([0.0, np.inf])  # for an option that keeps a row, and for one that breaks it
+_LARGEST_M = 1e7  # times a row's continuous terms: beyond it the convex engine loses their digits
+_NEAR_TIE = 1e-7  # of the least cost: a solver might take either option
 
 
 class TooMany(Exception):
@@ -52,7 +57,11 @@ class Menus:
         self._problem, self._remainder, self._own_limit = problem, remainder, limits[1]
         self._kept: dict[bytes, Array] = {}
         self._floats, shared_rows = 0, problem.shared_rows()
-        self._signed = bool((implied_bounds(shared_rows, problem.whole)[0] < 0).any())
+        lower, upper = implied_bounds(shared_rows, problem.whole)
+        self._signed = bool((lower < 0).any())
+        # Costs are counted from within the bounds, so that a far origin takes none of their digits.
+        origin = np.nan_to_num(np.clip(0.0, lower, upper), posinf=0.0, neginf=0.0)
+        self._origin = origin[:, None] if origin.any() else None
         #: The options, a column each, that the shared rows allow; None if they are too many.
         self.shared = self._embedded(whole_points(shared_rows, problem.whole, limits[0]))
         if self.shared is not None and problem.pure:
@@ -80,8 +89,8 @@ class Menus:
 
     def _allowed_by_shared_rows(self, points: Array) -> Array:
         anything = np.ones((self._problem.program.parameters.numel(), 1))
-        excess, sizes = self._shared_rows(points, np.zeros((len(points), 1)), anything)
-        return np.asarray((excess <= ROUNDING * sizes).all(axis=0))
+        excess, allowed = self._shared_rows(points, np.zeros((len(points), 1)), anything)
+        return np.asarray((excess <= allowed).all(axis=0))
 
     @cached_property
     def _shared_rows(self) -> Kernel:
@@ -128,7 +137,7 @@ class Menus:
         ]
 
     def _forbid(self, values: Array, points: Array, entries: Array, sides: Array) -> None:
-        """Make the options that break a case's own affine rows infinitely dear, in place."""
+        """Make the options that break a case's own affine rows infinitely costly, in place."""
         for row, equal, places in self._varying_rows:
             slopes, variables = entries[places].T, self._problem.matrix.columns[places]
             used = points if len(variables) == len(points) else points[variables]
@@ -136,33 +145,33 @@ class Menus:
             margin = ROUNDING * np.abs(np.where(np.isfinite(side), side, 0.0))
             if self._signed or (slopes < 0).any():  # terms may cancel
                 margin = ROUNDING * (np.abs(slopes) @ np.abs(used))
-            excess = slopes @ used
-            excess -= side if equal else side + margin
-            if equal:
-                excess = np.abs(excess) - margin
-            excess *= np.inf  # several times as fast as a mask; fmax passes over the NaN of 0 * inf
-            np.fmax(values, excess, out=values)
+            totals = slopes @ used
+            broken = np.abs(totals - side) > margin if equal else totals > side + margin
+            values += _PENALTIES.take(broken.view(np.uint8))
 
     def _values(self, points: Array, parameters: Array, tilt: Array) -> Array:
         """Return the options' costs; for a linear objective ``tilt`` holds all of those."""
-        problem, values = self._problem, tilt.T @ points
+        problem = self._problem
+        values = tilt.T @ (points if self._origin is None else points - self._origin)
         x, at = points[:, None], parameters[:, :, None]
         if not problem.linear_cost:
-            values += problem.value(x, at)
+            values += problem.varying_value(x, at)
             values[np.isnan(values)] = np.inf  # outside the objective's domain
         if (problem.varying & ~problem.affine).any():
-            excess, sizes = self._curved_rows(x, np.zeros((len(x), 1, 1)), at)
-            values[~(excess <= ROUNDING * sizes).all(axis=0)] = np.inf
+            excess, allowed = self._curved_rows(x, np.zeros((len(x), 1, 1)), at)
+            values[~(excess <= allowed).all(axis=0)] = np.inf
         return values
 
     def _completed(self, cases: Array, points: Array, parameters: Array, tilt: Array) -> Menu:
         assert self._remainder is not None
         x, codes = self._remainder.complete_each(points, parameters, tilt)
-        values = self._problem.value(x, parameters[:, :, None]) + np.einsum("jck,jc->ck", x, tilt)
-        values = np.where(codes == SOLVED, values, np.inf)
+        values = self._problem.varying_value(x, parameters[:, :, None])
+        values = np.where(codes == SOLVED, values + np.einsum("jck,jc->ck", x, tilt), np.inf)
         # An option that is unbounded, or whose value is in doubt, leaves its whole case so.
-        trouble = np.where(codes > INFEASIBLE, codes, FAILED + 1).min(axis=1, initial=FAILED + 1)
-        status = np.where(trouble <= FAILED, trouble, SOLVED)
+        unbounded, undefined, failed = (
+            (codes == code).any(axis=1) for code in (UNBOUNDED, UNDEFINED, FAILED)
+        )
+        status = np.select([unbounded, undefined, failed], [UNBOUNDED, UNDEFINED, FAILED], SOLVED)
         return Menu(cases, np.nan_to_num(x), values, status)
 
     def __call__(self, parameters: Array, tilt: Array, width: int = 1) -> Iterator[Menu]:
@@ -193,11 +202,16 @@ class Menus:
 
 
 class Listed(Oracle):
-    """Takes the cheapest option. Once some case has too many, ``fallback`` takes over."""
+    """Takes the cheapest option. Once some case has too many, ``fallback`` takes over.
+
+    Where that can happen it also takes the ties, so that no answer depends on when it happened.
+    And it takes the cases with a very large M.
+    """
 
     def __init__(self, problem: IntegerProgram, menus: Menus, fallback: Oracle) -> None:
         super().__init__(problem)
         self._menus, self._fallback, self._given_up = menus, fallback, False
+        self.backup = fallback
         if menus.shared is None:
             self.name = f"a list of each row's options if they are few, else {fallback.name}"
             self.effort = fallback.effort
@@ -208,26 +222,37 @@ class Listed(Oracle):
             self.name += " for the integers, each with the best of the other decisions"
         self.effort = 1 + count * menus.effort
 
-    def _cheapest(self, parameters: Array, tilt: Array) -> tuple[Array, Array]:
+    def _cheapest(self, parameters: Array, tilt: Array) -> tuple[Array, Array, Array]:
+        """Return the points and the statuses, and flag the ties in lists of single cases."""
         x, status = np.zeros(tilt.shape), np.full(tilt.shape[1], INFEASIBLE, dtype=np.int8)
+        tied = np.zeros(len(status), dtype=bool)
         for cases, points, values, codes in self._menus(parameters, tilt):
-            some = np.zeros(len(cases), dtype=bool)
+            least = values.min(axis=1, initial=np.inf, keepdims=True)
+            some = least[:, 0] < np.inf
             if values.size:
-                best, each = values.argmin(axis=1), np.arange(len(cases))
-                x[:, cases] = points[:, each if points.shape[1] > 1 else 0, best]
-                some = values[each, best] < np.inf
+                # The first of the cheapest: their last digits vary with the size of the batch.
+                rounding = ROUNDING * np.abs(np.nan_to_num(least))
+                best = (values <= least + rounding).argmax(axis=1)
+                x[:, cases] = points[:, np.arange(len(cases)) if points.shape[1] > 1 else 0, best]
+            if self._menus.shared is None:
+                tied[cases] = some & ((values <= least + _NEAR_TIE * np.abs(least)).sum(axis=1) > 1)
             status[cases] = np.where(some | (codes != SOLVED), codes, INFEASIBLE)
-        return x, status
+        return x, status, tied
 
     def minimise(self, parameters: Array, tilt: Array) -> tuple[Array, Array]:
+        x, status, passed_on = self._cheapest(parameters, tilt)
+        if not self.problem.pure:
+            passed_on |= self.problem.frame(parameters).largest_m > _LARGEST_M
+        if (cases := np.flatnonzero(passed_on)).size:
+            some = columns(parameters, cases), columns(tilt, cases)
+            with suppress(NotApplicableError):  # then the lists are the only way
+                x[:, cases], status[cases] = self._fallback.checked(*some)
+        return x, status
+
+    def checked(self, parameters: Array, tilt: Array) -> tuple[Array, Array]:
         if not (self._given_up or self._menus.full):
             try:
-                x, status = self._cheapest(parameters, tilt)
+                return super().checked(parameters, tilt)
             except TooMany:
                 self._given_up = True
-            else:
-                if (left := np.flatnonzero(status == FAILED)).size:
-                    some = columns(parameters, left), columns(tilt, left)
-                    x[:, left], status[left] = self._fallback.minimise(*some)
-                return x, status
-        return self._fallback.minimise(parameters, tilt)
+        return self._fallback.checked(parameters, tilt)

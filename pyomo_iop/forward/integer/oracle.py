@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from contextlib import suppress
 
 import numpy as np
 
 from pyomo_iop._clock import check_time
 from pyomo_iop.algebra import Array
+from pyomo_iop.errors import NotApplicableError
 from pyomo_iop.forward.compiled import FAILED, SOLVED, UNDEFINED, Solution, columns
 from pyomo_iop.forward.integer.program import IntegerProgram
 
-_CHUNK_FLOATS = 1_000_000
+_CHUNK_FLOATS = 1_000_000  # in a chunk that stays in the cache ...
+_MOST_FLOATS = 4_000_000  # ... and in one of a large program
 
 
 class Oracle(ABC):
@@ -20,15 +23,30 @@ class Oracle(ABC):
     #: The method, in words, and the rough cost of one case in microseconds.
     name: str
     effort: float
+    #: Takes the cases that this one leaves in doubt.
+    backup: Oracle | None = None
 
     def __init__(self, problem: IntegerProgram) -> None:
         self.problem = problem
         footprint = problem.program.jacobian.nnz() + problem.program.parameters.numel()
-        self.chunk = int(np.clip(_CHUNK_FLOATS // (footprint + problem.size), 512, 16384))
+        footprint += problem.size
+        least = min(512, _MOST_FLOATS // footprint + 1)
+        self.chunk = int(np.clip(_CHUNK_FLOATS // footprint, least, 16384))
 
     @abstractmethod
     def minimise(self, parameters: Array, tilt: Array) -> tuple[Array, Array]:
         """Return a point and a status for each case; both are checked afterwards."""
+
+    def checked(self, parameters: Array, tilt: Array) -> tuple[Array, Array]:
+        """Return points and statuses; a point that breaks a constraint is not solved."""
+        x, status = self.minimise(parameters, tilt)
+        x[:, status != SOLVED] = 0.0
+        status[(status == SOLVED) & ~self.problem.feasible(x, parameters)] = FAILED
+        if self.backup is not None and (cases := np.flatnonzero(status == FAILED)).size:
+            some = columns(parameters, cases), columns(tilt, cases)
+            with suppress(NotApplicableError):  # SCIP lacks a function, so they stay failed
+                x[:, cases], status[cases] = self.backup.checked(*some)
+        return x, status
 
     def solve(self, parameters: Array, tilt: Array | None = None) -> Solution:
         """Return checked solutions, whose values leave out the tilt; NaN where there is none."""
@@ -42,9 +60,8 @@ class Oracle(ABC):
                 check_time()
                 cases = defined[first : first + self.chunk]
                 at = columns(parameters, cases)
-                points, codes = self.minimise(at, columns(tilt, cases))
+                points, codes = self.checked(at, columns(tilt, cases))
                 values = problem.value(points, at)
-                codes[(codes == SOLVED) & ~problem.feasible(points, at)] = FAILED
                 codes[(codes == SOLVED) & ~np.isfinite(values)] = UNDEFINED
                 x[:, cases] = np.where(codes == SOLVED, points + 0.0, np.nan)
                 value[cases], status[cases] = np.where(codes == SOLVED, values, np.nan), codes

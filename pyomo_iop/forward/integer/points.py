@@ -2,62 +2,37 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from pyomo_iop.algebra import Array
+from pyomo_iop.forward.integer.affine import MARGIN, Affine
 from pyomo_iop.forward.integer.program import Rows
 
-_MARGIN = 1e-9  # of a row's terms: the list errs towards a point, which is then checked exactly
-_PROPAGATIONS = 200
 
-
-def _one_sided(rows: Rows) -> tuple[Array, Array, Array, Array]:
-    """Return the row, the variable and the value of each entry of ``A x <= b``, and b."""
+def _as_batch(rows: Rows, whole: Array) -> Affine:
     matrix = rows.matrix.tocoo()
-    twice = rows.equal[matrix.row]
-    mirrors = len(rows.sides) + np.cumsum(rows.equal) - 1
-    return (
-        np.append(matrix.row, mirrors[matrix.row[twice]]),
-        np.append(matrix.col, matrix.col[twice]),
-        np.append(matrix.data, -matrix.data[twice]),
-        np.append(rows.sides, -rows.sides[rows.equal]),
-    )
+    numbers = matrix.data[:, None], rows.sides[:, None]
+    return Affine(matrix.row, matrix.col, *numbers, rows.equal, whole)
 
 
 def implied_bounds(rows: Rows, whole: Array) -> tuple[Array, Array]:
     """Return the bounds that follow from the rows, one row at a time."""
-    row, variable, value, sides = _one_sided(rows)
-    lower, upper = np.full(len(whole), -np.inf), np.full(len(whole), np.inf)
-    for _ in range(_PROPAGATIONS):
-        least = value * np.where(value > 0, lower[variable], upper[variable])
-        endless, least = np.isinf(least), np.where(np.isinf(least), 0.0, least)
-        others = np.bincount(row, least, len(sides))[row] - least
-        terms = (np.abs(sides) + np.bincount(row, np.abs(least), len(sides)))[row]
-        limits = (sides[row] + _MARGIN * terms - others) / value
-        usable = (np.bincount(row, endless, len(sides))[row] == endless) & np.isfinite(limits)
-        low, high = lower.copy(), upper.copy()
-        np.maximum.at(low, variable[usable & (value < 0)], limits[usable & (value < 0)])
-        np.minimum.at(high, variable[usable & (value > 0)], limits[usable & (value > 0)])
-        low, high = np.where(whole, np.ceil(low), low), np.where(whole, np.floor(high), high)
-        newly_finite = (np.isfinite(high) != np.isfinite(upper)) | (
-            np.isfinite(low) != np.isfinite(lower)
-        )
-        moved = newly_finite | (whole & ((low != lower) | (high != upper)))
-        lower, upper = low, high
-        if not moved.any() or (lower > upper).any():
-            break
-    return lower, upper
+    lower, upper = _as_batch(rows, whole).implied_bounds()
+    return lower[:, 0], upper[:, 0]
 
 
-def _order(row: Array, variable: Array, whole: Array) -> list[int]:
+def _order(row: Array, variable: Array, whole: Array) -> Iterator[int]:
     """Order the whole variables so that rows are finished early, when they rule out the most."""
-    waiting, order = whole.copy(), []
+    waiting = whole.copy()
     while (entries := np.flatnonzero(waiting[variable])).size:
         left = np.bincount(row[entries])[row[entries]]
         begun = left < np.bincount(row)[row[entries]]
-        order.append(int(variable[entries[np.lexsort((left, ~begun))[0]]]))
-        waiting[order[-1]] = False
-    return order + np.flatnonzero(waiting).tolist()
+        chosen = int(variable[entries[np.lexsort((left, ~begun))[0]]])
+        waiting[chosen] = False
+        yield chosen
+    yield from np.flatnonzero(waiting).tolist()
 
 
 def whole_points(rows: Rows, whole: Array, limit: int) -> Array | None:
@@ -71,17 +46,19 @@ def whole_points(rows: Rows, whole: Array, limit: int) -> Array | None:
         return np.zeros((0, np.count_nonzero(whole)))
     if not np.isfinite((upper - lower)[whole]).all():
         return None
-    row, variable, value, sides = _one_sided(rows)
+    row, variable, value, sides, *_ = _as_batch(rows, whole).one_sided()
+    value, sides = value[:, 0], sides[:, 0]
     least = value * np.where(value > 0, lower[variable], upper[variable])
     terms = np.abs(sides) + np.bincount(row, np.abs(least), len(sides))
-    room = sides + _MARGIN * terms - np.bincount(row, least, len(sides))
+    room = sides + MARGIN * terms - np.bincount(row, least, len(sides))
     binding = np.isfinite(room) & (np.bincount(row, minlength=len(sides)) > 1)
     real = binding[row] & whole[variable]
-    order, unfixed = _order(row[real], variable[real], whole), np.bincount(row[real])
+    order, unfixed = [], np.bincount(row[real])
     # For each row that is partly fixed, the room that each partial point leaves in it.
     left: dict[int, Array] = {}
     count, steps = 1, []
-    for k in order:
+    for k in _order(row[real], variable[real], whole):
+        order.append(k)
         low, high = np.full(count, lower[k]), np.full(count, upper[k])
         entries = np.flatnonzero((variable == k) & binding[row]).tolist()
         for entry in entries:

@@ -10,14 +10,21 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_iop.algebra import Array
+from pyomo_iop.algebra.graph import Polynomials
 from pyomo_iop.algebra.kernel import Kernel, SparseKernel
 from pyomo_iop.algebra.tape import column, depends, involves, select
+from pyomo_iop.forward.equilibrated import ORIGIN_SHARE
+from pyomo_iop.forward.integer.affine import Affine
+from pyomo_iop.forward.integer.frame import NOISE
+from pyomo_iop.forward.integer.framing import Framing
 from pyomo_iop.problem.program import Program
 
-#: The share of a row's terms by which rounding, or else an outside solver, may leave it violated.
-ROUNDING, SOLVER_TOLERANCE = 1e-12, 1e-6
+#: The share of a row's terms by which rounding may leave it violated; an M is one of those terms.
+ROUNDING = 1e-14
+#: The share of its continuous terms by which an outside solver may.
+SOLVER_TOLERANCE = 1e-6
+_LONG_SUM = 50  # terms: the rounding of a longer row grows with its length
 _ASIDE = 0.25  # of a unit: there a square root's slope is that of its first whole step
-_UNIT_ROUNDS = 4  # how many rows away from a known size a continuous variable may be
 
 
 class Rows(NamedTuple):
@@ -48,6 +55,27 @@ class IntegerProgram:
 
     def value(self, x: Array, parameters: Array) -> Array:
         return self._value(x, parameters)[0][0]
+
+    @cached_property
+    def varying_cost(self) -> ca.SX:
+        """The objective without its constant terms, which would swallow its last digits."""
+        terms = Polynomials(self.program.x).terms(self.program.f)
+        return sum((term.value for term in terms if term.factors), ca.SX(0))
+
+    @cached_property
+    def _varying_value(self) -> Kernel:
+        return Kernel(self._symbols, [self.varying_cost])
+
+    def varying_value(self, x: Array, parameters: Array) -> Array:
+        return self._varying_value(x, parameters)[0][0]
+
+    @cached_property
+    def _curvatures(self) -> Kernel:
+        return Kernel(self._symbols, [ca.diag(self.program.hessian)])
+
+    def curvatures(self, x: Array, parameters: Array) -> Array:
+        """Return the diagonal of the objective's Hessian."""
+        return self._curvatures(x, parameters)[0]
 
     @cached_property
     def _gradient(self) -> Kernel:
@@ -93,51 +121,57 @@ class IntegerProgram:
 
     def shared_rows(self) -> Rows:
         """Return the affine rows that are the same in every case."""
-        with np.errstate(all="ignore"):
-            entries, sides = self.coefficients(np.ones((self.program.parameters.numel(), 1)))
+        entries, sides = self.pattern.entries, self.pattern.sides
         return self.rows(entries[:, 0], sides[:, 0], ~self.varying[self.affine])
 
-    def units(self, parameters: Array) -> Array:
-        """Return a typical size for each variable in each case; that of an integer is one.
-
-        A continuous variable is as large as it must be to balance the other terms of its rows.
-        """
-        units = np.tile(np.where(self.whole, 1.0, np.nan)[:, None], parameters.shape[1])
-        if self.pure:
-            return units
-        rows, variables = self.matrix.rows, self.matrix.columns
-        entries, sides = (
-            np.abs(np.nan_to_num(part, posinf=0.0, neginf=0.0))
-            for part in self.coefficients(parameters)
+    def affine_rows(self, parameters: Array) -> Affine:
+        """Return the affine rows, with a column of numbers for each case."""
+        matrix, equal = self.matrix, self.equal[self.affine]
+        return Affine(
+            matrix.rows, matrix.columns, *self.coefficients(parameters), equal, self.whole
         )
-        count = len(rows)
-        gather = sp.csr_matrix((np.ones(count), (variables, range(count))), (self.size, count))
-        with np.errstate(all="ignore"):
-            for _ in range(_UNIT_ROUNDS):
-                sizes = sides.copy()
-                np.maximum.at(sizes, rows, np.nan_to_num(entries * units[variables]))
-                logs = np.log(sizes[rows] / entries)
-                known = np.isfinite(logs)
-                means = (gather @ np.where(known, logs, 0.0)) / (gather @ known)
-                units = np.where(np.isnan(units), np.exp(means), units)
-                if not np.isnan(units).any():
-                    break
-        return np.nan_to_num(units, nan=1.0)
+
+    @cached_property
+    def pattern(self) -> Affine:
+        """The affine rows of one case, for what all cases share."""
+        return self.affine_rows(np.ones((self.program.parameters.numel(), 1)))
+
+    @cached_property
+    def frame(self) -> Framing:
+        """``parameters ->`` the cases' origins and units."""
+        return Framing(self.program, self.whole, self.affine_rows)
+
+    def units(self, parameters: Array) -> Array:
+        """Return a typical size for each variable in each case; that of an integer is one."""
+        ones = np.ones((self.size, parameters.shape[1]))
+        return ones if self.pure else ones * self.frame(parameters).unit
+
+    def sizes_at(self, x: Array, parameters: Array) -> Array:
+        """Return the sizes of some points' entries; a continuous one shares its neighbours'."""
+        if self.pure:
+            return np.abs(x)
+        return np.abs(x) + self.frame(parameters).sizes_at(x) * ~self.whole[:, None]
 
     def excess_kernel(self, which: Array) -> Kernel:
-        """``(x, slack, parameters) ->`` how far the flagged rows are violated, and their terms."""
+        """``(x, error, parameters) ->`` the flagged rows' violations, and how large those may be.
+
+        That allows for rounding, and for an ``error`` in each variable.
+        """
         program, index = self.program, np.flatnonzero(which)
-        rows, slopes = select(program.constraints, index), select(program.jacobian, index)
-        slack = ca.SX.sym("slack", self.size)
+        rows, slopes = select(program.constraints, index), ca.fabs(select(program.jacobian, index))
+        error = ca.SX.sym("error", self.size)
         split = int(np.count_nonzero(~self.equal[index]))
         signed, exact = select(rows, range(split)), select(rows, range(split, len(index)))
-        slopes = ca.fabs(slopes)
         if not self.affine[index].all():  # a root's slope at or near zero says nothing of its size
-            slopes = ca.fmin(slopes, ca.substitute(slopes, program.x, program.x + slack))
+            aside = program.x + error / SOLVER_TOLERANCE
+            slopes = ca.fmin(slopes, ca.substitute(slopes, program.x, aside))
             slopes = ca.if_else(slopes < np.inf, slopes, 0)
-        sizes = slopes @ (ca.fabs(program.x) + slack)
+        lengths = np.bincount(np.array(slopes.sparsity().row(), dtype=int), minlength=len(index))
+        rounding = ROUNDING * ca.fabs(program.x)
+        allowed = slopes @ (rounding if self.pure else rounding + error)
+        allowed *= ca.DM(np.maximum(lengths / _LONG_SUM, 1.0))
         return Kernel(
-            [program.x, slack, program.parameters], [column([signed, ca.fabs(exact)]), sizes]
+            [program.x, error, program.parameters], [column([signed, ca.fabs(exact)]), allowed]
         )
 
     @cached_property
@@ -145,16 +179,21 @@ class IntegerProgram:
         return self.excess_kernel(np.ones(len(self.equal), dtype=bool))
 
     def violated(self, x: Array, parameters: Array) -> Array:
-        """Flag the constraints that each point breaks, ``(rows, cases)``."""
-        slack = self.units(parameters) * ~self.whole[:, None]
-        excess, sizes = self._excess(x, slack, parameters)
-        # Whole numbers are exact, so they leave a large limit no room for one more.
-        return ~(excess <= self._tolerances[:, None] * sizes)
+        """Flag the constraints that each point breaks, ``(rows, cases)``.
 
-    @cached_property
-    def _tolerances(self) -> Array:
-        continuous = select(self.program.x, np.flatnonzero(~self.whole))
-        return np.where(depends(self.program.constraints, continuous), SOLVER_TOLERANCE, ROUNDING)
+        Integers are exact, and the other sizes come from the point, so an M buys it no room.
+        """
+        excess, allowed = self._excess(x, np.zeros((self.size, 1)), parameters)
+        if self.pure or (excess <= allowed).all():
+            return ~(excess <= allowed)
+        frame, continuous = self.frame(parameters), ~self.whole[:, None]
+        error = SOLVER_TOLERANCE * (np.abs(x - frame.origin) + ORIGIN_SHARE * np.abs(x))
+        error += NOISE * frame.unit
+        excess, allowed = self._excess(x, error * continuous, parameters)
+        if not (excess <= allowed).all():  # a variable near zero may err as its neighbours do
+            error += SOLVER_TOLERANCE * frame.sizes_at(x)
+            excess, allowed = self._excess(x, error * continuous, parameters)
+        return ~(excess <= allowed)
 
     def feasible(self, x: Array, parameters: Array) -> Array:
         """Flag the points that are whole where they must be, and that break no constraint."""

@@ -15,7 +15,7 @@ from pyomo_iop.algebra.tape import column, depends, involves, select
 from pyomo_iop.errors import ModelError
 from pyomo_iop.forward.compiled import INFEASIBLE, SOLVED, columns
 from pyomo_iop.forward.engine import Engine
-from pyomo_iop.forward.integer.program import ROUNDING, IntegerProgram
+from pyomo_iop.forward.integer.program import IntegerProgram
 from pyomo_iop.problem.convexity import Convexity
 from pyomo_iop.problem.program import Program
 from pyomo_iop.problem.space import ParameterSpace
@@ -87,8 +87,8 @@ class Remainder:
         """Return the points with their continuous entries at their best, and a status for each."""
         inputs, compiled = self._inputs(x, parameters, tilt), self.engine.compiled
         cases = compiled.cases(inputs)
-        excess, sizes = self._of_integers(x, np.zeros((len(x), 1)), parameters)
-        lost = (excess > ROUNDING * sizes).any(axis=0) | compiled.crossed(cases).any(axis=0)
+        excess, allowed = self._of_integers(x, np.zeros((len(x), 1)), parameters)
+        lost = (excess > allowed).any(axis=0) | compiled.crossed(cases).any(axis=0)
         lost |= self._hopeless(cases.lower, cases.upper, inputs)[0].any(axis=0)
         x, status = x.copy(), np.full(x.shape[1], INFEASIBLE, dtype=np.int8)
         if (left := np.flatnonzero(~lost)).size:

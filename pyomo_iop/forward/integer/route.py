@@ -135,7 +135,7 @@ class IntegerRoute(Route):
 
     def _rounding(self, x: Array, parameters: Array) -> Array:
         """Return the difference in cost that still counts as a tie."""
-        sizes = np.abs(x) + self.problem.units(parameters) * ~self.problem.whole[:, None]
+        sizes = self.problem.sizes_at(x, parameters)
         return _SAME_COST * (np.abs(self.problem.costs(parameters, x)) * sizes).sum(axis=0)
 
     def _nudged(self, solution: Solution, parameters: Array, sign: float) -> tuple[Solution, Array]:

@@ -63,9 +63,10 @@ def states_choices(model: Model, data: Observations) -> bool:
     else:
         at = parameter_columns(data.u[rows], model.space.centre)
         every = np.ones(len(problem.equal), dtype=bool)
-        excess, sizes = problem.excess_kernel(every)(x, problem.units(at), at)
-        corner = (np.abs(excess) <= _TIGHT * sizes).sum(axis=0) >= problem.size
-        exact = corner & (excess <= _TIGHT * sizes).all(axis=0)
+        error = _TIGHT * (np.abs(x) + problem.units(at))
+        excess, allowed = problem.excess_kernel(every)(x, error, at)
+        corner = (np.abs(excess) <= allowed).sum(axis=0) >= problem.size
+        exact = corner & (excess <= allowed).all(axis=0)
     return bool(exact.mean() >= _MOST)
 
 
