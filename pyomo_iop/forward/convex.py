@@ -9,7 +9,6 @@ from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.kernel import Kernel
 from pyomo_iop.algebra.tape import select
 from pyomo_iop.forward.barrier.centre import tie_targets
-from pyomo_iop.forward.barrier.head_start import head_start
 from pyomo_iop.forward.compiled import SOLVED, Compiled, Solution, columns
 from pyomo_iop.forward.engine import Engine
 from pyomo_iop.forward.explanation import explain
@@ -108,7 +107,6 @@ class ConvexRoute(Route):
     def solve(
         self, parameters: Array, warm: Solution | None = None, groups: Array | None = None
     ) -> Solution:
-        warm = warm or head_start(self.model, self._engine, parameters)
         return self._engine.solve(parameters, warm, groups)
 
     def observe(self, solution: Solution, parameters: Array) -> Array:

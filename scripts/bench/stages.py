@@ -10,7 +10,6 @@ from unittest.mock import patch
 import numpy as np
 
 from pyomo_iop.fitting import judge, jump_search, smooth_search
-from pyomo_iop.forward import convex
 from pyomo_iop.methods import auto
 from pyomo_iop.search import cells
 from pyomo_iop.search.pools.growth import Growth
@@ -40,7 +39,6 @@ STAGES: dict[str, tuple[Any, str, Callable[..., Any]]] = {
     "restarts nearby": (smooth_search, "restart_nearby", _argument(2)),
     "the convex start": (path, "_convex_start", _argument(3)),
     "the barrier's path": (cells, "follow_path", lambda *_, **__: iter(())),
-    "the barrier's head start": (convex, "head_start", _nothing),
     "integer starts": (jump_search, "_integer_starts", lambda _, __, first, ___: first[None]),
     "learning": (PoolSearch, "learn", _nothing),
     "hardening": (PoolSearch, "harden", _nothing),
@@ -53,7 +51,7 @@ STAGES: dict[str, tuple[Any, str, Callable[..., Any]]] = {
     "centring": (cells, "centre", _nothing),
 }
 #: These return None where they do not apply.
-_MAY_DECLINE = "logit", "Fenchel-Young", "starts that agree", "the barrier's head start"
+_MAY_DECLINE = "logit", "Fenchel-Young", "starts that agree"
 
 
 @contextmanager

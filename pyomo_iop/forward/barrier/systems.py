@@ -45,7 +45,7 @@ class Reduced:
         self.footprint = free**2
 
     @staticmethod
-    def may_apply(form: Form) -> bool:
+    def _may_apply(form: Form) -> bool:
         """Judge by the shapes alone, as if no equality were redundant."""
         count, size = form.h_slopes.shape
         fixed = form.g_slopes.fixed is not None and form.h_slopes.fixed is not None
@@ -54,7 +54,7 @@ class Reduced:
 
     @staticmethod
     def of(form: Form, sizes: Sizes) -> Reduced | None:
-        if not Reduced.may_apply(form):
+        if not Reduced._may_apply(form):
             return None
         elimination = Elimination(form.h_slopes.fixed, sizes.x[:, 0])
         free = elimination.basis.shape[1]

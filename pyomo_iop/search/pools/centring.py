@@ -15,7 +15,7 @@ from pyomo_iop.problem.space import ParameterSpace
 from pyomo_iop.search import budget
 from pyomo_iop.search.lines import chord, free_moves
 from pyomo_iop.search.pools.likelihood import penalty_weight
-from pyomo_iop.search.pools.visits import SAME_VALUE, Visits
+from pyomo_iop.search.pools.visits import Visits
 
 _FIRST_TRIES = np.geomspace(1, 1e-6, 7)  # shares of the way to the edge of Theta
 _PRECISION = 1e-6  # of a chord
@@ -31,11 +31,6 @@ def _room(space: ParameterSpace, theta: Array, moves: Array) -> Array:
     return np.where(np.isfinite(ends), ends, (np.abs(moves) / space.width) @ sizes)
 
 
-def _level(visits: Visits) -> float:
-    """The mean loss up to which a theta is in the best one's cell."""
-    return visits.best.loss * (1 + SAME_VALUE) + visits.risk.exact
-
-
 def _reach(visits: Visits, space: ParameterSpace, theta: Array, move: Array) -> float:
     """Return how often a move can be made within the cell; on patterns, roughly."""
     risk, patterns, outside = visits.risk, visits.patterns, _room(space, theta, move[None])[0]
@@ -45,7 +40,7 @@ def _reach(visits: Visits, space: ParameterSpace, theta: Array, move: Array) -> 
     def stays(step: float) -> bool:
         trial = space.restore((theta + step * move)[None])
         penalty = risk.objective.penalty(trial, risk.totals[0]).value[0]
-        return bool(patterns(trial).value[0] - penalty <= _level(visits))
+        return bool(patterns(trial).value[0] - penalty <= visits.level)
 
     for inside in outside * _FIRST_TRIES:
         if stays(inside):
@@ -108,11 +103,11 @@ def centre(visits: Visits, space: ParameterSpace) -> None:
     for _ in range(budget.within(budget.passes(risk.model, risk.data.n), *_ROUNDS)):
         if visits.clock.expired() or not space.dimension:
             return
-        theta, level = visits.best.theta, _level(visits)
+        theta, level = visits.best.theta, visits.level
         shrank = pooled and _probe_edges(visits, space, theta)
         for _ in range(_SWEEPS if pooled and space.dimension > 1 else 1):
             theta = _sweep(visits, space, theta)
-        if (visit := visits.visit(theta)).loss <= level:
+        if (visit := visits.visit(theta, visits.best.losses)).loss <= level:
             visits.accept(visit)
             if not shrank:
                 return

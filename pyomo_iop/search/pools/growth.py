@@ -20,8 +20,8 @@ from pyomo_iop.objectives.points import points_like
 from pyomo_iop.problem.space import ParameterSpace
 from pyomo_iop.search.pools.visits import Visits
 
-_TELLING = 2.0  # in deviations of the noise: an error that shows where a better solution lies
-_BEYOND_NOISE = 0.25  # of the loss; Gaussian noise has 8% of its squares in excess of that error
+_TELLING, _GROSS = 2.0, 6.0  # in deviations: errors that noise may not explain, and that it cannot
+_WITH_THE_WORST = 0.3  # the share of a row's largest error below which others are left out
 _PULLS = 0.01, 1.0  # the range of a pull's strength; see ``Chosen.pulled``
 _TILTS = 1e-4, 0.1  # the range of a tilt's margin, in widths of Theta
 _COMPETITORS, _PROJECTIONS = 10, 30  # for one tilt
@@ -72,22 +72,21 @@ class Growth:
             )
             visits.add(rows, thetas, x)
 
-    def _excess(self, index: Array, theta: Array) -> tuple[Array, Array]:
-        """Return by how much one solution a row misses, beyond noise; and each column's noise."""
+    def _errors(self, index: Array, theta: Array) -> tuple[Array, Array]:
+        """Return the sizes of the errors of one solution a row: scaled, and over their noise."""
         risk, pool = self._risk, self._visits.pool
         cells = pool.cells(columns(pool.x, index), parameter_columns(risk.data.u, theta))
         errors = np.where(pool.prices[:, None], np.nan, risk.data.y.T - cells)
-        divisors = risk.objective.divisors(len(errors))
-        noise = np.array([robust_size(column[~np.isnan(column)]) for column in errors])
-        noise = np.maximum(noise, risk.exact**0.5 * divisors)[:, None]
-        squares = np.maximum(np.nan_to_num(errors) ** 2 - (_TELLING * noise) ** 2, 0)
-        return risk.data.weights * (divisors**-2.0 @ squares), noise
+        errors /= risk.objective.divisors(len(errors))[:, None]
+        noise = np.array([[robust_size(column[~np.isnan(column)])] for column in errors])
+        errors = np.abs(np.nan_to_num(errors))
+        return errors, errors / np.maximum(noise, risk.exact**0.5)
 
     def stands_out(self, theta: Array) -> bool:
-        """Whether the errors at ``theta`` have far heavier tails than Gaussian noise has."""
-        visits, pool = self._visits, self._visits.pool
-        excess, _ = self._excess(pool.least(pool.gaps(theta)), theta)
-        return bool(excess.sum() > _BEYOND_NOISE * visits.best.loss * self._risk.totals[0])
+        """Whether an error at ``theta`` is well beyond the largest that Gaussian noise has."""
+        pool = self._visits.pool
+        _, deviations = self._errors(pool.least(pool.gaps(theta)), theta)
+        return bool(deviations.max() > np.sqrt(2 * np.log(deviations.size)) + _TELLING)
 
     def _favouring(self, theta: Array, rows: Array, points: Array) -> Array:
         """Return thetas near ``theta`` at which each point costs less than its row's solutions.
@@ -126,7 +125,11 @@ class Growth:
         rounds = 1 + visits.batch // len(visits.rows)
         for _ in range(rounds):
             best = pool.least(pool.losses)
-            shares, noise = self._excess(best, theta)
+            errors, deviations = self._errors(best, theta)
+            # A cell tells where a better solution lies if noise hardly explains its error.
+            telling = deviations > np.maximum(_TELLING, _WITH_THE_WORST * deviations.max(axis=0))
+            belief = telling * np.minimum(deviations / _GROSS, 1) ** 4
+            shares = risk.data.weights * (belief * errors**2).sum(axis=0)
             if not shares.any():
                 return
             rows = self._rng.choice(len(shares), visits.batch // rounds, p=shares / shares.sum())
@@ -135,6 +138,6 @@ class Growth:
             else:
                 u, y, x = risk.data.u[rows], risk.data.y[rows].T, columns(pool.x, best[rows])
                 cells = pool.cells(x, parameter_columns(u, theta))
-                wanted = np.where(np.abs(y - cells) > _TELLING * noise, y, cells)
+                wanted = np.where(telling[:, rows], y, cells)
                 points = points_like(risk.model, u, wanted, x, risk.objective.scale)
             visits.solve(rows, self._favouring(theta, rows, points))

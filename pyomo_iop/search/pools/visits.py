@@ -17,7 +17,7 @@ from pyomo_iop.search import budget
 from pyomo_iop.search.pools.patterns import Patterns
 from pyomo_iop.search.pools.pool import Pool
 
-SAME_VALUE = 1e-9  # relatively: the values within one cell
+_SAME_VALUE = 1e-9  # relatively: the values within one cell
 _PASSES = 0.5, 4  # over the rows, in one step of growth: if solves are expensive, and if cheap
 _PARTS = 5  # one of which goes first in a visit
 
@@ -104,7 +104,7 @@ class Visits:
         """Solve every row at one theta.
 
         If solves are expensive and the rows' losses are ``promised``, a few rows go first. The
-        rest are spared if those already show that the best will not be beaten.
+        rest are spared if those already show that the best will not be matched.
         """
         losses, parts = np.zeros(len(self.rows)), [self.rows]
         if promised is not None and self.batch < len(self.rows):
@@ -112,9 +112,11 @@ class Visits:
             parts = np.split(rows, [len(rows) // _PARTS + 1])
         for rows in parts:
             losses[rows], status = self._losses(theta, rows)
-            if (visit := self.valued(theta, losses)).value >= self.best.value * (1 - SAME_VALUE):
+            visit = self.valued(theta, losses)
+            better = visit.value < self.best.value * (1 - _SAME_VALUE)
+            if not better and visit.loss > self.level:
                 break
-        else:
+        if better:
             self.accept(visit)
         self.risk.tally[status] += 1
         return visit
@@ -122,6 +124,11 @@ class Visits:
     def accept(self, visit: Visit) -> None:
         self.best = visit
         self._keep(visit.theta)
+
+    @property
+    def level(self) -> float:
+        """The mean loss up to which a theta is in the best one's cell."""
+        return self.best.loss * (1 + _SAME_VALUE) + self.risk.exact
 
     @property
     def finished(self) -> bool:
