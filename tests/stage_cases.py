@@ -1,20 +1,19 @@
 """Small simulated fits, on which the stages of the search can be told apart."""
 
-import itertools
-
 import numpy as np
 import pyomo.environ as pyo
 from bench.plans import random_lp
-from discrete import assignment, commit, commitment, hours, pick, switch
-from models import merit_order, problem
+from discrete import commitment, hours, pick
 
 import pyomo_iop as iop
 from pyomo_iop import synthetic
 
 
 def _noisy(forward, u, truth, noise, seed):
-    y = forward.solve(u, truth).x[:, [forward.decision_names.index(k) for k in forward.observed_names]]
-    return forward, iop.Observations(u, y + np.random.default_rng(seed).normal(0, noise, y.shape)), truth
+    observed = [forward.decision_names.index(name) for name in forward.observed_names]
+    y = forward.solve(u, truth).x[:, observed]
+    y += np.random.default_rng(seed).normal(0, noise, y.shape)
+    return forward, iop.Observations(u, y), truth
 
 
 def lots(seed, capacity=False):
@@ -43,10 +42,14 @@ def basket(seed):
     m.x = pyo.Var(items, domain=pyo.Binary)
     m.afford = pyo.Constraint(expr=pyo.sum_product(m.price, m.x) <= m.budget)
     tastes = [1, *m.taste.values()]
-    m.joy = pyo.Objective(expr=sum(tastes[j] * m.trait[k, j] * m.x[k] for k, j in m.trait), sense=-1)
+    m.joy = pyo.Objective(
+        expr=sum(tastes[j] * m.trait[k, j] * m.x[k] for k, j in m.trait), sense=-1
+    )
     rng = np.random.default_rng(seed)
     u = np.c_[rng.uniform(2, 12, (40, 8)), rng.random((40, 24))]
-    return _noisy(iop.ForwardProblem(m, [m.price, m.trait], [m.taste, m.budget]), u, [2, 0.5, 19], 0, seed)
+    return _noisy(
+        iop.ForwardProblem(m, [m.price, m.trait], [m.taste, m.budget]), u, [2, 0.5, 19], 0, seed
+    )
 
 
 def metered_picks(seed):

@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 
 from pyomo_iop.algebra import Array
-from pyomo_iop.fitting import smooth_search
+from pyomo_iop.fitting import judge, smooth_search
 from pyomo_iop.fitting.job import Job, Outcome
-from pyomo_iop.fitting.judge import margin
-from pyomo_iop.fitting.starts import sample_counts, semiparametric_start
+from pyomo_iop.fitting.starts import sample_counts
 from pyomo_iop.forward.compiled import Solution
 from pyomo_iop.forward.route import parameter_columns
 from pyomo_iop.objectives.choices.costs import costs_of
@@ -90,7 +89,7 @@ def _integer_cell(job: Job, risk: Risk, first: Array, starts: int | None) -> Min
     if job.incumbent is None:
         seeds, to_beat = _integer_starts(job, risk, first, starts), None
     else:
-        seeds, to_beat = job.incumbent[None], partial(margin, job)
+        seeds, to_beat = job.incumbent[None], partial(judge.margin, job)
     job.kept, job.by_products = seeds[0], {}
     found, likeliest = lowest_integer_cell(
         risk, job.model.space, seeds, job.clock, job.rng(), keep=job.note, margin=to_beat
@@ -113,8 +112,6 @@ def _nearest_sets(job: Job, risk: Risk, first: Array, starts: int | None) -> Min
     if np.isinf(cell.value[0]):
         return cell
     given = [cell.theta, first[None]]
-    if starts != 1:
-        given += semiparametric_start(job, data)
     seeds, few = _sampled(job, risk, given, starts), space.size < _FEW_UNKNOWNS
     job.keep(seeds)
     clock.stage = "looking for ties"

@@ -10,7 +10,7 @@ import numpy as np
 from pyomo_iop import _checks
 from pyomo_iop.algebra import Array
 from pyomo_iop.fitting.job import Job
-from pyomo_iop.fitting.starts import given_start, sample_counts, semiparametric_start
+from pyomo_iop.fitting.starts import given_start, sample_counts
 from pyomo_iop.objectives.risk import Risk
 from pyomo_iop.search import budget
 from pyomo_iop.search.smooth.descent import AT_KINKS, Minima, descend
@@ -20,7 +20,6 @@ from pyomo_iop.search.smooth.multistart import (
     common_minimum,
     leave_plateaus,
     multistart,
-    restart_nearby,
     screen,
 )
 
@@ -28,19 +27,17 @@ from pyomo_iop.search.smooth.multistart import (
 _LEAST_ROWS, _MOST_ROWS, _CELLS_AN_UNKNOWN = 200, 2000, 20
 _EVALUATIONS = 100  # that a unit of work should afford on it
 _TRIAL_SAMPLES, _TRIAL_CELLS = 12, 100  # for the first three starts; the second is for each unknown
-_TASK_EVALUATIONS = 48  # for each of many small tasks
-_RESTARTS = 0, 6  # if evaluations are expensive, and if they are cheap
-_EVALUATIONS_A_RESTART = 8
+_TASK_STARTS, _TASK_EVALUATIONS = 4, 48  # for each of many small tasks
+_PERSISTENT = 8  # evaluations that a unit of work affords, from which more starts may be added
 # Minima that differ by less than this share tie, and the one nearest to the user's start wins.
 _TIE, _ROUGH_TIE = 1e-10, 1e-5
 _ROUNDINGS = 1e4  # ... as do exact fits, whose values differ by about this many roundings
 
 
-def _polish(
-    risk: Risk, job: Job, rough: Minima, first: Array, restarts: int, rng: np.random.Generator
-) -> Minima:
+def _polish(risk: Risk, job: Job, rough: Minima, first: Array) -> Minima:
     space, clock = job.model.space, job.clock
-    at_kinks = _TIE if restarts > 1 else AT_KINKS
+    clock.stage = "descending"
+    at_kinks = _TIE if budget.passes(job.model, risk.sizes.sum()) > _PERSISTENT else AT_KINKS
 
     def precisely(points: Minima) -> Minima:
         theta, tasks = points.theta, points.tasks
@@ -49,7 +46,6 @@ def _polish(
     found = precisely(rough).nearest_best(first, space.width, _TIE, _ROUNDINGS * risk.rounding)
     job.keep(found)
     other = leave_plateaus(risk, space, found, clock)
-    other = restart_nearby(risk, space, other, restarts, rng, clock)
     moved = other.value < found.value * (1 - _TIE)
     if moved.any():
         found = found.take(~moved).join(precisely(other.take(moved))).best()
@@ -65,9 +61,7 @@ def fit_tasks(
     risk = job.risk(tasks=tasks)
     first = given_start(model, start)
     given = [np.tile(first, (len(tasks), 1))]
-    if model.space.size > 2 and starts != 1:
-        given += semiparametric_start(job, job.data, tasks)
-    extra, samples = sample_counts(_TASK_EVALUATIONS, starts or len(given) + 2, len(given))
+    extra, samples = sample_counts(_TASK_EVALUATIONS, starts or _TASK_STARTS, len(given))
     rough = multistart(
         risk,
         model.space,
@@ -79,7 +73,7 @@ def fit_tasks(
         persist=starts is None,
     )
     best = rough.nearest_best(first, model.space.width, _ROUGH_TIE, risk.of_errors(_ROUGH_TIE))
-    return _polish(risk, job, best, first, 1, rng)
+    return _polish(risk, job, best, first)
 
 
 def _rows_for(job: Job, cells_an_unknown: int) -> int:
@@ -134,10 +128,8 @@ def _leading(
     """Return the best few rough minima within a ``share`` of the best, and the user's favourite."""
     space, evaluations = job.model.space, budget.passes(job.model, risk.sizes[0])
     job.clock.stage, given = "trying starts", [first[None]]
-    if starts != 1:
-        given += semiparametric_start(job, risk.data)
     extra, samples = sample_counts(evaluations, starts, len(given))
-    persist = starts is None and evaluations > _EVALUATIONS_A_RESTART
+    persist = starts is None and evaluations > _PERSISTENT
     rough = multistart(
         risk, space, given, starts=extra, samples=samples, rng=rng, clock=job.clock, persist=persist
     )
@@ -156,17 +148,10 @@ def search(job: Job, risk: Risk, first: Array, starts: int | None) -> Minima:
         job.details["starts_agreed"] = True
         return agreed
     rng, rows, size = job.rng(), risk.sizes[0], _subsample_rows(job)
-    affordable = budget.passes(job.model, rows) / _EVALUATIONS_A_RESTART
-    restarts = 0 if starts == 1 else budget.within(affordable, *_RESTARTS)
-
-    def polished(rough: Minima) -> Minima:
-        job.clock.stage = "descending"
-        return _polish(risk, job, rough, first, restarts, rng)
-
     if rows > 1.5 * size:  # there, a minimum that is a little worse may be the better one
         some = _subsample(job, size, rng)
-        found = polished(_leading(job, some, first, starts, size**-0.5, rng))
+        found = _polish(risk, job, _leading(job, some, first, starts, size**-0.5, rng), first)
         risk.tally += some.tally
         if np.isfinite(found.value[0]) or job.clock.stopped:
             return found
-    return polished(_leading(job, risk, first, starts, OTHER_VALLEY, rng))
+    return _polish(risk, job, _leading(job, risk, first, starts, OTHER_VALLEY, rng), first)

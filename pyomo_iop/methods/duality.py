@@ -9,20 +9,35 @@ import numpy as np
 
 from pyomo_iop import _checks
 from pyomo_iop._clock import enforcing
-from pyomo_iop.errors import SolverError
+from pyomo_iop.errors import IOPError, SolverError
 from pyomo_iop.fitting.job import Job, Outcome
 from pyomo_iop.fitting.minimum import calibrate
 from pyomo_iop.fitting.pyomo_route import Route, local_start, make_settings
-from pyomo_iop.fitting.starts import semiparametric_start
 from pyomo_iop.formulations.duality import Duality
+from pyomo_iop.objectives.points import denoised_points
+from pyomo_iop.search.smooth.convex import least_gap
 from pyomo_iop.search.smooth.multistart import screen
 from pyomo_iop.solvers.choose import find_solver
+
+_MOST_DENOISED, _QUERIES = 3000, 128  # rows: that a rough start reads, and that tune its kernel
+
+
+def _semiparametric_start(job: Job) -> list[Array]:
+    """Return a rough semiparametric estimate, or nothing where there is none."""
+    model, data = job.model, job.data.take(slice(None, None, 1 + job.data.n // _MOST_DENOISED))
+    if job.clock.expired() or model.program.cones:  # with cones it costs more than it saves
+        return []
+    try:
+        points = next(denoised_points(model, data, queries=_QUERIES))
+    except IOPError:
+        return []
+    return [least_gap(model, points, False, job.clock, job.rng(), rough=True).theta]
 
 
 def _other_starts(job: Job, count: int) -> list[Any]:
     samples = job.model.space.sample(8 * count, job.rng())
     screened = screen(job.risk(), samples, np.zeros(1, dtype=int), count)[0]
-    return list(np.vstack([*semiparametric_start(job, job.data), screened])[:count])
+    return list(np.vstack([*_semiparametric_start(job), screened])[:count])
 
 
 def run(

@@ -48,11 +48,11 @@ def _settings(record: Record, names: pd.Index) -> dict[str, str]:
     objective = record.minimised
     own = f"the {record.method} loss" if record.method in SURROGATES else "the model's objective"
     what = own if record.surrogate and objective.plain else objective
+    differs = f"{record.objective:.7g}" != f"{record.prediction_risk:.7g}"
     if record.estimator in FOR_CHOICES:
         what = " + ".join([f"the {record.estimator} loss", *(p.name for p in objective.penalties)])
-    elif objective.lasting_ties and objective.plain:
-        if f"{record.objective:.7g}" != f"{record.prediction_risk:.7g}":
-            what = f"{what}, with lasting ties left free"
+    elif objective.lasting_ties and objective.plain and differs:
+        what = f"{what}, with lasting ties left free"
     lines = {"Minimised": f"{what}: {record.objective:.7g}"}
     for option, values in (("scale", objective.scale), ("threshold", objective.threshold)):
         if values is not None:

@@ -18,6 +18,8 @@ from pyomo_iop import synthetic
 from pyomo_iop.algebra import Array
 
 _ROWS, _NEW_ROWS = 30, 60  # of the corpus's models that have noisy meters, whose solves are slow
+_MODELS = "facility_location", "streets", "knapsack", "diet", "lot_sizing", "commitment"
+_MODELS += "lot_sizing_with_a_capacity", "plant_with_a_minimum"
 _QUICK = 3  # seconds: a fit in which compiling counts
 
 
@@ -51,7 +53,8 @@ def cases() -> Iterator[tuple[str, Case]]:
         new = grids.simulate(network, 200, seed=1000)
         problem = grids.dispatch_problem(network)
         yield name, Case(problem, grids.hours(network, 200), new.demand, new.output)
-    for name, family in FAMILIES.items():
+    for name in _MODELS:
+        family = FAMILIES[name]
         rng, rows = np.random.default_rng(0), family.rows if family.proportional else _ROWS
         data = iop.Observations(*family.simulate(rows, rng))
         new = replace(family, meter=0, proportional=0).simulate(_NEW_ROWS, rng)

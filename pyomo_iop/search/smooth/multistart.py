@@ -16,9 +16,8 @@ from pyomo_iop.search.smooth.descent import ROUGHLY, Minima, descend, leaders
 
 OTHER_VALLEY = 1e-3  # the share by which a minimum is worse, if it is in another valley
 _MERGE = 1e-4  # two descents whose modelled difference is below this share of the loss are one
-_FINELY = 1e-9  # the tolerance of a descent that is to tell shallow minima apart
+_FINELY = 1e-9  # the tolerance of a descent that leaves a plateau
 _FLAT = 1e-14  # of the largest curvature along an axis
-_RESTART_STEPS, _FURTHEST = 30, 0.3  # the second in widths of Theta
 _LAST_SAMPLES = 2000  # of Theta, in search of any point at which every row has a solution
 
 
@@ -138,43 +137,3 @@ def multistart(
             if whose.size:
                 found = found.join(_roughly(risk, space, extra, whose, clock))
     return found
-
-
-def restart_nearby(
-    risk: Risk,
-    space: ParameterSpace,
-    found: Minima,
-    count: int,
-    rng: np.random.Generator,
-    clock: Clock,
-) -> Minima:
-    """Restart within about a standard error of each minimum.
-
-    Every change of a row's active set puts a kink in the risk, and kinks make shallow minima.
-    """
-    usable = found.take(np.flatnonzero(np.isfinite(found.value) & (found.value > 0)))
-    if not count or not len(usable.tasks):
-        return found
-    scaled = usable.hessian * np.outer(space.width, space.width)
-    strengths, vectors = np.linalg.eigh(scaled)
-    rise = (usable.value / risk.sizes[usable.tasks])[:, None]
-    radii = np.minimum(np.sqrt(rise / np.maximum(strengths, 1e-300)), _FURTHEST)
-    draws = rng.normal(size=(count, space.size)) * np.geomspace(0.15, 2, count)[:, None]
-    moves = np.einsum("cij,cj,kj->cki", vectors, radii, np.vstack([draws, -draws]))
-    starts = space.restore((usable.theta[:, None] + moves * space.width).reshape(-1, space.size))
-    inside = space.contains(starts)
-    tasks = usable.tasks.repeat(2 * count)[inside]
-    if not tasks.size or clock.expired():
-        return found
-    other = descend(
-        risk,
-        space,
-        starts[inside],
-        tasks,
-        clock=clock,
-        tolerance=_FINELY,
-        merge=10 * _FINELY,
-        iterations=_RESTART_STEPS,
-        at_kinks=_FINELY,
-    )
-    return found.join(other).best()
