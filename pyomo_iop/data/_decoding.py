@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import codecs
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -33,7 +32,7 @@ def decode(
     raw: bytes, source: str, names: Sequence[str], encoding: str | None
 ) -> tuple[bytes, str | None]:
     """Return the text, which may keep one byte-order mark, and the code page if one was assumed."""
-    check_lines(raw, source)
+    _check_lines(raw, source)
     encoding, assumed = encoding or _marked_encoding(raw), None
     if encoding not in (None, "utf-8") or not _is_clean_utf8(raw):
         text, assumed = _transcode(raw, source, names, encoding)
@@ -53,8 +52,8 @@ def _has_lone_return(raw: bytes) -> bool:
     return raw.endswith(b"\r") or any(lone)
 
 
-def check_lines(raw: Any, source: str) -> None:
-    """Refuse bytes, or a mapped file, with a line that is longer than the limit."""
+def _check_lines(raw: bytes, source: str) -> None:
+    """Refuse a line that is longer than the limit."""
     start = 0
     while len(raw) - start > MAX_LINE:
         window = start, start + MAX_LINE + 1

@@ -26,7 +26,6 @@ from pyomo_iop.data._names import Request, find_columns, spelling, trim
 from pyomo_iop.data._numbers import is_number, parse_columns
 from pyomo_iop.data._parquet import is_parquet, read_parquet
 from pyomo_iop.data._table import Table
-from pyomo_iop.data._tidy import read_tidy
 from pyomo_iop.errors import DataError, IOPWarning, OptionError
 
 
@@ -65,29 +64,16 @@ class TableFile:
         again = replace(self, path=self._place.absolute())
         other = partial(again._labels, request, self._version())
         names, count = request.numeric + request.textual, len(request.numeric)
-        wanted, found, skipped = list(map(spelling, names)), None, {}
-        if self.sheet is None and self.encoding in (None, "utf-8"):
-            options = self.delimiter, self.decimal, self.max_bytes
-            found = read_tidy(self._place, wanted, count, *options)
-        if found is not None:
-
-            def line(i: int) -> str:  # only an error asks, so it can afford a full reading
-                raw = read_bytes(self._place, self.max_bytes)
-                return self._table(raw, wanted, count)[0].line(i)
-
-        else:
-            raw = read_bytes(self._place, self.max_bytes)
-            if is_parquet(raw) and self.sheet is None:
-                frame = read_parquet(raw, self.source, names, self.max_bytes)
-                return replace(frame_columns(frame, request, self.source), other=other, index=None)
-            table, positions = self._table(raw, wanted, count)
-            values = parse_columns(table, positions[:count], self.decimal, positions[count:])
-            found = [values[j] for j in positions[:count]]
-            found += [_texts(table, j) for j in positions[count:]]
-            line, skipped = table.line, table.skipped
-        numeric = dict(zip(request.numeric, found[:count], strict=True))
-        texts = dict(zip(request.textual, found[count:], strict=True))
-        return Columns(partial(_block, numeric, line), texts, other, skipped=skipped)
+        raw = read_bytes(self._place, self.max_bytes)
+        if is_parquet(raw) and self.sheet is None:
+            frame = read_parquet(raw, self.source, names, self.max_bytes)
+            return replace(frame_columns(frame, request, self.source), other=other, index=None)
+        table, positions = self._table(raw, list(map(spelling, names)), count)
+        values = parse_columns(table, positions[:count], self.decimal, positions[count:])
+        numeric = {name: values[j] for name, j in zip(request.numeric, positions, strict=False)}
+        textual = zip(request.textual, positions[count:], strict=True)
+        texts = {name: _texts(table, j) for name, j in textual}
+        return Columns(partial(_block, numeric, table.line), texts, other, skipped=table.skipped)
 
     def _table(self, raw: bytes, wanted: list[str], count: int) -> tuple[Table, list[int]]:
         """Return the rows of data, and where each wanted column is; ``count`` hold numbers."""

@@ -82,17 +82,6 @@ def _is_blank(row: list[str]) -> bool:
     return not "".join(row).strip(" \t\n\xa0\ufeff")
 
 
-def may_be_non_data(cell: str) -> bool:
-    """Whether a row that starts with this cell could be blank, a comment, a rule or a total."""
-    return not cell[:1].isalnum() or _TOTAL.fullmatch(cell) is not None
-
-
-def may_start_a_total(letters: str) -> bool:
-    """Whether the label of a total could start with this text."""
-    start = letters.casefold()
-    return any(word[: len(start)] == start[: len(word)] for word in _FIRST_WORDS)
-
-
 def suspect_lines(table: Table) -> np.ndarray:
     """Return the lines that the rules below need look at: in most tables, none."""
     return table.rows.suspects(_FIRST_WORDS, next(filter(None, table.header), ""))

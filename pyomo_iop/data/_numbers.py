@@ -21,7 +21,7 @@ _MISSING = (
 )
 _WORDS = {**dict.fromkeys(_MISSING, math.nan), "true": 1.0, "false": 0.0}
 # The usual spellings of those, for a reader that heeds case. Any other is read a cell at a time.
-SPELT_MISSING = sorted(
+_SPELT_MISSING = sorted(
     {"NaN", *(case(word) for word in _MISSING for case in (str.lower, str.upper, str.title))}
 )
 _SAMPLE = 32  # cells of a column that are asked for its decimal mark
@@ -140,12 +140,7 @@ def _spread(positions: np.ndarray) -> list[int]:
     return positions[:: len(positions) // _SAMPLE + 1].tolist()
 
 
-def likely_mark(sample: list[list[str]], positions: Sequence[int]) -> str:
-    """Return the decimal mark to try first on some columns."""
-    return "," if any("," in row[j] for row in sample for j in positions) else "."
-
-
-def proves(cell: str, mark: str) -> bool:
+def _proves(cell: str, mark: str) -> bool:
     """Whether a cell is a number under this decimal mark alone."""
     return parse_cell(cell, mark) is not None and parse_cell(cell, _OTHER[mark]) is None
 
@@ -156,14 +151,14 @@ def _at_once(
     """Return the columns if they are plain numbers whose decimal mark is beyond doubt."""
     rows = table.rows
     sample = [rows[i] for i in _spread(np.arange(len(rows)))]
-    mark = decimal or likely_mark(sample, positions)
-    numbers = rows.plain_numbers(positions, textual, mark, SPELT_MISSING)
+    mark = decimal or ("," if any("," in row[j] for row in sample for j in positions) else ".")
+    numbers = rows.plain_numbers(positions, textual, mark, _SPELT_MISSING)
     if numbers is None:
         return None
     reals = {j: values for j, values in numbers.items() if values.dtype.kind == "f"}
     if any(np.isinf(values).any() for values in reals.values()):
         return None
-    if decimal or not reals or any(proves(row[j], mark) for row in sample for j in reals):
+    if decimal or not reals or any(_proves(row[j], mark) for row in sample for j in reals):
         return numbers
     # Between commas or spaces 1.234 has a decimal point, unless some cell shows decimal commas.
     usual = mark == "." and table.delimiter in (",", " ") and not rows.may_hold(",")
@@ -171,7 +166,7 @@ def _at_once(
         return numbers
     for j, values in reals.items():
         fractions = np.flatnonzero(np.abs(values - np.rint(values)) > 0)
-        if any(proves(rows[i][j], mark) for i in _spread(fractions)):
+        if any(_proves(rows[i][j], mark) for i in _spread(fractions)):
             return numbers
     return None
 

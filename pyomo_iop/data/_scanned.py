@@ -35,29 +35,6 @@ def csv_reader(lines: Iterable[str], delimiter: str) -> Any:
     return csv.reader((line + "\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
 
 
-def read_csv(source: Any, delimiter: str, padded: bool, **options: Any) -> pd.DataFrame | None:
-    """Have pandas split rows as ``csv_reader`` does; return None if it cannot.
-
-    It is half as slow again if cells may be ``padded`` with spaces on their left.
-    """
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", pd.errors.DtypeWarning)  # the caller checks the types
-        try:
-            return pd.read_csv(
-                source,
-                sep=r"\s+" if delimiter == " " else delimiter,
-                header=None,
-                engine="c",
-                skipinitialspace=padded,
-                skip_blank_lines=False,
-                keep_default_na=False,
-                **_ROUNDING,
-                **options,
-            )
-        except (ValueError, OverflowError):
-            return None
-
-
 class ScannedRows(Rows):
     """The rows of a scan whose first line is ``first_line`` of the file."""
 
@@ -148,11 +125,26 @@ class ScannedRows(Rows):
 
     def _read(self, columns: Sequence[int], **options: Any) -> pd.DataFrame | None:
         """Have pandas read some columns; return None if it does not see the rows that we do."""
-        wanted, padded = sorted(set(columns)), self._raw.find(b" ", self._starts[0]) >= 0
-        frame = read_csv(
-            self._body(), self._delimiter, padded, nrows=len(self), usecols=wanted, **options
-        )
-        return frame if frame is not None and len(frame) == len(self) else None
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", pd.errors.DtypeWarning)  # the caller checks the types
+            try:
+                frame = pd.read_csv(
+                    self._body(),
+                    sep=r"\s+" if self._delimiter == " " else self._delimiter,
+                    header=None,
+                    engine="c",
+                    nrows=len(self),
+                    usecols=sorted(set(columns)),
+                    # This makes it half as slow again, so ask for it only if it can matter.
+                    skipinitialspace=self._raw.find(b" ", self._starts[0]) >= 0,
+                    skip_blank_lines=False,
+                    keep_default_na=False,
+                    **_ROUNDING,
+                    **options,
+                )
+            except (ValueError, OverflowError):
+                return None
+        return frame if len(frame) == len(self) else None
 
     def column(self, j: int) -> Any:
         if j not in self._texts:

@@ -1,4 +1,4 @@
-"""Large files take a shortcut, and must read as small ones do."""
+"""A large file is scanned in blocks, and must read as a small one does."""
 
 import numpy as np
 import pandas as pd
