@@ -15,7 +15,7 @@ from pyomo_iop._files import as_path, check_target
 from pyomo_iop.cli import loading
 from pyomo_iop.cli.options import read_options
 from pyomo_iop.data import Observations, write_csv
-from pyomo_iop.data.writing import csv_lines
+from pyomo_iop.data.files.writing import csv_lines
 from pyomo_iop.errors import OptionError
 from pyomo_iop.fitting.unsolvable import usable_rows
 from pyomo_iop.formulations import export as files

@@ -16,8 +16,8 @@ import pandas as pd
 
 from pyomo_iop._names import component_of
 from pyomo_iop.data import Observations, read_columns, read_observations
-from pyomo_iop.data._names import LongName
-from pyomo_iop.data.column_labels import match_columns
+from pyomo_iop.data.matching.columns import match_columns
+from pyomo_iop.data.names import LongName
 from pyomo_iop.errors import DataError, IOPError, ModelError, OptionError, listing, near_matches
 from pyomo_iop.forward.arguments import ColumnNames, bind_data
 from pyomo_iop.forward.problem import ForwardProblem, model_of

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomo_iop.data._arrays import Block, as_block, as_pandas
-from pyomo_iop.data._columns import Columns, frame_columns
-from pyomo_iop.data._long import LongTable
-from pyomo_iop.data._names import Request
+from pyomo_iop.data.arrays import Block, as_block, as_pandas
+from pyomo_iop.data.columns import Columns, frame_columns
+from pyomo_iop.data.long import LongTable
+from pyomo_iop.data.names import Request
 from pyomo_iop.data.row_labels import Lines, Origin, positions_in, shared_index
 from pyomo_iop.errors import DataError, listing
 

@@ -12,11 +12,11 @@ import pandas as pd
 
 from pyomo_iop.algebra import Array
 from pyomo_iop.data import Observations, read_columns
-from pyomo_iop.data._arrays import as_block, as_pandas
-from pyomo_iop.data._names import MissingColumn, spelling
-from pyomo_iop.data.column_labels import carries_any, match_columns
+from pyomo_iop.data.arrays import as_block, as_pandas
+from pyomo_iop.data.files.reading import observations_from
+from pyomo_iop.data.matching.columns import carries_any, match_columns
+from pyomo_iop.data.names import MissingColumn, spelling
 from pyomo_iop.data.observations import with_columns
-from pyomo_iop.data.reading import observations_from
 from pyomo_iop.errors import DataError, IOPWarning, OptionError, listing, near_matches
 from pyomo_iop.problem.domains import outside
 from pyomo_iop.problem.model import Model

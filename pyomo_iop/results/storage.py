@@ -14,7 +14,7 @@ import pandas as pd
 
 from pyomo_iop._files import as_path, atomic_path, parse_json, read_stored
 from pyomo_iop.algebra import Array
-from pyomo_iop.data._names import spelling
+from pyomo_iop.data.names import spelling
 from pyomo_iop.errors import DataError, ModelError
 from pyomo_iop.fitting.record import Record
 from pyomo_iop.forward.arguments import ColumnNames

@@ -41,5 +41,5 @@ def test_many_rows_stay_near_the_dense_formula(m, gamma):
 def test_many_rows_choose_the_bandwidth_of_the_exact_sums(monkeypatch):
     data = synthetic.fop_d(6000, p=2, noise=0.3).data
     found = iop.denoise(data)
-    monkeypatch.setattr("pyomo_iop.data.denoising._EXACT", data.n)
+    monkeypatch.setattr("pyomo_iop.data.denoising.smoother._EXACT", data.n)
     assert iop.denoise(data)[1:] == found[1:]

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_iop.data._names import fold, trim
-from pyomo_iop.data._numbers import is_number, parse_cell
-from pyomo_iop.data._table import Table, quote
+from pyomo_iop.data.files.numbers import is_number, parse_cell
+from pyomo_iop.data.files.table import Table, quote
+from pyomo_iop.data.names import fold, trim
 from pyomo_iop.errors import DataError
 
 HEADER_SEARCH = 500

@@ -15,17 +15,17 @@ import pandas as pd
 
 from pyomo_iop import _checks
 from pyomo_iop._files import as_path
-from pyomo_iop.data._arrays import Block
-from pyomo_iop.data._columns import Columns, frame_columns
-from pyomo_iop.data._containers import ZIP, read_bytes
-from pyomo_iop.data._decoding import decode
-from pyomo_iop.data._delimited import align, check_delimiter, split_text
-from pyomo_iop.data._excel import read_workbook
-from pyomo_iop.data._layout import handle_totals, remove_non_data, suspect_lines
-from pyomo_iop.data._names import Request, find_columns, spelling, trim
-from pyomo_iop.data._numbers import is_number, parse_columns
-from pyomo_iop.data._parquet import is_parquet, read_parquet
-from pyomo_iop.data._table import Table
+from pyomo_iop.data.arrays import Block
+from pyomo_iop.data.columns import Columns, frame_columns
+from pyomo_iop.data.files.containers import ZIP, read_bytes
+from pyomo_iop.data.files.decoding import decode
+from pyomo_iop.data.files.delimited import align, check_delimiter, split_text
+from pyomo_iop.data.files.excel import read_workbook
+from pyomo_iop.data.files.layout import handle_totals, remove_non_data, suspect_lines
+from pyomo_iop.data.files.numbers import is_number, parse_columns
+from pyomo_iop.data.files.parquet import is_parquet, read_parquet
+from pyomo_iop.data.files.table import Table
+from pyomo_iop.data.names import Request, find_columns, spelling, trim
 from pyomo_iop.errors import DataError, IOPWarning, OptionError
 
 

@@ -8,8 +8,8 @@ from typing import Any
 import pandas as pd
 
 from pyomo_iop._optional import require
-from pyomo_iop.data._containers import too_large
-from pyomo_iop.data._names import find_columns
+from pyomo_iop.data.files.containers import too_large
+from pyomo_iop.data.names import find_columns
 from pyomo_iop.errors import DataError, IOPError
 
 _CELL_BYTES = 8  # a float, or a reference to a label

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomo_iop.data._arrays import as_pandas
-from pyomo_iop.data._containers import MAX_BYTES
-from pyomo_iop.data._file import TableFile
-from pyomo_iop.data._long import LongTable
-from pyomo_iop.data._names import Request, name_list
+from pyomo_iop.data.arrays import as_pandas
+from pyomo_iop.data.files.containers import MAX_BYTES
+from pyomo_iop.data.files.table_file import TableFile
+from pyomo_iop.data.long import LongTable
+from pyomo_iop.data.names import Request, name_list
 from pyomo_iop.data.observations import Observations, observations_of
 from pyomo_iop.errors import DataError, OptionError
 

@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 
 from pyomo_iop._optional import require
-from pyomo_iop.data._containers import too_large
-from pyomo_iop.data._layout import HEADER_SEARCH, Header, find_header
-from pyomo_iop.data._names import fold
-from pyomo_iop.data._table import Rows, Stored, Table
+from pyomo_iop.data.files.containers import too_large
+from pyomo_iop.data.files.layout import HEADER_SEARCH, Header, find_header
+from pyomo_iop.data.files.table import Rows, Stored, Table
+from pyomo_iop.data.names import fold
 from pyomo_iop.errors import (
     DataError,
     IOPError,

@@ -11,11 +11,11 @@ from itertools import islice
 
 import numpy as np
 
-from pyomo_iop.data._layout import HEADER_SEARCH, Header, find_header
-from pyomo_iop.data._row_names import R_REMEDY, has_row_names
-from pyomo_iop.data._scanned import ScannedRows, csv_reader
-from pyomo_iop.data._scanning import scan
-from pyomo_iop.data._table import Rows, Table, lines_of, quote
+from pyomo_iop.data.files.layout import HEADER_SEARCH, Header, find_header
+from pyomo_iop.data.files.row_names import R_REMEDY, has_row_names
+from pyomo_iop.data.files.scanned import ScannedRows, csv_reader
+from pyomo_iop.data.files.scanning import scan
+from pyomo_iop.data.files.table import Rows, Table, lines_of, quote
 from pyomo_iop.errors import DataError, OptionError
 
 _DELIMITERS = ",;\t| "

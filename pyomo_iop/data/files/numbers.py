@@ -11,8 +11,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_iop.data._names import trim
-from pyomo_iop.data._table import Stored, Table
+from pyomo_iop.data.files.table import Stored, Table
+from pyomo_iop.data.names import trim
 from pyomo_iop.errors import DataError, IOPWarning
 
 _MISSING = (

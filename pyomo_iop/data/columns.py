@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomo_iop.data._arrays import Block, as_block
-from pyomo_iop.data._names import Request, find_columns
+from pyomo_iop.data.arrays import Block, as_block
+from pyomo_iop.data.names import Request, find_columns
 from pyomo_iop.data.row_labels import label_texts
 
 

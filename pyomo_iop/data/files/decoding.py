@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pyomo_iop.data._names import fold
+from pyomo_iop.data.names import fold
 from pyomo_iop.errors import DataError, OptionError
 
 #: The limit on a line: over half a million numbers at full precision.

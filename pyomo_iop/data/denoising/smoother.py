@@ -10,8 +10,8 @@ import numpy as np
 from pyomo_iop import _checks
 from pyomo_iop.algebra import Array
 from pyomo_iop.data import Observations
-from pyomo_iop.data._kernel_tree import KernelTree
-from pyomo_iop.data.reading import observations_from
+from pyomo_iop.data.denoising.kernel_tree import KernelTree
+from pyomo_iop.data.files.reading import observations_from
 from pyomo_iop.errors import DataError, OptionError
 
 _QUERIES, _NEIGHBOURS = 256, 1024  # one tile of the kernel matrix, which fits the cache

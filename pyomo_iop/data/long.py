@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomo_iop.data._arrays import Block
-from pyomo_iop.data._names import LongName, Request
+from pyomo_iop.data.arrays import Block
+from pyomo_iop.data.names import LongName, Request
 from pyomo_iop.data.row_labels import text_index
 from pyomo_iop.errors import DataError, listing
 

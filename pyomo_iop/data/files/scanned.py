@@ -17,8 +17,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomo_iop.data._scanning import QUOTE, SPACE, Scan, among, skip
-from pyomo_iop.data._table import Rows
+from pyomo_iop.data.files.scanning import QUOTE, SPACE, Scan, among, skip
+from pyomo_iop.data.files.table import Rows
 
 # From 3.1 on pandas always rounds correctly, and warns of this option.
 _OLD_PANDAS = tuple(map(int, re.findall(r"\d+", pd.__version__)[:2])) < (3, 1)

@@ -11,7 +11,7 @@ from collections import Counter
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
-from pyomo_iop.data._names import fold, index_of, spelling, stem_of
+from pyomo_iop.data.names import fold, index_of, spelling, stem_of
 from pyomo_iop.errors import DataError, listing, near_matches
 
 Places = dict[int, int]

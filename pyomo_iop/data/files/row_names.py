@@ -11,8 +11,8 @@ import warnings
 from collections.abc import Sequence
 from itertools import islice
 
-from pyomo_iop.data._numbers import is_number
-from pyomo_iop.data._table import Table, lines_of, quote
+from pyomo_iop.data.files.numbers import is_number
+from pyomo_iop.data.files.table import Table, lines_of, quote
 from pyomo_iop.errors import DataError, IOPWarning
 
 R_REMEDY = "If R wrote it with row names, write it again with row.names=FALSE."

@@ -1,0 +1,1 @@
+"""Tables in files: from bytes to text, to rows, to columns of numbers and labels."""
