@@ -16,6 +16,8 @@ import pandas as pd
 
 from pyomo_iop.errors import DataError
 
+#: From here on, a float cannot hold every whole number.
+EXACT_INTEGERS = 2.0**53
 _TIMES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
 
 
@@ -52,18 +54,33 @@ def as_pandas(role: str, data: Any) -> Any:
         return data
     try:
         if isinstance(data, Mapping):
-            return pd.DataFrame(dict(data)) if any(map(np.ndim, data.values())) else pd.Series(data)
+            if not any(map(np.ndim, data.values())):
+                return pd.Series(data)
+            return _exact(pd.DataFrame(dict(data)), lambda name: data[name])
         if isinstance(data, np.ndarray) and data.dtype.names:
             return pd.DataFrame(np.atleast_1d(data))
         if isinstance(data, (list, tuple)) and len(data) and all(map(_is_named_row, data)):
-            return pd.DataFrame([dict(row) for row in data])
+            frame = pd.DataFrame([dict(row) for row in data])
+            return _exact(frame, lambda name: [row.get(name) for row in data])
         # Arrow's tables, and the frames of Polars and Dask.
         names = getattr(data, "column_names", getattr(data, "columns", None))
         if names is not None:
-            return pd.DataFrame({name: np.asarray(data[name]) for name in names})
+            frame = pd.DataFrame({name: np.asarray(data[name]) for name in names})
+            return _exact(frame, lambda name: data[name])
     except (TypeError, ValueError) as error:
         raise DataError(f"{role} must be a table with columns of one length: {error}") from error
     return data
+
+
+def _exact(frame: pd.DataFrame, source: Callable[[Any], Any]) -> pd.DataFrame:
+    """Restore long whole numbers, which a gap beside them has turned into floats."""
+    for name, column in list(frame.items()):
+        if column.dtype.kind == "f" and (column.abs() >= EXACT_INTEGERS).any():
+            cells = source(name)
+            cells = cells.to_pylist() if hasattr(cells, "to_pylist") else cells
+            if not isinstance(cells, (pd.Series, float)):
+                frame[name] = np.array(list(cells), dtype=object)
+    return frame
 
 
 def _is_named_row(row: Any) -> bool:

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from pyomo_iop.data.arrays import Block, as_block
+from pyomo_iop.data.label_text import label_texts
 from pyomo_iop.data.names import Request, find_columns
-from pyomo_iop.data.row_labels import label_texts
 
 
 @dataclass

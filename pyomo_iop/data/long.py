@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from pyomo_iop.data.arrays import Block
+from pyomo_iop.data.label_text import text_index
 from pyomo_iop.data.names import LongName, Request
-from pyomo_iop.data.row_labels import text_index
 from pyomo_iop.errors import DataError, listing
 
 #: Spreading may make this many cells for each line, which allows a table that is 99.9% gaps. More

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyomo_iop.data.label_text import number_labels, text_index
 from pyomo_iop.errors import DataError, IOPWarning, listing
 
 _BY_POSITION = "pass .to_numpy() to pair the rows by position"
@@ -162,25 +163,11 @@ class Origin:
     def per_observation(self, series: pd.Series, role: str) -> pd.Series:
         """Reduce a label for each line of a long table to one for each kept observation."""
         assert self.lines is not None and self.index is not None
-        groups = series.groupby(self.lines.observation)
-        if (mixed := groups.nunique().to_numpy() > 1).any():
+        codes = pd.Series(number_labels(series)[0])
+        counts = codes.where(codes >= 0).groupby(self.lines.observation).nunique()
+        if (mixed := counts.to_numpy() > 1).any():
             raise DataError(
                 f"{role} must be the same in all lines of an observation, and is not where "
                 f"{listing(self.index.names)} is {self.index[np.argmax(mixed)]}"
             )
-        return groups.first().iloc[self.kept]
-
-
-def label_texts(column: Any) -> np.ndarray:
-    """Return labels as text without surrounding spaces, and "" for a gap."""
-    codes, distinct = pd.factorize(column)
-    # One gap turns a column of whole numbers into floats, which must not rename 7 to "7.0".
-    whole = all(isinstance(label, float) and label.is_integer() for label in distinct)
-    texts = [str(int(label) if whole else label).strip() for label in distinct] + [""]
-    return np.array(texts, dtype=object)[codes]
-
-
-def text_index(columns: list[Any], names: list[str] | None = None) -> pd.Index:
-    """Return an index of the columns' texts."""
-    index = pd.MultiIndex.from_arrays([label_texts(column) for column in columns], names=names)
-    return index if len(columns) > 1 else index.get_level_values(0)
+        return series.groupby(self.lines.observation).first().iloc[self.kept]

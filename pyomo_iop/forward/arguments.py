@@ -14,6 +14,7 @@ from pyomo_iop.algebra import Array
 from pyomo_iop.data import Observations, read_columns
 from pyomo_iop.data.arrays import as_block, as_pandas
 from pyomo_iop.data.files.reading import observations_from
+from pyomo_iop.data.label_text import number_labels
 from pyomo_iop.data.matching.columns import carries_any, match_columns
 from pyomo_iop.data.names import MissingColumn, spelling
 from pyomo_iop.data.observations import with_columns
@@ -249,7 +250,7 @@ def label_codes(labels: Any, data: Observations, role: str) -> tuple[Array, pd.I
     that the data came from; or an entry for each kept row, or for each row that was given.
     """
     series = _label_series(labels, data, role)
-    codes, distinct = pd.factorize(series)
+    codes, distinct = number_labels(series)
     if (codes < 0).any():
         raise DataError(f"{role} has no label in row {data.rows[np.argmin(codes)]}")
     return codes, pd.Index(distinct, name=series.name, tupleize_cols=False)

@@ -75,6 +75,16 @@ def test_parquet(read, tmp_path):
         read(pd.DataFrame({"u": [0.0] * 50_000, "y": 1.0}).to_parquet(), max_bytes=100_000)
 
 
+def test_parquet_with_an_index_that_counts(read, tmp_path):
+    arrow, parquet = pytest.importorskip("pyarrow"), pytest.importorskip("pyarrow.parquet")
+    frame = pd.DataFrame({"y": [1.0, 2, 3]}, pd.RangeIndex(30, 0, -10, name="U"))
+    assert read(frame.to_parquet()) == [[30, 1], [20, 2], [10, 3]]
+    assert iop.read_columns(tmp_path / "log", "u")["u"].tolist() == [30, 20, 10]
+    parquet.write_table(arrow.table(frame).slice(1), tmp_path / "cut")
+    with pytest.raises(iop.DataError, match="no column 'u'"):
+        iop.read_columns(tmp_path / "cut", "u")
+
+
 def test_parquet_needs_pyarrow(read, monkeypatch):
     monkeypatch.setitem(sys.modules, "pyarrow", None)
     with pytest.raises(iop.NotInstalledError, match="extra 'parquet'"):

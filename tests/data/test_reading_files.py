@@ -56,6 +56,8 @@ def workbook(tmp_path):
         "sep=:\nu:y\n-1.5:1234.5\n2:3\n",
         "Plot of u and y\n,\n U , Y \n\n-1.5, 1234.5\n,\n# checked\n2,3\n",
         "u,y\n-1.5,1234.5,\n2,3,\n",
+        *(CLEAN.replace("y\n", f"y\n{units}\n") for units in ("kg,m", "-,€/MWh", "[a],", "°C")),
+        "day;u;y\ndate;bottles/h;bottles\nmon;-1,5;1234,5\ntue;2;3\n",
         "u,y\n-1.5,1234.5\nu,y\n2,3\n",
         "# u y\n -1.5e0   1234.5\n2\t3\n",
         "# u,y\n-1.5,1234.5\n2,3\n",
@@ -115,7 +117,10 @@ def test_gaps_and_labels(save):
         ("u,y\n1,1_000\n", "'1_000'"),
         ("u,y\n1,10²\n", "'10²'"),
         ("u,y\n1,(5)\n", "write a minus sign"),
-        ("u,y\nkg,m\n1,5\n", "line 2 .* holds units"),
+        ("u,y\nclosed,closed\n1,5\n", "line 2 .* holds units"),
+        ("u,y\n1,5\nkg,m\n", "'kg' in line 3"),
+        ("u,y\n1,m\n1,5\n", "'m' in line 2"),
+        ("u,y\n(1),(2)\n1,5\n", "write a minus sign"),
         ("u,y\n1,5\x006\n", "expected a number.* line 2"),
         ("u,y\n1,5%\n", "percent sign"),
         ("u,y\n1,$5\n2,€5\n", "'€5' in line 3"),
@@ -173,6 +178,24 @@ def test_workbooks(workbook):
     assert read_columns(path, ["u", "y"], sheet="b").values.tolist() == [[0.5, 1.234]]
     with pytest.raises(DataError, match="'=A2.2' in row 2 .* no stored result"):
         read_columns(workbook(a=[["u", "y"], [1, "=A2*2"]]), "y")
+
+
+def test_unknown_units_are_told_by_their_lack_of_labels(save):
+    data = read_observations(save("g,u,y\n,crates,bottles\na,1,2\n"), "u", "y", by="g")
+    assert data.y.tolist() == [[2]] and not data.dropped
+
+
+def test_cells_merged_down_a_column(tmp_path):
+    book = pytest.importorskip("openpyxl").Workbook()
+    rows = [["g", "y", "u"], [None, "MW"], ["a", 1, 5], [None, 2], ["b", 3, 6], [], [None, 4]]
+    for row in rows:
+        book.active.append(row)
+    for cells in ("A1:A2", "A3:A4", "C3:C4", "A5:A7", "B5:B6", "C5:C7", "F3:F900", "A20:A30"):
+        book.active.merge_cells(cells)
+    book.save(tmp_path / "log.xlsx")
+    data = read_observations(tmp_path / "log.xlsx", "u", "y", by="g")
+    assert np.hstack([data.u, data.y]).tolist() == [[5, 1], [5, 2], [6, 3], [6, 4]]
+    assert data.labels.tolist() == list("aabb") and not data.dropped
 
 
 def test_workbooks_need_openpyxl(save, monkeypatch):

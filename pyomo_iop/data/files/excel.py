@@ -27,6 +27,7 @@ from pyomo_iop.errors import (
 )
 
 _FORMULA_WITHOUT_RESULT = re.compile(rb"(?:</f>|<f [^>]*/>)(?:<v ?/>|<v></v>|</c>)")
+_MERGED = re.compile(rb"""<(?:\w+:)?mergeCell\s+ref=["']([A-Z]+)(\d+):[A-Z]+(\d+)["']""")
 _CELL_BYTES = 8  # a reference to a cell's text; a row costs at least as much as eight
 
 
@@ -64,6 +65,7 @@ def read_workbook(
                         rows = within_limit(_rows_with_formulas(book[title], formulas[title]))
                 else:
                     rows = within_limit(_rows(book[title]))
+                _fill_merged(rows, header.position + 1, book[title])
     except (IOPError, MemoryError):
         raise
     except Exception as error:  # A damaged workbook surfaces as almost any error of zip or XML.
@@ -133,6 +135,22 @@ def _rows_with_formulas(results: Any, formulas: Any) -> Iterator[list[str]]:
             _text(formula if cell.value is None and cell.data_type != "str" else cell)
             for cell, formula in zip(row, written, strict=True)
         ]
+
+
+def _fill_merged(rows: list[list[str]], header_row: int, page: Any) -> None:
+    """Give each row the value of a cell that is merged down to it. Only the top one stores it."""
+    from openpyxl.utils import column_index_from_string
+
+    with page._get_source() as xml:  # openpyxl's quick reader does not report merged cells
+        ranges = _MERGED.findall(xml.read())
+    for letters, top, bottom in ranges:
+        j, first = column_index_from_string(letters.decode()) - 1, int(top) - 1
+        if not header_row <= first < len(rows) or j >= len(rows[first]):
+            continue
+        # A row with nothing of its own only makes the one above it taller.
+        for row in filter(any, rows[first + 1 : int(bottom)]):
+            row.extend([""] * (j + 1 - len(row)))
+            row[j] = rows[first][j]
 
 
 def _lacks_results(raw: bytes) -> bool:

@@ -70,6 +70,12 @@ def is_number(cell: str) -> bool:
     return parse_cell(cell, ".") is not None or parse_cell(cell, ",") is not None
 
 
+def has_value(cell: str) -> bool:
+    """Say whether a cell is a number under either decimal mark, and not marked empty."""
+    values = (parse_cell(cell, mark) for mark in ".,")
+    return any(value is not None and not math.isnan(value) for value in values)
+
+
 def _parse(cells: Sequence[str], mark: str) -> np.ndarray | int:
     """Return the cells' numbers, or the position of the first cell that has none."""
     other = _OTHER[mark]

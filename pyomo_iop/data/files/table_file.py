@@ -25,7 +25,9 @@ from pyomo_iop.data.files.layout import handle_totals, remove_non_data, suspect_
 from pyomo_iop.data.files.numbers import is_number, parse_columns
 from pyomo_iop.data.files.parquet import is_parquet, read_parquet
 from pyomo_iop.data.files.table import Table
-from pyomo_iop.data.names import Request, find_columns, spelling, trim
+from pyomo_iop.data.files.units import starts_with_units
+from pyomo_iop.data.label_text import label_texts
+from pyomo_iop.data.names import Request, find_columns, spelling
 from pyomo_iop.errors import DataError, IOPWarning, OptionError
 
 
@@ -91,6 +93,8 @@ class TableFile:
             table.assumed_encoding = assumed
         positions, suspects = _locate(table, wanted), suspect_lines(table)
         remove_non_data(table, positions[:count], suspects)
+        if starts_with_units(table, positions[:count], positions[count:]):
+            table.remove([0])
         if table.rows and not table.is_workbook:
             shift = align(table, positions[:count])
             positions = [j + shift for j in positions]
@@ -145,10 +149,8 @@ def _locate(table: Table, wanted: list[str]) -> list[int]:
 
 
 def _texts(table: Table, j: int) -> np.ndarray:
-    codes, cells = pd.factorize(np.asarray(table.rows.column(j), dtype=object))
-    distinct = [str(trim(cell)) for cell in cells]
-    column = np.array(distinct, dtype=object)[codes]
-    if table.assumed_encoding and not "".join(distinct).isascii():
+    column = label_texts(np.asarray(table.rows.column(j), dtype=object))
+    if table.assumed_encoding and not "".join(column).isascii():
         i = next(i for i, label in enumerate(column) if not label.isascii())
         warnings.warn(
             f"the file is not valid UTF-8, and reading it as {table.assumed_encoding} gives "
