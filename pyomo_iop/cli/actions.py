@@ -16,6 +16,7 @@ from pyomo_iop.cli import loading
 from pyomo_iop.cli.options import read_options
 from pyomo_iop.data import Observations, write_csv
 from pyomo_iop.data.files.writing import csv_lines
+from pyomo_iop.data.matching.inputs import switched_off
 from pyomo_iop.errors import OptionError
 from pyomo_iop.fitting.unsolvable import usable_rows
 from pyomo_iop.formulations import export as files
@@ -174,9 +175,13 @@ def predict(arguments: Namespace) -> Result:
     found = load_fit(arguments.fit, problem)
     inputs = loading.load_inputs(problem, arguments.data, arguments)
     u = inputs.to_numpy(float)
-    complete, x = ~np.isnan(u).any(axis=1), np.full((len(u), len(problem.observed_names)), np.nan)
+    filled = switched_off(model_of(problem), u) if arguments.row else u
+    complete, x = (
+        ~np.isnan(filled).any(axis=1),
+        np.full((len(u), len(problem.observed_names)), np.nan),
+    )
     if complete.any():
-        x[complete] = found.predict(u[complete])
+        x[complete] = found.predict(filled[complete])
     names = [*problem.input_names, *problem.observed_names]
     table = pd.DataFrame(np.hstack([u, x]), inputs.index, names)
     text = (

@@ -7,8 +7,9 @@ import runpy
 import sys
 import traceback
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,8 +17,11 @@ import pandas as pd
 
 from pyomo_iop._names import component_of
 from pyomo_iop.data import Observations, read_columns, read_observations
-from pyomo_iop.data.matching.columns import match_columns
+from pyomo_iop.data.matching.binding import long_inputs
+from pyomo_iop.data.matching.options import options_of
+from pyomo_iop.data.matching.tables import inputs_by_name, read_by_name
 from pyomo_iop.data.names import LongName
+from pyomo_iop.data.row_labels import Origin
 from pyomo_iop.errors import DataError, IOPError, ModelError, OptionError, listing, near_matches
 from pyomo_iop.forward.arguments import ColumnNames, bind_data
 from pyomo_iop.forward.problem import ForwardProblem, model_of
@@ -51,16 +55,22 @@ def load_problem(name: str) -> ForwardProblem:
 
 
 def column_names(
-    names: list[str], pairs: list[str] | None, flag: str, long: bool = False
+    names: list[str],
+    pairs: list[str] | None,
+    flag: str,
+    long: bool = False,
+    choices: Sequence[list[str]] = (),
 ) -> list[str]:
     """Return the column of each Pyomo name, after the ``NAME=COLUMN`` pairs.
 
-    In a ``long`` table one column, such as ``mw[plant]``, holds a whole indexed component.
+    In a ``long`` table one column, such as ``mw[plant]``, holds a whole indexed component. So
+    can one column of labels, for the decisions that make up one of the ``choices``.
     """
     columns = {name: name for name in names}
     families: dict[str, list[str]] = {}
     for name in names:
         families.setdefault(component_of(name), []).append(name)
+    chosen: set[str] = set()
     known = {**families, **{name: [name] for name in names}}
     for pair in pairs or []:
         key = max((key for key in known if pair.startswith(key + "=")), key=len, default=None)
@@ -72,13 +82,16 @@ def column_names(
         given = text.split(",") if len(members) > 1 else [text]
         if long and LongName.of(text).index:
             given = [text] * len(members)
+        elif len(given) == 1 and members in choices:
+            given, chosen = given * len(members), chosen | set(members[1:])
         if len(given) != len(members):
             raise OptionError(
                 f"--{flag} {key} needs {len(members)} columns, for {listing(members)}, "
                 f"got {len(given)}"
             )
         columns.update(zip(members, given, strict=True))
-    return list(dict.fromkeys(columns.values()) if long else columns.values())
+    found = [column for name, column in columns.items() if name not in chosen]
+    return list(dict.fromkeys(found)) if long else found
 
 
 def file_options(arguments: Namespace) -> dict[str, Any]:
@@ -106,24 +119,30 @@ def naming_flags() -> Iterator[None]:
 def load_data(problem: ForwardProblem, path: str, arguments: Namespace) -> Observations:
     long, by = bool(arguments.row), getattr(arguments, "by", None)
     inputs = column_names(problem.input_names, arguments.input, "input", long)
-    decisions = column_names(problem.observed_names, arguments.decision, "decision", long)
+    model = model_of(problem)
+    choices = [options.names for options in options_of(model)] if arguments.decision else []
+    decisions = column_names(model.observed_names, arguments.decision, "decision", long, choices)
+    options = {"weights": arguments.weights, "by": by, **file_options(arguments)}
+    read: Callable[..., Observations] = partial(read_observations, path, **options)
     with naming_flags():
-        data = read_observations(
-            path, inputs, decisions, weights=arguments.weights, by=by, **file_options(arguments)
-        )
+        if long or arguments.input or arguments.decision:
+            data = read(inputs, decisions)
+        else:
+            data = read_by_name(model, read, ColumnNames())
     # What the flags say wins over a column that happens to carry another Pyomo name.
-    return bind_data(model_of(problem), data, convexity=False, like=ColumnNames(inputs, decisions))
+    return bind_data(model, data, convexity=False, like=ColumnNames(inputs, decisions))
 
 
 def load_inputs(problem: ForwardProblem, path: str, arguments: Namespace) -> pd.DataFrame:
     """Return every row of the table, under the problem's names."""
-    names, long = problem.input_names, bool(arguments.row)
+    model, names, long = model_of(problem), problem.input_names, bool(arguments.row)
     if not names:
         return pd.DataFrame(index=range(1))
     columns = column_names(names, arguments.input, "input", long)
     with naming_flags():
-        table = read_columns(path, columns, **file_options(arguments))
+        read: Callable[..., pd.DataFrame] = partial(read_columns, path, **file_options(arguments))
+        table = read(columns) if long or arguments.input else inputs_by_name(model, read, None)
+    u = table.to_numpy()
     if long:
-        places = match_columns(list(table.columns), names, path, fitted=columns, long=True)
-        table = table.iloc[:, places]
-    return table.set_axis(names, axis=1)
+        u = long_inputs(model, u, list(table.columns), columns, Origin())[0]
+    return pd.DataFrame(u, table.index, names)

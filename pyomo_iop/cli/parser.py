@@ -14,6 +14,7 @@ from typing import Any, NoReturn
 from pyomo_iop import __version__
 from pyomo_iop._streams import redirected
 from pyomo_iop.cli import actions, options
+from pyomo_iop.data import lost_rows
 from pyomo_iop.errors import IOPError, IOPWarning
 from pyomo_iop.methods.registry import METHODS
 from pyomo_iop.results.storage import plain
@@ -107,9 +108,17 @@ def _run(arguments: argparse.Namespace) -> None:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. Returns 0, or 2 after an error message, or 130 after Ctrl-C."""
     arguments = _parser().parse_args(argv)
+    lost: list[str] = []  # said last, since it is about the result, and only if there is one
+
+    def show(message: Any, *_: Any, **__: Any) -> None:
+        if str(message).startswith(lost_rows.OPENING):
+            lost.append(str(message))
+        else:
+            print(f"warning: {message}", file=sys.stderr)
+
     with warnings.catch_warnings():
         warnings.simplefilter("once", IOPWarning)
-        warnings.showwarning = lambda text, *_, **__: print(f"warning: {text}", file=sys.stderr)
+        warnings.showwarning = show
         try:
             _run(arguments)
         except IOPError as error:
@@ -119,4 +128,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         except KeyboardInterrupt:
             print("interrupted", file=sys.stderr)
             return 130
+    for text in lost:
+        print(f"warning: {text}", file=sys.stderr)
     return 0

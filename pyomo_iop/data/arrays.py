@@ -7,13 +7,14 @@ import decimal
 import math
 import numbers
 from collections.abc import Callable, Mapping, Sized
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pyomo_iop.data.names import Heading
 from pyomo_iop.errors import DataError
 
 #: From here on, a float cannot hold every whole number.
@@ -34,6 +35,9 @@ class Block:
     names: list[Any] | None = None
     row: Callable[[int], str] = _row
     may_have_gaps: bool = False
+    heading: Heading = Heading.NAMES
+    #: For each column that holds a choice, the labels that its values are codes of.
+    options: dict[int, list[str]] = field(default_factory=dict)
 
     def cell(self, i: int, j: int) -> str:
         """Say where a cell is."""
@@ -78,7 +82,7 @@ def _exact(frame: pd.DataFrame, source: Callable[[Any], Any]) -> pd.DataFrame:
         if column.dtype.kind == "f" and (column.abs() >= EXACT_INTEGERS).any():
             cells = source(name)
             cells = cells.to_pylist() if hasattr(cells, "to_pylist") else cells
-            if not isinstance(cells, (pd.Series, float)):
+            if np.ndim(cells) and not isinstance(cells, pd.Series):
                 frame[name] = np.array(list(cells), dtype=object)
     return frame
 
@@ -139,12 +143,21 @@ def frame_row(index: pd.Index, i: int) -> str:
     return f"row {i}" if label == str(i) else f"row {i} (index {label})"
 
 
+def heading_of(columns: pd.Index) -> Heading:
+    """Say where the labels of a frame's columns come from."""
+    if any(name is not None for name in columns.names):
+        return Heading.PIVOT
+    if not isinstance(columns, pd.RangeIndex) or columns.step != 1:
+        return Heading.NAMES
+    return Heading.RANGE if columns.start else Heading.COUNT
+
+
 def _from_pandas(role: str, data: Any) -> Block:
     unnamed = isinstance(data, pd.Series) and data.name is None
     frame = data.to_frame() if isinstance(data, pd.Series) else data
     row = partial(frame_row, frame.index)
     names = None if unnamed else list(frame.columns)
-    block = Block(role, np.empty(frame.shape), names, row, may_have_gaps=True)
+    block = Block(role, np.empty(frame.shape), names, row, True, heading_of(frame.columns))
     for j in range(frame.shape[1]):
         column = frame.iloc[:, j]
         if column.dtype.kind in "fiub":

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pyomo_iop.data.arrays import Block, as_block
+from pyomo_iop.data.arrays import Block, as_block, heading_of
+from pyomo_iop.data.choices import as_decisions
 from pyomo_iop.data.label_text import label_texts
 from pyomo_iop.data.names import Request, find_columns
 
@@ -42,12 +43,14 @@ class Columns:
 
 def frame_columns(frame: pd.DataFrame, request: Request, source: str = "the frame") -> Columns:
     """Find the requested columns in a frame. A named level of its index counts as a column."""
-    frame = _with_levels(frame)
+    heading, frame = heading_of(frame.columns), _with_levels(frame)
     names = request.numeric + request.textual
     place = dict(zip(names, find_columns(names, list(frame.columns), source), strict=True))
 
     def numbers(role: str, columns: list[Any]) -> Block:
-        return as_block(role, frame.iloc[:, [place[name] for name in columns]])
+        convert = as_decisions if role == "decisions" and request.choices else as_block
+        block = convert(role, frame.iloc[:, [place[name] for name in columns]])
+        return replace(block, heading=heading)
 
     texts = {name: label_texts(frame.iloc[:, place[name]]) for name in request.textual}
     return Columns(numbers, texts, partial(_column, frame, source), frame.index)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime
+import re
 import unicodedata
 import warnings
 from typing import Any
@@ -72,6 +73,12 @@ def label_texts(column: Any) -> np.ndarray:
     if all(label.is_integer() for label in labels if isinstance(label, float)):
         labels = [int(label) if isinstance(label, float) else label for label in labels]
     return np.array([*map(_text, labels), ""], dtype=object)[codes]
+
+
+def natural_order(text: str) -> list[Any]:
+    """A key under which plant 2 sorts before plant 10."""
+    parts = re.split(r"([0-9]{1,18})", text)
+    return [int(part) if k % 2 else part for k, part in enumerate(parts)]
 
 
 def text_index(columns: list[Any], names: list[str] | None = None) -> pd.Index:

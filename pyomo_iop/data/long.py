@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable
 from typing import Any
 
@@ -10,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from pyomo_iop.data.arrays import Block
-from pyomo_iop.data.label_text import text_index
-from pyomo_iop.data.names import LongName, Request
+from pyomo_iop.data.label_text import natural_order, text_index
+from pyomo_iop.data.names import Heading, LongName, Request
 from pyomo_iop.errors import DataError, listing
 
 #: Spreading may make this many cells for each line, which allows a table that is 99.9% gaps. More
@@ -82,29 +81,38 @@ class LongTable:
         wide = np.full(len(self.keys) * len(first), np.nan)
         self._gather(name, self.observation * len(first) + codes, values, ~np.isnan(values), wide)
         indices = [[self._texts[column][i] for column in name.index] for i in first]
-        order = sorted(range(len(first)), key=lambda k: list(map(_natural, indices[k])))
+        order = sorted(range(len(first)), key=lambda k: list(map(natural_order, indices[k])))
         return wide.reshape(-1, len(first))[:, order], [name.label(indices[k]) for k in order]
 
     def numbers(self, block: Block, names: list[Any]) -> Block:
         """Spread a block that has a column for each of ``names``."""
         block.refuse(np.isinf(block.values), "be finite")
-        parts = [self._spread(LongName.of(n), block.values[:, j]) for j, n in enumerate(names)]
-        return Block(
-            block.role,
-            np.hstack([np.empty((len(self.keys), 0)), *(values for values, _ in parts)]),
-            [label for _, labels in parts for label in labels],
-            lambda i: f"the lines with {self._key(self._row, self._first[i])}",
-            may_have_gaps=True,
-        )
+        parts, options = [np.empty((len(self.keys), 0))], {}
+        labels: list[Any] = []
+        for j, name in enumerate(map(LongName.of, names)):
+            if j in block.options:
+                self._check_choice(name, block, j)
+                options[len(labels)] = block.options[j]
+            values, spread = self._spread(name, block.values[:, j])
+            parts.append(values)
+            labels += spread
+        return Block(block.role, np.hstack(parts), labels, self._where, True, Heading.LONG, options)
+
+    def _where(self, i: int) -> str:
+        return f"the lines with {self._key(self._row, self._first[i])}"
+
+    def _check_choice(self, name: LongName, block: Block, j: int) -> None:
+        """Refuse labels that are indexed, or that differ within an observation."""
+        codes = np.nan_to_num(block.values[:, j], nan=-1).astype(int)
+        texts = np.array([*block.options[j], ""], dtype=object)[codes]
+        if name.index:
+            i = int(np.argmax(codes >= 0))
+            raise DataError(f"{name.given} must hold numbers, got {texts[i]!r} in {self._line(i)}")
+        out = np.full(len(self.keys), "", dtype=object)
+        self._gather(name, self.observation, texts, codes >= 0, out)
 
     def labels(self, column: Any) -> np.ndarray:
         """Return the text of a column that is the same in all lines of an observation."""
         texts, out = self._texts[column], np.full(len(self.keys), "", dtype=object)
         self._gather(LongName(column, column, []), self.observation, texts, texts != "", out)
         return out
-
-
-def _natural(text: str) -> list[Any]:
-    """A key under which plant 2 sorts before plant 10."""
-    parts = re.split(r"([0-9]{1,18})", text)
-    return [int(part) if k % 2 else part for k, part in enumerate(parts)]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import enum
 import re
 import unicodedata
 from collections.abc import Hashable, Iterable, Sequence
@@ -17,7 +18,19 @@ _QUOTES = dict.fromkeys(map(ord, "'\""))
 
 
 class MissingColumn(DataError):
-    """A table has no column of a name that was asked for."""
+    """A table has no column of a name that was asked for. ``header`` holds those that it has."""
+
+    header: Sequence[Any] = ()
+
+
+class Heading(enum.Enum):
+    """Where a table's column labels come from, which says how much a number in one means."""
+
+    NAMES = "a user's names"
+    COUNT = "the numbers that pandas gives to columns with no names"
+    RANGE = "a run of numbers from 1 or more, which may be a slice of those"
+    PIVOT = "the values of a column, spread by pandas"
+    LONG = "the values of a column, spread from a long table"
 
 
 def trim(text: str) -> str:
@@ -129,6 +142,11 @@ class Request:
         return self.columns(self.inputs + self.decisions + self.weights)
 
     @property
+    def choices(self) -> list[Any]:
+        """The decisions that may hold the label of a chosen option, in place of a number."""
+        return [name for name in self.decisions if not (self.row and LongName.of(name).index)]
+
+    @property
     def index_columns(self) -> list[Any]:
         """The columns that a long table's brackets name."""
         names = self.inputs + self.decisions if self.row else []
@@ -159,7 +177,9 @@ def find_columns(names: Sequence[Any], header: Sequence[Any], source: str) -> li
                     f" If the table is long, ask for {stem_of(name)}[index column], and name the "
                     "column that identifies an observation with row=."
                 )
-            raise MissingColumn(f"{source} has no column {name!r}.{hint}")
+            error = MissingColumn(f"{source} has no column {name!r}.{hint}")
+            error.header = header
+            raise error
         if len(found) > 1:
             both = " and ".join(f"{header[j]!r} (column {j + 1})" for j in found)
             raise DataError(f"{source} has several columns for {name!r}: {both}; rename one")

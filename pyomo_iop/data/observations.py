@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from functools import reduce
@@ -11,28 +12,43 @@ import numpy as np
 import pandas as pd
 
 from pyomo_iop.data.arrays import Block, as_block, as_pandas
+from pyomo_iop.data.choices import as_decisions, one_hot
 from pyomo_iop.data.columns import Columns, frame_columns
 from pyomo_iop.data.long import LongTable
-from pyomo_iop.data.names import Request
+from pyomo_iop.data.lost_rows import (
+    EMPTY_INPUT,
+    EMPTY_LABEL,
+    EMPTY_WEIGHT,
+    NO_DECISION,
+    counted,
+    describe,
+    lost_rows_note,
+    remedies,
+)
+from pyomo_iop.data.names import Request, index_of
 from pyomo_iop.data.row_labels import Lines, Origin, positions_in, shared_index
-from pyomo_iop.errors import DataError, listing
+from pyomo_iop.errors import DataError, IOPWarning, listing
 
 _BY_ROW = ("u", "y", "weights", "rows", "labels")
+Gaps = list[tuple[str, np.ndarray]]
+"""Reasons to drop a row, each with flags for the rows."""
 
 
 class Observations:
     """Inputs and the noisy decisions that were taken under them, a row an observation.
 
     Rows whose decisions are all empty are dropped and counted. So are rows with an empty input
-    or weight in a Series or DataFrame; in a list or array such a cell is an error. Labelled
-    columns that carry a problem's names are matched to it by name, and others by position.
+    or weight in a Series or DataFrame; in a list or array such a cell is an error. More than 3%
+    get a warning. Labelled columns that carry a problem's names or indices are matched to it by
+    those, and others by position.
 
     Parameters
     ----------
     u : array-like of shape (n, m) or (n,), or None
         The inputs. None, or an array with no columns, means that there are none.
     y : array-like of shape (n, k) or (n,)
-        The observed decisions. NaN, None or a masked cell is an unobserved coordinate.
+        The observed decisions. NaN, None or a masked cell is an unobserved coordinate. A column
+        of text names the option that was chosen, and becomes a 0/1 column for each label.
     weights : array-like of shape (n,), optional
         Finite, non-negative and not all zero. The default is 1 for every row. A Series is
         matched to the rows by its index.
@@ -52,11 +68,11 @@ class Observations:
 
     Examples
     --------
-    >>> data = Observations([1, 2, 3], [0.5, None, 0.7])
+    >>> data = Observations(range(50), [None, *range(49)])
     >>> data
-    Observations(2 rows, 1 input, 1 decision; dropped 1 row: 1 with no decision)
-    >>> data.rows.tolist()
-    [0, 2]
+    Observations(49 rows, 1 input, 1 decision; dropped 1 row: 1 with no decision)
+    >>> data.rows[:3].tolist()
+    [1, 2, 3]
     """
 
     u: np.ndarray
@@ -77,13 +93,13 @@ class Observations:
         if isinstance(weights, (pd.Series, pd.DataFrame)):
             found = positions_in(weights.index, index, "weights")
             weights = weights if found is None else weights.iloc[found]
-        state = assemble(
+        data = assemble(
             None if u is None else as_block("u", u),
-            as_block("y", y),
+            as_decisions("y", y),
             None if weights is None else as_block("weights", weights),
             origin=Origin(index),
         )
-        self.__setstate__(state)
+        self.__setstate__(vars(data))
 
     @classmethod
     def from_frame(
@@ -114,6 +130,8 @@ class Observations:
         row : str or list of str, optional
             For a long table, the columns that identify an observation. A name such as
             ``"output[plant]"`` then stands for a column of ``output`` for each value of ``plant``.
+            A row that lacks some of those inputs is counted in ``dropped``, but a problem that
+            can switch its absent options off still uses it.
 
         Returns
         -------
@@ -194,19 +212,19 @@ class Observations:
         return self._from_state({**vars(self), **subset, "dropped": {}, "_origin": origin})
 
     def __repr__(self) -> str:
-        parts = [_counted(self.n, "row")]
+        parts = [counted(self.n, "row")]
         for noun, values, names in (
             ("input", self.u, self.input_names),
             ("decision", self.y, self.decision_names),
         ):
-            parts.append(
-                _counted(values.shape[1], noun) + (f" [{listing(names)}]" if names else "")
-            )
+            parts.append(counted(values.shape[1], noun) + (f" [{listing(names)}]" if names else ""))
         if (self.weights != 1).any():
             parts.append("weighted")
         if self.labels is not None:
-            parts.append(_counted(len(set(self.labels)), "group"))
-        dropped = f"; {_describe(self.dropped)}" if self.dropped else ""
+            parts.append(counted(len(set(self.labels)), "group"))
+        dropped = f"; {describe(self.dropped)}" if self.dropped else ""
+        if (ragged := self._origin.ragged) is not None:
+            dropped += f"; a problem that can switch options off may use all {ragged.n:,}"
         return f"Observations({', '.join(parts)}{dropped})"
 
 
@@ -224,26 +242,8 @@ def observations_of(columns: Columns, request: Request) -> Observations:
         weights = table.numbers(weights, request.weights)
         labels = table.labels(request.by[0]) if request.by else None
         lines = Lines(columns.index, table.observation)
-        origin = replace(origin, index=table.keys, long=True, lines=lines)
-    state = assemble(u, y, weights if request.weights else None, labels, columns.skipped, origin)
-    return Observations._from_state(state)
-
-
-def with_columns(data: Observations, inputs: list[int], decisions: list[int]) -> Observations:
-    """Return the data with only these columns, less the rows that are left with no decision."""
-    state = dict(vars(data))
-    for values, names, places in (("u", "input_names", inputs), ("y", "decision_names", decisions)):
-        if places != list(range(state[values].shape[1])):
-            state[values] = state[values].take(places, axis=1)
-            state[names] = [state[names][j] for j in places]
-    if len(decisions) < data.y.shape[1] and (empty := np.isnan(state["y"]).all(axis=1)).any():
-        count = data.dropped.get("no decision", 0) + int(empty.sum())
-        state.update(dropped={**data.dropped, "no decision": count})
-        if not data.weights[~empty].any():
-            raise DataError(f"no rows are left; {_describe(state['dropped'])}")
-        state.update({name: state[name][~empty] for name in _BY_ROW if state[name] is not None})
-        state["_origin"] = data._origin.keeping(~empty)
-    return Observations._from_state(state)
+        origin = replace(origin, index=table.keys, long=True, lines=lines, request=request)
+    return assemble(u, y, weights if request.weights else None, labels, columns.skipped, origin)
 
 
 def assemble(
@@ -253,9 +253,9 @@ def assemble(
     labels: np.ndarray | None = None,
     skipped: dict[str, int] | None = None,
     origin: Origin | None = None,
-) -> dict[str, Any]:
-    """Check the parts, drop the unusable rows and return the attributes of the observations."""
-    n = len(y.values)
+) -> Observations:
+    """Check the parts, and drop the unusable rows."""
+    n, (y, choices) = len(y.values), one_hot(y)
     if n == 0:
         raise DataError(f"{y.role} must have at least one row, got no rows")
     if y.values.shape[1] == 0:
@@ -270,41 +270,77 @@ def assemble(
         block.refuse(np.isinf(block.values), "be finite")
         if block is not y and not block.may_have_gaps:
             block.refuse(np.isnan(block.values), "be complete", "; fill in or remove that row")
+    origin = replace(origin or Origin(), headings=(u.heading, y.heading), choices=choices)
+    given = Observations._from_state(
+        {
+            "u": u.values,
+            "y": y.values,
+            "weights": np.ones(n) if weights is None else _weight_vector(weights),
+            "rows": np.arange(n),
+            "labels": labels,
+            "input_names": u.names,
+            "decision_names": y.names,
+            "dropped": dict(skipped or {}),
+            "_origin": origin,
+        }
+    )
+    gaps = gaps_in(given)
+    indexed = {_empty_input(name) for name in u.names or [] if origin.long and index_of(name)}
+    data = most = without_rows(given, [gap for gap in gaps if gap[0] not in indexed])
+    if indexed and np.isnan(most.u).any():
+        data = _dropping(given, gaps)
+        data._origin = replace(data._origin, ragged=most)
+    if note := lost_rows_note(most.n, most.dropped):
+        warnings.warn(note, IOPWarning, stacklevel=3 if origin.column is None else 4)
+    return data
 
+
+def _empty_input(name: Any) -> str:
+    return f"{EMPTY_INPUT} {name!r}"
+
+
+def gaps_in(data: Observations) -> Gaps:
+    """Flag the rows that lack something, for each reason."""
+    u, y, gaps = data.u, data.y, []
     # NumPy reduces along a few columns slowly, so first see whether there is anything to find.
-    gaps = []
-    if np.isnan(y.values[:, 0]).any():
-        gaps.append(("no decision", reduce(np.logical_and, np.isnan(y.values).T)))
-    for j in np.flatnonzero(np.isnan(u.values).any(axis=0)) if np.isnan(u.values).any() else []:
-        name = j if u.names is None else repr(u.names[j])
-        gaps.append((f"empty input {name}", np.isnan(u.values[:, j])))
-    w = np.ones(n) if weights is None else _weight_vector(weights)
-    gaps.append(("empty weight", np.isnan(w)))
-    if labels is not None:
-        gaps.append(("empty label", labels == ""))
+    if np.isnan(y[:, 0]).any():
+        gaps.append((NO_DECISION, reduce(np.logical_and, np.isnan(y).T)))
+    for j in np.flatnonzero(np.isnan(u).any(axis=0)).tolist() if np.isnan(u).any() else []:
+        name = j if data.input_names is None else data.input_names[j]
+        gaps.append((_empty_input(name), np.isnan(u[:, j])))
+    gaps.append((EMPTY_WEIGHT, np.isnan(data.weights)))
+    if data.labels is not None:
+        gaps.append((EMPTY_LABEL, data.labels == ""))
+    return gaps
 
-    keep = np.ones(n, dtype=bool)
-    dropped = dict(skipped or {})
+
+def _dropping(data: Observations, gaps: Gaps) -> Observations:
+    keep, state = np.ones(data.n, dtype=bool), {**vars(data), "dropped": dict(data.dropped)}
     for reason, gap in gaps:
         if count := int(np.count_nonzero(gap & keep)):
-            dropped[reason] = dropped.get(reason, 0) + count
+            state["dropped"][reason] = state["dropped"].get(reason, 0) + count
             keep &= ~gap
-    if not keep.any():
-        raise DataError(f"no rows are left; {_describe(dropped)}")
-    kept: Any = slice(None) if keep.all() else keep
-    if not w[kept].any():
+    if not keep.all():
+        state.update({name: state[name][keep] for name in _BY_ROW if state[name] is not None})
+        state["_origin"] = data._origin.keeping(keep)
+    return Observations._from_state(state)
+
+
+def without_rows(data: Observations, gaps: Gaps) -> Observations:
+    """Drop the flagged rows, and count each under its first reason. Some must be left."""
+    data = _dropping(data, gaps)
+    if data.dropped and not data.n:
+        raise DataError(f"no rows are left; {describe(data.dropped)}. {remedies(data.dropped)}")
+    if data.n and not data.weights.any():
         raise DataError("weights must not all be zero")
-    return {
-        "u": u.values[kept],
-        "y": y.values[kept],
-        "weights": w[kept],
-        "rows": np.flatnonzero(keep),
-        "labels": None if labels is None else labels[kept],
-        "input_names": u.names,
-        "decision_names": y.names,
-        "dropped": dropped,
-        "_origin": (origin or Origin()).keeping(kept),
-    }
+    return data
+
+
+def as_fitted(data: Any, rows: int) -> Any:
+    """Return only the complete rows of a long table, if a fit was made from just so many."""
+    if not isinstance(data, Observations) or data._origin.ragged is None or data.n != rows:
+        return data
+    return data._from_state({**vars(data), "_origin": replace(data._origin, ragged=None)})
 
 
 def _weight_vector(weights: Block) -> np.ndarray:
@@ -315,12 +351,3 @@ def _weight_vector(weights: Block) -> np.ndarray:
         i = int(np.argmax(w < 0))
         raise DataError(f"weights must be non-negative, got {w[i]:g} in {weights.row(i)}")
     return w
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
-def _describe(dropped: dict[str, int]) -> str:
-    reasons = [f"{count:,} with {reason}" for reason, count in dropped.items()]
-    return f"dropped {_counted(sum(dropped.values()), 'row')}: {listing(reasons)}"

@@ -14,7 +14,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyomo_iop.data.choices import Choice
 from pyomo_iop.data.label_text import number_labels, text_index
+from pyomo_iop.data.names import Heading, Request
 from pyomo_iop.errors import DataError, IOPWarning, listing
 
 _BY_POSITION = "pass .to_numpy() to pair the rows by position"
@@ -114,6 +116,17 @@ class Origin:
         Whether ``index`` holds the keys of a long table's observations, as text.
     column
         Reads another column of the table, by name.
+    headings
+        Where the labels of u and of y come from.
+    choices
+        The columns of labels that y has been spread from.
+    request
+        The names with which a long table was read.
+    ragged
+        The observations with the rows kept that lack some indexed inputs, if a long table has
+        such rows. Only a model can tell whether those are options that were not on offer.
+    complete_only
+        Whether this is a subset, for which those rows have been forgotten.
     """
 
     index: pd.Index | None = None
@@ -121,6 +134,11 @@ class Origin:
     long: bool = False
     lines: Lines | None = None
     column: Callable[[Any], Any] | None = None
+    headings: tuple[Heading, Heading] = (Heading.NAMES, Heading.NAMES)
+    choices: tuple[Choice, ...] = ()
+    request: Request | None = None
+    ragged: Any = None
+    complete_only: bool = False
 
     def keeping(self, rows: Any) -> Origin:
         """Return the origin of some of the kept rows."""
@@ -130,7 +148,15 @@ class Origin:
 
     def subset(self, rows: Any) -> Origin:
         """Like ``keeping``, but forget the other rows, so that a small subset stays small."""
-        return Origin(None if self.index is None else self.index[self.kept][rows], long=self.long)
+        return replace(
+            self,
+            index=None if self.index is None else self.index[self.kept][rows],
+            kept=slice(None),
+            lines=None,
+            column=None,
+            ragged=None,
+            complete_only=self.complete_only or self.ragged is not None,
+        )
 
     def align(self, series: pd.Series, role: str) -> pd.Series | None:
         """Return the entry of each kept row, or None if the Series goes by position."""

@@ -2,86 +2,33 @@
 
 from __future__ import annotations
 
-import os
 import warnings
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pyomo_iop.algebra import Array
-from pyomo_iop.data import Observations, read_columns
-from pyomo_iop.data.arrays import as_block, as_pandas
-from pyomo_iop.data.files.reading import observations_from
+from pyomo_iop.data import Observations
 from pyomo_iop.data.label_text import number_labels
-from pyomo_iop.data.matching.columns import carries_any, match_columns
-from pyomo_iop.data.names import MissingColumn, spelling
-from pyomo_iop.data.observations import with_columns
+from pyomo_iop.data.lost_rows import lost_rows_note
+from pyomo_iop.data.matching.binding import arrange
+from pyomo_iop.data.matching.columns import carries_any, width_error
+from pyomo_iop.data.matching.inputs import inputs_in_order
+from pyomo_iop.data.matching.tables import ColumnNames, labels_of, read_table
+from pyomo_iop.data.names import spelling
 from pyomo_iop.errors import DataError, IOPWarning, OptionError, listing, near_matches
 from pyomo_iop.problem.domains import outside
 from pyomo_iop.problem.model import Model
 
 
-class ColumnNames(NamedTuple):
-    """The label of the column that holds each input and observed decision, where that is known."""
-
-    input_names: Sequence[Any] | None = None
-    decision_names: Sequence[Any] | None = None
-
-
-def _width_error(what: str, found: int, names: list[str], role: str) -> DataError:
-    hint = ". List the decisions that the data holds in observed=" if what == "y" else ""
-    return DataError(
-        f"{what} has {found} column{'s' * (found != 1)}, but the problem has {len(names)} {role}"
-        f" ({listing(names) or 'none'}){hint}"
-    )
-
-
-def _read_inputs(model: Model, path: Any, fitted: Sequence[Any] | None) -> pd.DataFrame | None:
-    if not model.inputs:
-        return None
-    try:
-        return read_columns(path, [spelling(label) for label in fitted or model.inputs])
-    except MissingColumn as error:
-        try:
-            return read_columns(path, model.inputs)
-        except MissingColumn:
-            raise error from None
-
-
-def _in_order(model: Model, u: Any, fitted: Sequence[Any] | None) -> Any:
-    """Return labelled inputs as an array in the model's order, and others as they are."""
-    long = False
-    if isinstance(u, str | os.PathLike):
-        u = _read_inputs(model, u, fitted)
-    if isinstance(u, Observations):
-        if u.input_names is None or (u._bound_to and u._bound_to[0] == model.inputs):
-            return u.u
-        u, long = pd.DataFrame(u.u, columns=pd.Index(u.input_names, object)), u._origin.long
-    u = as_pandas("u", u)
-    if isinstance(u, pd.Series):
-        # With one input a Series is its column, unless the index shows it to be a row.
-        is_row = len(model.inputs) != 1 or (
-            u.index.dtype.kind == "O" and carries_any(u.index, [*model.inputs, *(fitted or [])])
-        )
-        u = u.to_frame().T if is_row else u.to_frame()
-    if not isinstance(u, pd.DataFrame):
-        return u
-    if not model.inputs:
-        return np.empty((len(u), 0))
-    places = match_columns(list(u.columns), model.inputs, "u", fitted=fitted, long=long)
-    if places is None and u.shape[1] != len(model.inputs):
-        raise _width_error("u", u.shape[1], model.inputs, "inputs")
-    return as_block("u", u if places is None else u.iloc[:, places]).values
-
-
-def input_matrix(model: Model, u: Any, fitted: Sequence[Any] | None = None) -> Array:
+def input_matrix(model: Model, u: Any, like: ColumnNames | None = None) -> Array:
     """Return an array, a frame, a row or a file as a finite n by inputs array.
 
-    ``fitted`` holds the labels of the input columns that a fit was made from.
+    ``like`` describes the table that a fit was made from.
     """
-    count, u = len(model.inputs), _in_order(model, u, fitted)
+    count, u = len(model.inputs), inputs_in_order(model, u, like or ColumnNames())
     if u is None:
         u = np.empty((1, 0))
     try:
@@ -93,7 +40,7 @@ def input_matrix(model: Model, u: Any, fitted: Sequence[Any] | None = None) -> A
     if matrix.ndim != 2 or not len(matrix):
         raise DataError(f"u must have one row per case and at least one, got shape {matrix.shape}")
     if matrix.shape[1] != count:
-        raise _width_error("u", matrix.shape[1], model.inputs, "inputs")
+        raise width_error("u", matrix.shape[1], model.inputs)
     if not np.isfinite(matrix).all():
         row, k = np.argwhere(~np.isfinite(matrix))[0]
         raise DataError(
@@ -134,54 +81,7 @@ def theta_vector(model: Model, theta: Any, name: str = "theta") -> Array:
     return vector
 
 
-def _read_table(model: Model, table: Any, like: Any) -> Observations:
-    """Take from a frame or a file the columns that were fitted, or else the model's names."""
-    own = model.inputs, model.observed_names
-    fitted = like.input_names or own[0], like.decision_names or own[1]
-    try:
-        try:
-            return observations_from(table, *fitted)
-        except MissingColumn:
-            if fitted == own:
-                raise
-            return observations_from(table, *own)
-    except MissingColumn as error:
-        raise DataError(
-            f"{error} To use columns of other names, pass the result of Observations.from_frame "
-            "or read_observations."
-        ) from None
-
-
-def _arrange(model: Model, data: Observations, like: Any) -> Observations:
-    inputs, observed = data.input_names or [], data.decision_names or []
-    places = []
-    for what, role, labels, names, fitted in (
-        ("u", "inputs", inputs, model.inputs, like.input_names),
-        ("y", "observed decisions", observed, model.observed_names, like.decision_names),
-    ):
-        found = None
-        if labels:
-            found = match_columns(labels, names, what, fitted=fitted, long=data._origin.long)
-        width = getattr(data, what).shape[1]
-        if found is None and width != len(names):
-            raise _width_error(what, width, names, role)
-        places.append(found)
-    crossed = carries_any(inputs, model.observed_names) and carries_any(observed, model.inputs)
-    if crossed and places == [None, None]:
-        raise DataError(
-            f"u holds {listing(inputs)} and y holds {listing(observed)}, but the problem's inputs "
-            f"are {listing(model.inputs)}. Give the inputs first, in the order Observations(u, y), "
-            "or pass .to_numpy() if this is meant."
-        )
-    return with_columns(
-        data,
-        places[0] or list(range(len(model.inputs))),
-        places[1] or list(range(len(model.observed_names))),
-    )
-
-
-def data_notes(model: Model, data: Observations) -> list[str]:
-    """Say what is odd in data that has been bound to the model."""
+def _oddities(model: Model, data: Observations) -> list[str]:
     notes = [outside(model.input_domains, model.inputs, data.u, data.rows.tolist())]
     if (empty := np.flatnonzero(np.isnan(data.y).all(axis=0))).size:
         names = [model.observed_names[j] for j in empty]
@@ -194,21 +94,31 @@ def data_notes(model: Model, data: Observations) -> list[str]:
     return list(filter(None, notes))
 
 
+def data_notes(model: Model, data: Observations) -> list[str]:
+    """Say what is odd in data that has been bound to the model, and what it has lost."""
+    return list(filter(None, [*_oddities(model, data), lost_rows_note(data.n, data.dropped)]))
+
+
 def bind_data(
     model: Model, data: Any, theta: Array | None = None, convexity: bool = True, like: Any = None
 ) -> Observations:
     """Return observations, a frame or a file in the model's order; it must be convex there.
 
-    ``like`` has the ``input_names`` and ``decision_names`` that a fit was made from, as bound
-    data does. The result and its subsets are not matched, or warned of, a second time.
+    ``like`` is the ``ColumnNames``, or the bound data, that a fit was made from. The result and
+    its subsets are not matched, or warned of, a second time.
     """
-    names, like = (model.inputs, model.observed_names), like or ColumnNames()
+    names = model.inputs, model.observed_names
+    like = (
+        ColumnNames(**labels_of(like)) if isinstance(like, Observations) else like or ColumnNames()
+    )
     if not isinstance(data, Observations):
-        data = _read_table(model, data, like)
+        data = read_table(model, data, like)
     if data._bound_to != names:
-        data = _arrange(model, data, like)
+        read = data.n if data._origin.ragged is None else data._origin.ragged.n
+        data = arrange(model, data, like)
         data._bound_to = names
-        for note in data_notes(model, data):
+        # Rows that were lost in reading have had their warning.
+        for note in (data_notes if data.n < read else _oddities)(model, data):
             warnings.warn(note, IOPWarning, stacklevel=3)
     if convexity:
         model.convexity.check(data.u, theta)

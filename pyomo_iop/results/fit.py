@@ -14,6 +14,8 @@ from scipy.special import stdtrit
 from pyomo_iop import _checks
 from pyomo_iop.algebra import Array
 from pyomo_iop.data import Observations
+from pyomo_iop.data.matching.tables import describe_columns
+from pyomo_iop.data.observations import as_fitted
 from pyomo_iop.errors import DataError, IOPWarning, NotApplicableError, OptionError, SolverError
 from pyomo_iop.fitting.record import Record
 from pyomo_iop.fitting.unsolvable import REASON, usable_rows
@@ -145,7 +147,7 @@ class Fit:
         Of several optimal decisions it takes the analytic centre, which splits a load equally
         between like plants. A row with no solution is NaN, with a warning.
         """
-        u = input_matrix(self._model, u, self._labels.input_names)
+        u = input_matrix(self._model, u, self._labels)
         model = self._general.for_inputs(u)
         model.convexity.check(u, self._theta)
         route, parameters = route_of(model), parameter_columns(u, self._theta)
@@ -163,7 +165,7 @@ class Fit:
         """
         if self._draft.estimator != "logit":
             raise NotApplicableError("only a fit by method='logit' has probabilities")
-        u = input_matrix(self._model, u, self._labels.input_names)
+        u = input_matrix(self._model, u, self._labels)
         model, noise = self._general.for_inputs(u), self._draft.details.get("noise", 1.0)
         return expected_cells(model, u, self._theta, noise)
 
@@ -351,6 +353,7 @@ class Fit:
             errors,
             self._ranges if lacking else None,
             self.warnings,
+            describe_columns(self._model, self._record.labels),
         )
 
     def summary(self) -> str:
@@ -406,7 +409,7 @@ def load_fit(
     stored = storage.read(path, model)
     record, scores = stored.record, None
     if data is not None:
-        data = bind_data(model, data, like=ColumnNames(**record.labels))
+        data = bind_data(model, as_fitted(data, record.n), like=ColumnNames(**record.labels))
         if REASON in record.dropped:
             data = usable_rows(model, data, {"infeasible": "drop"})
         scores = Scores(model.for_inputs(data.u), data, record.theta.to_numpy())

@@ -33,6 +33,7 @@ class Report(NamedTuple):
     errors: pd.Series | None
     ranges: Array | None
     warnings: list[str]
+    columns: dict[str, str]
 
 
 def _risks(record: Record, found: Diagnostics) -> str:
@@ -109,6 +110,7 @@ def facts(report: Report) -> dict[str, str]:
         "Noise": f"assumed {details['assumed']}" if "assumed" in details else "",
         "Status": status,
         "Data": f"{record.n:,} rows" + (f"; dropped {dropped}" if dropped else ""),
+        **report.columns,
         "Risk": _risks(record, found),
         **_choices(record, found),
         "Informative": f"{found.informative_share:.0%} of the rows respond to theta",

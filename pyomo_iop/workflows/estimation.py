@@ -11,6 +11,7 @@ import pandas as pd
 
 from pyomo_iop._progress import showing
 from pyomo_iop.data import Observations
+from pyomo_iop.data.matching.tables import labels_of
 from pyomo_iop.fitting.choices import refuse_integers
 from pyomo_iop.fitting.job import Job, Outcome
 from pyomo_iop.fitting.pyomo_route import make_settings, solve_users_model
@@ -52,7 +53,7 @@ def _wrap(
         notes=notes,
         n=data.n,
         dropped=dict(data.dropped),
-        labels={"input_names": data.input_names, "decision_names": data.decision_names},
+        labels=labels_of(data),
         time=job.clock.elapsed,
     )
     scores = outcome.scores

@@ -11,12 +11,6 @@ import pyomo_iop as iop
 IDS = [2**60 + 1, 2**60 + 2, None]
 MILLS = ["Zürich mill", "Zürich\u00a0mill", "Zu\u0308rich mill ", "Zürich  mill\u200b"]
 MILLS += ["zürich mill"]
-    "Zürich mill",
-    "Zürich\u00a0mill",
-    "Zu\u0308rich mill ",
-    "Zürich  mill\u200b",
-    "zürich mill",
-]
 
 
 def labels(table):

@@ -68,3 +68,10 @@ def test_groups_by_column_by_line_or_by_observation(problem, long):
 def test_mistakes_are_located(long, change, message):
     with pytest.raises(iop.DataError, match=message):
         read(change(long))
+
+
+def test_predictions_are_one_for_each_observation(problem, long):
+    fit = iop.estimate(problem, read(long))
+    hours = long.hour.unique()
+    assert fit.predict(long)[:, 0] == pytest.approx((10 + hours) / 2)
+    assert fit.predict(long[["hour", "demand"]])[:, 0] == pytest.approx(long.demand / 2)

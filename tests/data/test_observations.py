@@ -5,9 +5,10 @@ import pandas as pd
 import pytest
 
 from pyomo_iop.data import Observations
-from pyomo_iop.errors import DataError, OptionError
+from pyomo_iop.errors import DataError, IOPWarning, OptionError
 
 NAN = np.nan
+pytestmark = pytest.mark.filterwarnings("ignore:Dropped")
 
 
 @pytest.mark.parametrize(
@@ -107,3 +108,10 @@ def test_take(frame):
     assert data.take(data.labels == "8").weights.tolist() == [3]
     with pytest.raises(DataError, match="pick from 2 rows"):
         data.take([2])
+
+
+@pytest.mark.filterwarnings("error")
+def test_more_than_a_few_lost_rows_are_a_warning():
+    assert Observations(None, [NAN] * 3 + [1] * 97).n == 97
+    with pytest.warns(IOPWarning, match="Dropped 4 of 100 rows: 4 with no decision.*write 0"):
+        Observations(None, [NAN] * 4 + [1] * 96)

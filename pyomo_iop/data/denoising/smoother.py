@@ -172,6 +172,8 @@ def denoise(
         data = observations_from(data, inputs, decisions)
     elif inputs is not None or decisions is not None:
         raise OptionError("inputs and decisions name the columns of a frame or a file only")
+    if not data.n:
+        raise DataError(f"data has no complete row: {data!r}")
     smoother = Smoother(data, standardise)
     gamma, sigma = smoother.cross_validate(*check_bandwidth(gamma, sigma))[0]
     return Denoised(smoother(gamma, sigma), gamma, sigma)

@@ -10,6 +10,7 @@ import numpy as np
 
 from pyomo_iop.data.files.numbers import is_number, parse_cell
 from pyomo_iop.data.files.table import Table, quote
+from pyomo_iop.data.lost_rows import TOTALS
 from pyomo_iop.data.names import fold, trim
 from pyomo_iop.errors import DataError
 
@@ -153,7 +154,7 @@ def handle_totals(
             f"{table.line(found[0])} looks like a totals row, not an observation: {quote(row)}; "
             "delete it, or give totals='drop' to leave it out or totals='keep' to use it"
         )
-    table.remove(found, "totals")
+    table.remove(found, TOTALS)
 
 
 def _labelled_totals(table: Table, suspects: np.ndarray) -> list[int]:

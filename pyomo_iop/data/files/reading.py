@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pyomo_iop.data.arrays import as_pandas
+from pyomo_iop.data.columns import Columns, frame_columns
 from pyomo_iop.data.files.containers import MAX_BYTES
 from pyomo_iop.data.files.table_file import TableFile
 from pyomo_iop.data.long import LongTable
@@ -133,10 +134,19 @@ def read_columns(
         return pd.DataFrame(block.values, table.keys, block.names)
 
 
-def observations_from(table: Any, inputs: Any, decisions: Any) -> Observations:
+def columns_from(table: Any, request: Request) -> Columns:
+    """Find the requested columns in a frame, or in a file that needs no options."""
+    if isinstance(table, pd.DataFrame):
+        return frame_columns(table, request)
+    file = TableFile(table, None, None, None, None, None, MAX_BYTES)
+    with file.within_memory():
+        return file.columns(request)
+
+
+def observations_from(table: Any, inputs: Any, decisions: Any, row: Any = None) -> Observations:
     """Take the named columns from a frame or a file."""
     if isinstance(table, (str, os.PathLike)):
-        return read_observations(table, inputs, decisions)
+        return read_observations(table, inputs, decisions, row=row)
     frame = as_pandas("data", table)
     if isinstance(table, pd.Series) and table.name is not None:
         frame = table.to_frame()
@@ -145,4 +155,4 @@ def observations_from(table: Any, inputs: Any, decisions: Any) -> Observations:
             f"data must be Observations, a DataFrame or the path of a file, got "
             f"{type(table).__name__}. For arrays, use Observations(u, y)."
         )
-    return Observations.from_frame(frame, inputs, decisions)
+    return Observations.from_frame(frame, inputs, decisions, row=row)

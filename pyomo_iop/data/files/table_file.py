@@ -16,19 +16,22 @@ import pandas as pd
 from pyomo_iop import _checks
 from pyomo_iop._files import as_path
 from pyomo_iop.data.arrays import Block
+from pyomo_iop.data.choices import option_codes
 from pyomo_iop.data.columns import Columns, frame_columns
 from pyomo_iop.data.files.containers import ZIP, read_bytes
 from pyomo_iop.data.files.decoding import decode
 from pyomo_iop.data.files.delimited import align, check_delimiter, split_text
 from pyomo_iop.data.files.excel import read_workbook
 from pyomo_iop.data.files.layout import handle_totals, remove_non_data, suspect_lines
-from pyomo_iop.data.files.numbers import is_number, parse_columns
+from pyomo_iop.data.files.numbers import has_value, is_number, parse_columns
 from pyomo_iop.data.files.parquet import is_parquet, read_parquet
 from pyomo_iop.data.files.table import Table
 from pyomo_iop.data.files.units import starts_with_units
 from pyomo_iop.data.label_text import label_texts
 from pyomo_iop.data.names import Request, find_columns, spelling
 from pyomo_iop.errors import DataError, IOPWarning, OptionError
+
+_SAMPLE = 32  # cells, one number among which shows that a column holds no labels
 
 
 @dataclass
@@ -71,11 +74,17 @@ class TableFile:
             frame = read_parquet(raw, self.source, names, self.max_bytes)
             return replace(frame_columns(frame, request, self.source), other=other, index=None)
         table, positions = self._table(raw, list(map(spelling, names)), count)
-        values = parse_columns(table, positions[:count], self.decimal, positions[count:])
-        numeric = {name: values[j] for name, j in zip(request.numeric, positions, strict=False)}
+        place = dict(zip(request.numeric, positions, strict=False))
+        only_decisions = set(request.choices) - {*request.inputs, *request.weights}
+        choices = {name: found for name in only_decisions if (found := _choice(table, place[name]))}
+        plain = [j for name, j in place.items() if name not in choices]
+        values = parse_columns(table, plain, self.decimal, positions[count:]) if plain else {}
+        numeric = {n: choices[n][0] if n in choices else values[j] for n, j in place.items()}
+        options = {name: labels for name, (_, labels) in choices.items()}
         textual = zip(request.textual, positions[count:], strict=True)
         texts = {name: _texts(table, j) for name, j in textual}
-        return Columns(partial(_block, numeric, table.line), texts, other, skipped=table.skipped)
+        numbers = partial(_block, numeric, options, table.line)
+        return Columns(numbers, texts, other, skipped=table.skipped)
 
     def _table(self, raw: bytes, wanted: list[str], count: int) -> tuple[Table, list[int]]:
         """Return the rows of data, and where each wanted column is; ``count`` hold numbers."""
@@ -123,12 +132,25 @@ class TableFile:
 
 
 def _block(
-    columns: dict[Any, np.ndarray], line: Callable[[int], str], role: str, names: list[Any]
+    columns: dict[Any, np.ndarray],
+    options: dict[Any, list[str]],
+    line: Callable[[int], str],
+    role: str,
+    names: list[Any],
 ) -> Block:
     values = np.empty((len(next(iter(columns.values()))), len(names)))
     for k, name in enumerate(names):
         values[:, k] = columns[name]
-    return Block(role, values, names, line, may_have_gaps=True)
+    labels = {k: options[name] for k, name in enumerate(names) if name in options}
+    return Block(role, values, names, line, may_have_gaps=True, options=labels)
+
+
+def _choice(table: Table, j: int) -> tuple[np.ndarray, list[str]] | None:
+    """Return the codes and labels of a column that names the option which was chosen."""
+    rows = table.rows
+    if any(has_value(rows[i][j]) for i in range(0, len(rows), len(rows) // _SAMPLE + 1)):
+        return None
+    return option_codes(_texts(table, j))
 
 
 def _locate(table: Table, wanted: list[str]) -> list[int]:
@@ -145,7 +167,8 @@ def _locate(table: Table, wanted: list[str]) -> list[int]:
             advice = f" The file was read as {table.assumed_encoding}; give encoding= if it is not."
         elif len(table.header) == 1 and not table.is_workbook:
             advice = " If that line holds several names, give delimiter=."
-        raise type(error)(f"{error}{advice}") from None
+        error.args = (f"{error}{advice}",)
+        raise
 
 
 def _texts(table: Table, j: int) -> np.ndarray:
