@@ -243,6 +243,13 @@ def test_only_a_yes_or_no_is_implied_by_a_line():
         taste(long(RAGGED, "price[mode]"))
 
 
+def test_a_misspelt_option_is_not_an_absent_one():
+    table = LINES.copy()
+    table.loc[1, "mode"] = "Bus"
+    with pytest.raises(iop.DataError, match=r"'price\[Bus\]', which the problem lacks"):
+        taste(long(table))
+
+
 def test_a_subset_and_a_fit_of_the_complete_rows(tmp_path):
     data = long(RAGGED)
     with pytest.warns(iop.IOPWarning, match=r"take\(\) has left out"):

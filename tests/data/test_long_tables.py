@@ -35,6 +35,8 @@ def read(table, **options):
 def test_it_is_pandas_pivot(long, tmp_path):
     wide = long.pivot(index="hour", columns="plant", values="mw").loc[long.hour.unique()]
     long.to_csv(tmp_path / "long.csv", index=False)
+    text = (tmp_path / "long.csv").read_text()
+    (tmp_path / "long.csv").write_text(text.replace("\n", "\n,,,-,-\n", 1))  # no units
     from_file = iop.read_observations(tmp_path / "long.csv", "demand", "mw[plant]", row="hour")
     for data in (read(long), from_file):
         assert data.decision_names == ["mw[coal]", "mw[gas]", "mw[wind]"]

@@ -73,7 +73,7 @@ class TableFile:
         if is_parquet(raw) and self.sheet is None:
             frame = read_parquet(raw, self.source, names, self.max_bytes)
             return replace(frame_columns(frame, request, self.source), other=other, index=None)
-        table, positions = self._table(raw, list(map(spelling, names)), count)
+        table, positions = self._table(raw, request)
         place = dict(zip(request.numeric, positions, strict=False))
         only_decisions = set(request.choices) - {*request.inputs, *request.weights}
         choices = {name: found for name in only_decisions if (found := _choice(table, place[name]))}
@@ -86,8 +86,9 @@ class TableFile:
         numbers = partial(_block, numeric, options, table.line)
         return Columns(numbers, texts, other, skipped=table.skipped)
 
-    def _table(self, raw: bytes, wanted: list[str], count: int) -> tuple[Table, list[int]]:
-        """Return the rows of data, and where each wanted column is; ``count`` hold numbers."""
+    def _table(self, raw: bytes, request: Request) -> tuple[Table, list[int]]:
+        """Return the rows of data, and where each wanted column is; the numeric ones come first."""
+        wanted, count = list(map(spelling, request.numeric + request.textual)), len(request.numeric)
         if raw.startswith(ZIP):
             table = read_workbook(raw, self.source, wanted, self.sheet, self.max_bytes)
         elif raw.startswith(b"\xd0\xcf\x11\xe0"):
@@ -102,7 +103,7 @@ class TableFile:
             table.assumed_encoding = assumed
         positions, suspects = _locate(table, wanted), suspect_lines(table)
         remove_non_data(table, positions[:count], suspects)
-        if starts_with_units(table, positions[:count], positions[count:]):
+        if starts_with_units(table, positions[:count], positions[count:], bool(request.row)):
             table.remove([0])
         if table.rows and not table.is_workbook:
             shift = align(table, positions[:count])

@@ -22,21 +22,26 @@ _KNOWN = rf"(?:{_METRIC}|(?i:{_WORDS})|[kM]?[%‰$€£¥₹]|[°º] ?[CF]?)"
 _UNIT = re.compile(rf"\[.*\]|\(.*\)|(?:in |10+ )?{_KNOWN}(?:(?: ?[/·*] ?| per ).+)?|.+/{_KNOWN}")
 
 
-def starts_with_units(table: Table, numeric: Sequence[int], textual: Sequence[int]) -> bool:
+def starts_with_units(
+    table: Table, numeric: Sequence[int], textual: Sequence[int], long: bool
+) -> bool:
     """Whether the first row has no number, and names a unit above a column of them.
 
     Other words may be a fault in a row of data, unless the row also lacks every wanted label.
+    A line of a ``long`` table must have those, so there it may as well hold only dashes.
     """
     rows = table.rows
     if len(rows) < 2:
         return False
     first = [trim(cell) for cell in rows[0]]
     words = [j for j in numeric if j < len(first) and not is_number(first[j])]
-    if not words or any(map(has_value, first)):
+    unlabelled = bool(textual) and not any(first[j] for j in textual if j < len(first))
+    if any(map(has_value, first)):
         return False
+    if not words:
+        return long and unlabelled
     below = [rows[i] for i in range(1, min(len(rows), _SAMPLE))]
     words = [j for j in words if any(j < len(row) and has_value(row[j]) for row in below)]
     if any(_UNIT.fullmatch(first[j]) and not is_number(first[j].strip("()")) for j in words):
         return True
-    unlabelled = bool(textual) and not any(first[j] for j in textual if j < len(first))
     return unlabelled and any(first[j][0].isalpha() for j in words)

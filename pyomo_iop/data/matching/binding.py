@@ -89,7 +89,7 @@ def long_inputs(
         places = match_columns(labels, model.inputs, "u", Heading.LONG, fitted=fitted) or []
     except DataError:
         ragged = np.isnan(u).any() or IMPLIED in (fitted or [])
-        if not ragged or not (found := _with_implied_switches(model, u, labels, fitted)):
+        if not ragged or not (implied := _with_implied_switches(model, u, labels, fitted)):
             raise
         for stem in {stem_of(model.inputs[k]) for k in offers_of(model).flags}:
             if _has_column(origin, stem):
@@ -97,8 +97,19 @@ def long_inputs(
                     f"the table has a column {stem!r}, which was not listed among the inputs. "
                     "List it, or remove it if each option that has a line is on offer."
                 ) from None
-        return found
-    return _gather(u, places), _labels_at(labels, places, model.inputs)
+        return implied
+    found = _gather(u, places), _labels_at(labels, places, model.inputs)
+    spare = sorted(set(range(len(labels))) - set(places))
+    # A misspelt option must not pass for one that was not on offer.
+    doubtful = ~np.isnan(u[:, spare]) & np.isnan(found[0]).any(axis=1, keepdims=True)
+    if doubtful.any() and offers_of(model).switches.size:
+        i, j = np.argwhere(doubtful)[0]
+        raise DataError(
+            f"u has {labels[spare[j]]!r}, which the problem lacks, in a row that has no "
+            f"{model.inputs[np.argmax(np.isnan(found[0][i]))]}. Correct that label, or remove its "
+            "lines."
+        )
+    return found
 
 
 def _refuse_crossed(model: Model, data: Observations) -> None:
