@@ -9,6 +9,7 @@ import numpy as np
 
 from pyomo_iop import _checks
 from pyomo_iop._clock import enforcing
+from pyomo_iop.algebra import Array
 from pyomo_iop.errors import IOPError, SolverError
 from pyomo_iop.fitting.job import Job, Outcome
 from pyomo_iop.fitting.minimum import calibrate

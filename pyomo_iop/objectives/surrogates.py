@@ -5,8 +5,6 @@ Each is evaluated at given *points*, one per row: the observations, or denoised 
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import casadi as ca
 import numpy as np
 
@@ -75,7 +73,6 @@ class Suboptimality(BatchLoss):
         points: Array,
         tangent: bool = False,
         theta: Array | None = None,
-        tasks: Sequence[Array] | None = None,
     ) -> None:
         def build() -> _Gap:
             if not tangent:
@@ -90,7 +87,7 @@ class Suboptimality(BatchLoss):
             self._natural = natural_rho(model, points, data.u, theta)
             rows = [np.ones((1, data.n)), points, *rows]
         self.engine = self._gap.engine
-        super().__init__(self.engine, np.vstack(rows), data.weights, tasks)
+        super().__init__(self.engine, np.vstack(rows), data.weights)
 
     def smooth(self, level: float) -> None:
         """Set the proximal weight, as a share of its natural size."""
