@@ -33,8 +33,9 @@ def _moment(label: Any) -> Any:
 
 
 def _factorize(column: Any) -> tuple[np.ndarray, Any]:
-    if column.dtype != object or pd.api.types.infer_dtype(column) == "string":
-        return pd.factorize(column)
+    codes, distinct = pd.factorize(column)
+    if column.dtype != object or not any(isinstance(x, datetime.datetime) for x in distinct):
+        return codes, distinct
     codes = pd.factorize(np.fromiter(map(_moment, column), object, len(column)))[0]
     found, first = np.unique(codes, return_index=True)
     return codes, np.asarray(column)[first[found >= 0]]

@@ -22,7 +22,11 @@ def lines(table):
 
 
 @pytest.fixture
-def read(tmp_path):
+def read(tmp_path, monkeypatch):
+    monkeypatch.setattr("pyomo_iop.data.files.threads._BYTES_A_THREAD", 2**18)
+    monkeypatch.setattr("pyomo_iop.data.files.scanning._BLOCK", 10_007)
+    monkeypatch.setattr("joblib.cpu_count", lambda: 3)
+
     def call(text):
         assert len(text) > 2**20
         (tmp_path / "log.csv").write_bytes(text.encode())
@@ -37,6 +41,7 @@ def read(tmp_path):
         lambda lines: "\n".join(lines),
         lambda lines: "\r\n".join(["A title", *lines]).replace(",", ";").replace(".", ","),
         lambda lines: "\n".join([*lines[:900], "", "# a note", lines[0], *lines[900:], "End"]),
+        lambda lines: "\n".join(f'{line},"a,\n""b"' for line in lines),
     ],
 )
 def test_every_digit_and_label_survives(read, table, lines, change):

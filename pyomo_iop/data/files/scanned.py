@@ -12,6 +12,7 @@ import re
 import string
 import warnings
 from collections.abc import Collection, Iterable, Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -19,12 +20,14 @@ import pandas as pd
 
 from pyomo_iop.data.files.scanning import QUOTE, SPACE, Scan, among, skip
 from pyomo_iop.data.files.table import Rows
+from pyomo_iop.data.files.threads import in_threads, threads_for
 
 # From 3.1 on pandas always rounds correctly, and warns of this option.
 _OLD_PANDAS = tuple(map(int, re.findall(r"\d+", pd.__version__)[:2])) < (3, 1)
 _ROUNDING = {"float_precision": "round_trip"} if _OLD_PANDAS else {}
 _NOT_ASCII = np.arange(256) >= 128
 _LETTERS = among(string.ascii_letters) | _NOT_ASCII
+_ROWS_AT_ONCE = 2**15  # whose bytes stay in the cache
 _WORD_BYTES = 8  # as many as an integer holds
 
 
@@ -42,7 +45,7 @@ class ScannedRows(Rows):
         self._raw, self._starts, self._ends, lines, self.sizes, self._hides_delimiter = found
         self._data, self._delimiter = np.frombuffer(self._raw, dtype=np.uint8), delimiter
         self.lines = lines + first_line
-        self._texts: dict[int, np.ndarray] = {}
+        self._texts: dict[int, Any] = {}
 
     def __getitem__(self, i: int) -> list[str]:
         text = self._raw[self._starts[i] : self._ends[i]].decode()
@@ -57,10 +60,10 @@ class ScannedRows(Rows):
         self._texts.clear()
 
     def start_quoted(self) -> bool:
-        return bool((self._data[skip(self._data, self._starts, among(" \t"), 1)] == QUOTE).all())
+        return bool((skip(self._data, self._starts, among(" \t"), 1)[1] == QUOTE).all())
 
     def end_empty(self) -> np.ndarray:
-        last = self._data[skip(self._data, self._ends - 1, among(' "'), -1)]
+        last = skip(self._data, self._ends - 1, among(' "'), -1)[1]
         empty = self._data[self._ends - 1] == ord(self._delimiter)
         empty &= self._delimiter != " "
         filled = (last > SPACE) & (last < 128) & (last != ord(self._delimiter))
@@ -69,17 +72,31 @@ class ScannedRows(Rows):
         return empty
 
     def suspects(self, words: Collection[str], name: str) -> np.ndarray:
+        flags = in_threads(
+            lambda k: self._suspects(self._starts[k : k + _ROWS_AT_ONCE], words, name),
+            range(0, len(self) or 1, _ROWS_AT_ONCE),
+            threads_for(len(self._raw)),
+        )
+        return self.lines[np.concatenate(flags) & (self.sizes > 0)]
+
+    def _suspects(self, starts: np.ndarray, words: Collection[str], name: str) -> np.ndarray:
         data, before = self._data, ' \t"+-.$' + self._delimiter
-        starts = skip(data, self._starts, among(before), 1)
-        first = data.take(starts)
+        spelt = name.lstrip(before).replace('"', '""').encode()
+        starts, first = skip(data, starts, among(before), 1)
+        if not spelt[:1].isdigit() and (first - np.uint8(ord("0")) < 10).all():
+            return np.zeros(len(starts), dtype=bool)
         flags = ~(among(string.digits) | _LETTERS).take(first)
-        initials = "".join(word[0] + word[0].upper() for word in words if word.isascii())
-        some = np.flatnonzero((among(initials) | _NOT_ASCII).take(first))
+        # An ASCII word is ruled out by its first two letters, as most labels are.
+        pairs = [word[:2] + word[:2].upper() for word in words if word.isascii()]
+        initials = among("".join(pair[::2] for pair in pairs))
+        seconds = among("".join(pair[1::2] for pair in pairs)) | _NOT_ASCII
+        may_go_on = seconds.take(data[1:].take(starts, mode="clip"))
+        some = np.flatnonzero((initials.take(first) & may_go_on) | (first >= 128))
         flags[some] = self._start_with_one_of(starts[some], words)
-        if spelt := name.lstrip(before).replace('"', '""').encode():
+        if spelt:
             some = np.flatnonzero(first == spelt[0])
             flags[some] |= self._start_with_cell(starts[some], spelt)
-        return self.lines[flags & (self.sizes > 0)]
+        return flags
 
     def _start_with_one_of(self, starts: np.ndarray, words: Collection[str]) -> np.ndarray:
         """Flag the places that may start one of the words, or a symbol that is not ASCII."""
@@ -104,46 +121,53 @@ class ScannedRows(Rows):
     def _start_with_cell(self, starts: np.ndarray, spelt: bytes) -> np.ndarray:
         """Flag the places that may start a cell with just this text."""
         data, flags = self._data, np.zeros(len(starts), dtype=bool)
-        after = skip(data, np.minimum(starts + len(spelt), len(data) - 1), among(" "), 1)
-        ended = ~among(string.ascii_letters + string.digits + "_-").take(data.take(after))
+        after = skip(data, np.minimum(starts + len(spelt), len(data) - 1), among(" "), 1)[1]
+        ended = ~among(string.ascii_letters + string.digits + "_-").take(after)
         left = np.flatnonzero(ended | (self._delimiter == " "))
         for k, byte in enumerate(spelt):
             left = left[data.take(starts[left] + k, mode="clip") == byte]
         flags[left] = True
         return flags
 
-    def _body(self) -> io.BytesIO:
-        """Return a stream that starts with the rows that are kept."""
-        breaks = np.flatnonzero(self._starts[1:] - self._ends[:-1] != 1)
+    def _body(self, rows: slice) -> io.BytesIO:
+        """Return a stream that starts with some of the rows that are kept."""
+        starts, ends = self._starts[rows], self._ends[rows]
+        breaks = np.flatnonzero(starts[1:] - ends[:-1] != 1)
         if not breaks.size:
             stream = io.BytesIO(self._raw)  # which copies nothing
-            stream.seek(self._starts[0])
+            stream.seek(starts[0])
             return stream
-        starts = self._starts[np.append(0, breaks + 1)].tolist()
-        ends, whole = self._ends[np.append(breaks, -1)].tolist(), memoryview(self._raw)
-        return io.BytesIO(b"".join(whole[a : b + 1] for a, b in zip(starts, ends, strict=True)))
+        runs = zip(starts[np.append(0, breaks + 1)], ends[np.append(breaks, -1)], strict=True)
+        whole = memoryview(self._raw)
+        return io.BytesIO(b"".join(whole[a : b + 1] for a, b in runs))
 
     def _read(self, columns: Sequence[int], **options: Any) -> pd.DataFrame | None:
         """Have pandas read some columns; return None if it does not see the rows that we do."""
+        options.update(
+            _ROUNDING,
+            sep=r"\s+" if self._delimiter == " " else self._delimiter,
+            header=None,
+            engine="c",
+            usecols=sorted(set(columns)),
+            skipinitialspace=self._raw.find(b" ", self._starts[0]) >= 0,  # which is slower
+            skip_blank_lines=False,
+            keep_default_na=False,
+        )
+        # An old pandas takes the interpreter's lock for each number that it rounds correctly.
+        threads = 1 if _OLD_PANDAS else threads_for(len(self._raw))
+        pieces = min(threads, len(self))
+        cuts = [len(self) * k // pieces for k in range(pieces + 1)]
+
+        def read(rows: slice) -> pd.DataFrame:
+            return pd.read_csv(self._body(rows), nrows=rows.stop - rows.start, **options)
+
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", pd.errors.DtypeWarning)  # the caller checks the types
             try:
-                frame = pd.read_csv(
-                    self._body(),
-                    sep=r"\s+" if self._delimiter == " " else self._delimiter,
-                    header=None,
-                    engine="c",
-                    nrows=len(self),
-                    usecols=sorted(set(columns)),
-                    # This makes it half as slow again, so ask for it only if it can matter.
-                    skipinitialspace=self._raw.find(b" ", self._starts[0]) >= 0,
-                    skip_blank_lines=False,
-                    keep_default_na=False,
-                    **_ROUNDING,
-                    **options,
-                )
+                parts = in_threads(read, [slice(*cut) for cut in pairwise(cuts)], threads)
             except (ValueError, OverflowError):
                 return None
+        frame = pd.concat(parts, ignore_index=True)
         return frame if len(frame) == len(self) else None
 
     def column(self, j: int) -> Any:
@@ -158,13 +182,13 @@ class ScannedRows(Rows):
         labels = [j for j in textual if j not in numeric]
         frame = self._read(
             [*numeric, *labels],
-            dtype=dict.fromkeys(labels, object),
+            dtype=dict.fromkeys(labels, str),
             na_values=dict.fromkeys(numeric, missing),
             decimal=mark,
         )
         if frame is None:
             return None
-        self._texts.update((j, frame[j].to_numpy()) for j in labels)
+        self._texts.update((j, frame[j].array) for j in labels)
         if any(frame[j].dtype.kind not in "fiub" for j in numeric):
             return None
         return {j: frame[j].to_numpy() for j in numeric}

@@ -173,7 +173,8 @@ def _locate(table: Table, wanted: list[str]) -> list[int]:
 
 
 def _texts(table: Table, j: int) -> np.ndarray:
-    column = label_texts(np.asarray(table.rows.column(j), dtype=object))
+    cells = table.rows.column(j)
+    column = label_texts(np.array(cells, dtype=object) if isinstance(cells, list) else cells)
     if table.assumed_encoding and not "".join(column).isascii():
         i = next(i for i, label in enumerate(column) if not label.isascii())
         warnings.warn(
