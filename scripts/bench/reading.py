@@ -1,4 +1,4 @@
-"""Reading 500,000 rows, against pandas with correct rounding. pandas may use several cores."""
+"""Reading 500,000 rows, against pandas with correct rounding. Both may use several cores."""
 
 from __future__ import annotations
 
@@ -44,14 +44,14 @@ def _forms() -> dict[str, tuple[pd.DataFrame, dict[str, Any], dict[str, Any]]]:
     }
 
 
-def _least_times(function: Callable[[], Any]) -> tuple[np.ndarray, Any]:
-    """Return the least time on the clock and the least CPU time of some calls, and a result."""
-    times = []
-    for _ in range(_REPEATS):
+def _least_times(*functions: Callable[[], Any]) -> np.ndarray:
+    """Return each function's least time on the clock, and least CPU time. They take turns."""
+    times = np.empty((_REPEATS, len(functions), 2))
+    for turn, k in np.ndindex(_REPEATS, len(functions)):
         start = time.perf_counter(), time.process_time()
-        result = function()
-        times.append(np.subtract((time.perf_counter(), time.process_time()), start))
-    return np.min(times, axis=0), result
+        functions[k]()
+        times[turn, k] = np.subtract((time.perf_counter(), time.process_time()), start)
+    return times.min(axis=0)
 
 
 def _pandas(path: Path, **options: Any) -> pd.DataFrame:
@@ -68,8 +68,9 @@ def rows() -> Rows:
             table.to_csv(path, index=False, **writing)
             by = "shop" if "shop" in table else None
             read = partial(iop.read_observations, path, "a", _NUMBERS[1:], by=by)
-            ours, data = _least_times(read)
-            theirs, frame = _least_times(partial(_pandas, path, **reading))
+            peer = partial(_pandas, path, **reading)
+            data, frame = read(), peer()
+            ours, theirs = _least_times(read, peer)
             values = np.nan_to_num(np.hstack([data.u, data.y]))
             require_close(values, frame[_NUMBERS].fillna(0).to_numpy(), 0.0, name)
             yield [name, seconds(ours[0]), seconds(theirs[0]), *(f"{r:.2f}" for r in ours / theirs)]

@@ -239,8 +239,20 @@ def test_only_a_yes_or_no_is_implied_by_a_line():
         taste(long(RAGGED.drop(columns="offered"), "price[mode]"), seats)
     with pytest.raises(iop.DataError, match="no column"):  # av must not pass for the price
         taste(long(RAGGED.rename(columns={"offered": "av"}), "av[mode]"))
+    with pytest.raises(iop.DataError, match=r"no column 'offered\[car\]'"):  # nor be left out
+        taste(long(RAGGED.rename(columns={"offered": "av"}), ["price[mode]", "trip"]))
     with pytest.raises(iop.DataError, match="'offered', which was not listed"):
         taste(long(RAGGED, "price[mode]"))
+
+
+def test_a_switch_must_be_allowed_to_be_off():
+    m = pyo.ConcreteModel()
+    m.most = pyo.Param(["a", "b"], mutable=True, initialize=1, domain=pyo.PositiveReals)
+    m.aim, m.x = pyo.Var(), pyo.Var(["a", "b"], bounds=lambda m, k: (0, m.most[k]))
+    m.cost = pyo.Objective(expr=sum((x - m.aim) ** 2 for x in m.x.values()))
+    table = pd.DataFrame({"trip": [1, 1, 2], "k": list("aba"), "most": 5, "x": 1})
+    with pytest.warns(iop.IOPWarning, match="Dropped 1 of 2"):
+        iop.risk(iop.ForwardProblem(m, [m.most], [m.aim]), long(table, "most[k]", "x[k]"), 1)
 
 
 def test_a_misspelt_option_is_not_an_absent_one():

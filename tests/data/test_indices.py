@@ -92,9 +92,16 @@ def test_near_misses_are_refused(plants, labels):
         exact(plants, outputs(labels))
 
 
+def test_a_repeated_name():
+    with pytest.raises(iop.DataError, match="several columns for 'output.30.'"):
+        exact(NUMBERS, outputs([f"output[{k}]" for k in (10, 30, 30)]))
+
+
 def test_a_spare_column_is_not_left_out_on_a_guess():
     with pytest.raises(iop.DataError, match="y has 4 columns"):
         exact(NUMBERS, outputs([*NUMBERS, 40]))
+    with pytest.raises(iop.DataError, match="y has 2 columns"):
+        exact(NUMBERS, outputs(NUMBERS[:2]))
 
 
 @pytest.mark.parametrize(
@@ -169,7 +176,13 @@ def test_several_pivots_side_by_side(trade, tmp_path):
     for u in (bare, named, mentioned, foreign):
         fit = iop.estimate(trade, iop.Observations(u, x))
         assert fit.theta["scale"] == pytest.approx(1)
-        for new in (u, named.assign(id=1, price=2), tmp_path / "new.csv"):
+        for new in (
+            u,
+            iop.Observations(u, x),
+            iop.Observations(np.c_[price[FUELS], time[FUELS]], x),
+            named.assign(id=1, price=2),
+            tmp_path / "new.csv",
+        ):
             assert fit.predict(new).ravel() == pytest.approx(x)
     counted = pd.DataFrame(np.c_[price[FUELS], time[FUELS]]).add_prefix("u")
     assert trade.solve(counted, 1).x.ravel() == pytest.approx(x)

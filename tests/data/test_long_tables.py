@@ -48,6 +48,8 @@ def test_indices_meet_the_models(problem, long):
     assert iop.risk(problem, read(long), [0.5, 0.3, 0.2]) == pytest.approx(0, abs=1e-20)
     with pytest.raises(iop.DataError, match=r"no column 'output\[wind\]'"):
         iop.risk(problem, read(long.replace("wind", "solar")), [0.5, 0.3, 0.2])
+    with pytest.raises(iop.DataError, match=r"no column 'output\[wind\]'"):
+        iop.risk(problem, read(long[long.plant != "wind"]), [0.5, 0.3, 0.2])
 
 
 def test_groups_by_column_by_line_or_by_observation(problem, long):

@@ -53,6 +53,8 @@ def workbook(tmp_path):
         "u;y\n-1,5;1.234,5\n2;3\n",
         "u;y\n-1,5;1\u202f234,5\n2;3\n",
         'u,y\n-1.5,"$1,234.50"\n2,$3\n',
+        'note,u,y\n5" pipe,-1.5,1234.5\n6" pipe,2,3\n',
+        'u,note,y\n-1.5,   "a,b",1234.5\n2, "c",3\n',
         "sep=:\nu:y\n-1.5:1234.5\n2:3\n",
         "Plot of u and y\n,\n U , Y \n\n-1.5, 1234.5\n,\n# checked\n2,3\n",
         "u,y\n-1.5,1234.5,\n2,3,\n",

@@ -5,7 +5,7 @@ from __future__ import annotations
 import csv
 import re
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -181,7 +181,7 @@ def scan(raw: bytes, start: int, delimiter: str) -> Scan | None:
         return None
     for before, block in pairwise(blocks):  # a row may go on in the next block
         block.counts[0] += before.counts[-1]
-    kind = np.int64 if len(raw) >= 2**31 else np.int32
+    kind: Any = np.int64 if len(raw) >= 2**31 else np.int32
     ends = np.concatenate([block.ends for block in blocks], dtype=kind)
     sizes = np.concatenate([block.counts[:-1] + 1 for block in blocks])
     starts = np.empty_like(ends)

@@ -48,7 +48,7 @@ def _with_implied_switches(
 ) -> tuple[Array, list[Any]] | None:
     """Return a long table's inputs with its yes-or-no switches added, if it lacks only those."""
     offers, names = offers_of(model), model.inputs
-    others = [k for k in range(len(names)) if k not in offers.flags]
+    others = sorted(set(range(len(names))) - set(offers.flags))
     if len(others) == len(names):
         return None
     try:
@@ -59,18 +59,20 @@ def _with_implied_switches(
         return None
     if not set(range(len(labels))) <= set(found):
         return None
-    places = [dict(zip(others, found, strict=True)).get(k, ABSENT) for k in range(len(names))]
+    place = dict(zip(others, found, strict=True))
+    places = [place.get(k, ABSENT) for k in range(len(names))]
     u, labels = _gather(u, places), _labels_at(labels, places, names)
     off = dict(zip(offers.switches.tolist(), offers.off, strict=True))
+    on_its_lines: dict[tuple[str, ...], list[int]] = {}  # trait[k,j] is on a line of the item k
+    for j in others:
+        index = index_of(names[j])
+        for levels in range(1, len(index) + 1):
+            on_its_lines.setdefault(index[:levels], []).append(j)
     for k in offers.flags:
-        index = index_of(names[k])
-        cells = [j for j in others if index_of(names[j])[: len(index)] == index]
-        if not cells:
+        if not (cells := on_its_lines.get(index_of(names[k]))):
             return None
-        u[:, k], labels[k] = (
-            np.where(np.isnan(u[:, cells]).all(axis=1), np.nan, 1 - off[k]),
-            IMPLIED,
-        )
+        u[:, k] = np.where(np.isnan(u[:, cells]).all(axis=1), np.nan, 1 - off[k])
+        labels[k] = IMPLIED
     return u, labels
 
 
