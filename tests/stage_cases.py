@@ -81,3 +81,11 @@ def saturated(seed):
     truth = np.linalg.solve(np.eye(6) - np.roll(np.eye(6), 1, axis=1) / 2, 20 * np.arange(6) + 10.5)
     u = np.random.default_rng(seed).uniform(-0.4, 0.4, (30, 1))
     return _noisy(iop.ForwardProblem(m, [m.u], [m.theta]), u, truth, 0.02, seed)
+
+
+def tastes(seed):
+    """Five of twelve items are picked for nine traits, and half of the records are empty."""
+    rng = np.random.default_rng(seed)
+    case, truth = pick(5, 12, traits=9, theta=(-10, 10)), rng.normal(0, 3, 9)
+    forward, data, _ = _noisy(case.problem, case.rows(25, truth, seed=seed)[0], truth, 0.2, seed)
+    return forward, data, truth

@@ -18,9 +18,8 @@ from pyomo_iop import synthetic
 from pyomo_iop.algebra import Array
 
 _ROWS, _NEW_ROWS = 30, 60  # of the corpus's models that have noisy meters, whose solves are slow
-_MODELS = "facility_location", "streets", "knapsack", "diet", "lot_sizing", "commitment"
-_MODELS += "lot_sizing_with_a_capacity", "plant_with_a_minimum"
-_QUICK = 3  # seconds: a fit in which compiling counts
+_MODELS = "facility_location", "streets", "knapsack", "diet", "commitment", "plant_with_a_minimum"
+_QUICK = 15  # seconds: a fit in which compiling counts
 
 
 class Case(NamedTuple):

@@ -22,6 +22,7 @@ from pyomo_iop.search.pools.visits import Visits
 
 _TELLING, _GROSS = 2.0, 6.0  # in deviations: errors that noise may not explain, and that it cannot
 _WITH_THE_WORST = 0.3  # the share of a row's largest error below which others are left out
+_TO_THE_BOUNDS = 0.99
 _PULLS = 0.01, 1.0  # the range of a pull's strength; see ``Chosen.pulled``
 _TILTS = 1e-4, 0.1  # the range of a tilt's margin, in widths of Theta
 _COMPETITORS, _PROJECTIONS = 10, 30  # for one tilt
@@ -35,6 +36,12 @@ class Growth:
 
     def _log_uniform(self, low: float, high: float, count: int) -> Array:
         return np.exp(self._rng.uniform(np.log(low), np.log(high), count))
+
+    def _within(self, theta: Array, moves: Array) -> Array:
+        """Stop short of Theta's bounds, where a cost may vanish and everything tie."""
+        space = self._space
+        limits = (_TO_THE_BOUNDS * (side - theta) for side in (space.lower, space.upper))
+        return space.restore(theta + np.clip(moves, *limits))
 
     @cached_property
     def _chosen(self) -> Chosen:
@@ -52,7 +59,7 @@ class Growth:
         """
         draws = self._rng.normal(size=(count, factor.shape[1])) @ factor.T
         draws *= self._log_uniform(1, 1 + np.sqrt(self._risk.data.n), count)[:, None]
-        return self._space.restore(theta + draws)
+        return self._within(theta, draws)
 
     def near(self, theta: Array, factor: Array) -> None:
         """Solve every row at draws around ``theta``."""
@@ -117,7 +124,7 @@ class Growth:
             worst = shortfalls.argmax(axis=1)
             steps = np.maximum(shortfalls[each, worst], 0)[:, None] * normals[each, worst]
             moves = np.clip(moves - steps, *limits)
-        return space.restore(theta + moves * space.width)
+        return self._within(theta, moves * space.width)
 
     def tilted(self, theta: Array) -> None:
         """Solve the rows whose errors stand out, at thetas that favour what was observed."""

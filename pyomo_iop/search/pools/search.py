@@ -162,7 +162,8 @@ class PoolSearch:
     def in_the_choices(self) -> tuple[Array, Noise] | None:
         """Return the likeliest theta and its noise, if the choosers err more than the meters do."""
         best, cells = self._visits.best, cell_count(self._risk)
-        if self._learnt is None or self._visits.finished:
+        # With patterns, the likelihood does not cover all the unknowns.
+        if self._learnt is None or self._visits.patterns or self._visits.finished:
             return None
         noise, variance = self._learnt[1], best.loss * len(best.losses) / cells
         meters_alone = cells / 2 * (1 + np.log(variance))
