@@ -42,7 +42,6 @@ STAGES: dict[str, tuple[Any, str, Callable[..., Any]]] = {
     "hardening": (PoolSearch, "harden", _nothing),
     "observed choices": (Growth, "observed", _nothing),
     "draws nearby": (Growth, "near", _nothing),
-    "pulls": (Growth, "pulled", _nothing),
     "tilts": (Growth, "tilted", _nothing),
     "slides": (Patterns, "slide", lambda _, __, at, *___: (at, np.zeros(len(at), dtype=bool))),
     "scans": (Patterns, "scan", _argument(2)),

@@ -112,7 +112,7 @@ class Chosen:
         for rows in self.pieces(np.flatnonzero(self.open)):
             no_tilt = np.zeros((problem.size, len(rows)))
             at = parameter_columns(data.u[rows], theta)
-            self.x[:, rows], self.nearest[:, rows] = self.pulled(rows, at, no_tilt)
+            self.x[:, rows], self.nearest[:, rows] = self._pulled(rows, at, no_tilt)
 
     def pieces(self, rows: Array) -> list[Array]:
         """Cut some rows into parts that are small enough to work on."""
@@ -124,15 +124,10 @@ class Chosen:
         """The rows that count, and that have a choice."""
         return np.flatnonzero(~np.isnan(self.x).any(axis=0) & (self._data.weights > 0))
 
-    def pulled(
-        self, rows: Array, parameters: Array, tilt: Array, strength: Array | float = _DECISIVE
-    ) -> tuple[Array, Array]:
-        """Solve some rows with a price on missing their data; return ``x`` and ``nearest``.
-
-        A cell that is off by its whole range costs ``strength`` times all that is at stake.
-        """
+    def _pulled(self, rows: Array, parameters: Array, tilt: Array) -> tuple[Array, Array]:
+        """Solve some rows with a high price on missing their data; return ``x`` and ``nearest``."""
         route, stakes = self._route, costs_of(self._model).at_stake(parameters, tilt)
-        prices = strength * stakes / self._ranges
+        prices = _DECISIVE * stakes / self._ranges
         nearest = route.pulled(columns(self._y, rows), prices, parameters, tilt)
         if route.remainder is None or route.binary.all():
             return nearest, nearest
@@ -142,7 +137,7 @@ class Chosen:
     def renew(self, rows: Array, parameters: Array, tilt: Array) -> None:
         """Find the choices of those rows that hide costs again, with tilted costs."""
         if (index := np.flatnonzero(self.hides_costs[rows])).size:
-            x, _ = self.pulled(rows[index], columns(parameters, index), columns(tilt, index))
+            x, _ = self._pulled(rows[index], columns(parameters, index), columns(tilt, index))
             found = ~np.isnan(x).any(axis=0)
             self.x[:, rows[index[found]]] = x[:, found]
 

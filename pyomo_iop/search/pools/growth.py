@@ -23,7 +23,6 @@ from pyomo_iop.search.pools.visits import Visits
 _TELLING, _GROSS = 2.0, 6.0  # in deviations: errors that noise may not explain, and that it cannot
 _WITH_THE_WORST = 0.3  # the share of a row's largest error below which others are left out
 _TO_THE_BOUNDS = 0.99
-_PULLS = 0.01, 1.0  # the range of a pull's strength; see ``Chosen.pulled``
 _TILTS = 1e-4, 0.1  # the range of a tilt's margin, in widths of Theta
 _COMPETITORS, _PROJECTIONS = 10, 30  # for one tilt
 
@@ -52,32 +51,16 @@ class Growth:
         visits = self._visits
         visits.add(visits.rows, np.tile(visits.best.theta, (len(visits.rows), 1)), self._chosen.x)
 
-    def _around(self, theta: Array, factor: Array, count: int) -> Array:
-        """Draw around ``theta``, whose uncertainty is ``factor @ factor.T``.
+    def near(self, theta: Array, factor: Array) -> None:
+        """Solve every row at draws around ``theta``, whose uncertainty is ``factor @ factor.T``.
 
         The draws reach from that uncertainty to the larger one that a single row would leave.
         """
+        visits, n = self._visits, self._risk.data.n
+        count = max(visits.batch, n)
         draws = self._rng.normal(size=(count, factor.shape[1])) @ factor.T
-        draws *= self._log_uniform(1, 1 + np.sqrt(self._risk.data.n), count)[:, None]
-        return self._within(theta, draws)
-
-    def near(self, theta: Array, factor: Array) -> None:
-        """Solve every row at draws around ``theta``."""
-        visits = self._visits
-        count = max(visits.batch, len(visits.rows))
-        visits.solve(np.resize(visits.rows, count), self._around(theta, factor, count))
-
-    def pulled(self, theta: Array, factor: Array) -> None:
-        """Let the integer rows that do not state their choice trade some cost for a better fit."""
-        visits, rows = self._visits, np.flatnonzero(self._chosen.open)
-        if rows.size:
-            thetas = self._around(theta, factor, len(rows))
-            no_tilt = np.zeros((len(visits.pool.x), len(rows)))
-            strengths = self._log_uniform(*_PULLS, len(rows))
-            x, _ = self._chosen.pulled(
-                rows, visits.pool.parameters(rows, thetas), no_tilt, strengths
-            )
-            visits.add(rows, thetas, x)
+        draws *= self._log_uniform(1, 1 + np.sqrt(n), count)[:, None]
+        visits.solve(np.resize(visits.rows, count), self._within(theta, draws))
 
     def _errors(self, index: Array, theta: Array) -> tuple[Array, Array]:
         """Return the sizes of the errors of one solution a row: scaled, and over their noise."""

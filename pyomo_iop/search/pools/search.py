@@ -26,7 +26,6 @@ from pyomo_iop.search.smooth.descent import descend
 #: The gain that a visit must promise, given the rows' losses now and as they are promised.
 Margin = Callable[[Array, Array], float]
 
-_ROUNDS = 10
 _PATIENCE, _FAILURES = 2, 6  # rounds in a row with no significant gain: of learning; of hardening
 _STEPS = 8  # of a descent on the pools
 _SIGNIFICANT = 2.0  # in log-likelihood; half of it is worth a visit
@@ -98,11 +97,9 @@ class PoolSearch:
         if visits.finished:
             return
         theta, factor, idle = visits.best.theta, np.diag(_FIRST_SPREAD * widths), 0
-        for turn, coldest in enumerate(TEMPERATURES[2 : 2 + _ROUNDS]):
+        for coldest in TEMPERATURES[2:]:
             growth.near(theta, factor)
-            if turn % 2:
-                growth.pulled(theta, factor)
-            elif visits.patterns is None:
+            if visits.patterns is None:
                 growth.tilted(theta)
             theta, free = self._fit_patterns(theta, lenient=True)
             factor, gain, before = np.diag(_SPREAD * widths * ~free), 0.0, visits.best
