@@ -63,8 +63,9 @@ class Translator:
         The operands that must be non-negative for the expressions to be defined.
     """
 
-    def __init__(self, symbols: dict[int, ca.SX]) -> None:
+    def __init__(self, symbols: dict[int, ca.SX], inputs: ca.SX | None = None) -> None:
         self._symbols = symbols
+        self._inputs = set() if inputs is None else {k.element_hash() for k in inputs.elements()}
         self.kinks: list[tuple[str, ca.SX]] = []
         self.domain: list[ca.SX] = []
 
@@ -103,6 +104,15 @@ class Translator:
             "inputs or unknowns."
         )
 
+    def _limit_base(self, base: ca.SX, exponent: ca.SX) -> None:
+        """Only a whole exponent allows a negative base. The inputs may decide whether it is one."""
+        if exponent.is_constant():
+            self.domain += [] if float(exponent).is_integer() else [base]
+        elif all(item.element_hash() in self._inputs for item in ca.symvar(exponent)):
+            self.domain.append(ca.if_else(ca.eq(exponent, ca.floor(exponent)), 1, base))
+        else:
+            self.domain.append(base)
+
     def _apply(self, node: Any, operands: list[Any], owner: Any) -> Any:
         if node.is_named_expression_type():
             return operands[0]
@@ -118,8 +128,7 @@ class Translator:
             elif node.getname() in ("log", "log10", "sqrt"):
                 self.domain.append(ca.SX(operands[0]))
         elif isinstance(node, ex.PowExpression):
-            if not (isinstance(operands[1], float) and operands[1].is_integer()):
-                self.domain.append(ca.SX(operands[0]))
+            self._limit_base(*map(ca.SX, operands))
         elif isinstance(node, ex.Expr_ifExpression):
             self.kinks.append(("Expr_if", ca.SX(operands[0])))
         elif isinstance(node, MaxExpression | MinExpression):

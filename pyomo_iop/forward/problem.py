@@ -19,9 +19,8 @@ from pyomo_iop.forward.compiled import SOLVED, STATUS_NAMES, Solution
 from pyomo_iop.forward.convex import engine_of, row_multipliers
 from pyomo_iop.forward.route import parameter_columns
 from pyomo_iop.forward.routes import route_of
-from pyomo_iop.problem.building import model_from
+from pyomo_iop.problem.building import read
 from pyomo_iop.problem.model import Model
-from pyomo_iop.problem.reading import Reading
 from pyomo_iop.reductions.rewriting import REDUCTIONS
 
 
@@ -36,7 +35,7 @@ class ForwardSolution:
         The user's objective at ``x``.
     ok : ndarray of bool
         Whether the row passed the package's own check of the KKT conditions or, with integers,
-        of feasibility.
+        of feasibility and of the solver's bound.
     status : ndarray of str
         ``"solved"``, ``"infeasible"``, ``"unbounded"``, ``"undefined"`` (as after a division by
         zero) or ``"failed"``. The second and third rest on a checked certificate.
@@ -50,6 +49,7 @@ class ForwardSolution:
         self.x[:, model.kept] = self._point[0].T
         if totals := model.totals:
             self.x[:, totals.places] = self._evaluate(totals.values).T
+        self.x = self.x[:, : model.stated.shown]
         self.value = model.sign * solution.value
 
     def _evaluate(self, function: ca.Function) -> Array:
@@ -113,7 +113,7 @@ class ForwardSolution:
         self._require_kkt("sensitivities")
         model = self._model
         moves = engine_of(model).sensitivity(self._solution, self._parameters)
-        slopes = np.empty((self.x.shape[1], *moves.shape[1:]))
+        slopes = np.empty((len(model.stated.decisions), *moves.shape[1:]))
         slopes[model.kept] = moves = moves[: len(model.decisions)]
         if totals := model.totals:
             program = totals.program
@@ -125,7 +125,7 @@ class ForwardSolution:
             partials = by_x.entries(*self._point)
             partials.values[np.isnan(partials.values)] = 0  # at a norm's tip, where x stays
             slopes[totals.places] = partials.times(moves) + by_theta(*self._point)
-        return np.where(self.ok, slopes, np.nan).transpose(2, 0, 1)
+        return np.where(self.ok, slopes[: model.stated.shown], np.nan).transpose(2, 0, 1)
 
 
 class ForwardProblem:
@@ -169,15 +169,13 @@ class ForwardProblem:
         *,
         solver: Callable[[Array, Array], Any] | None = None,
     ) -> None:
-        self._model = model_from(
-            Reading(model, inputs, unknowns, observed, bounds), REDUCTIONS, solver
-        )
+        self._model = read(model, (inputs, unknowns, observed, bounds), REDUCTIONS, solver)
         self._model.warn()
 
     @property
     def decision_names(self) -> list[str]:
         """The columns of ``solve(...).x``."""
-        return list(self._model.stated.decisions)
+        return self._model.stated.decisions[: self._model.stated.shown]
 
     @property
     def observed_names(self) -> list[str]:
@@ -235,7 +233,7 @@ class ForwardProblem:
         lines = {
             "Problem": f"{self.kind}, {strict}{sense} {model.objective_name}",
             "Convexity": self.convexity,
-            "Decisions": listing(model.stated.decisions),
+            "Decisions": listing(self.decision_names),
             "Observed": listing(model.observed_names),
             "Inputs": listing(model.inputs) or "none",
             "Unknowns": listing([f"{name} in [{lo:g}, {hi:g}]" for name, lo, hi in ranges]),
@@ -251,7 +249,7 @@ class ForwardProblem:
     def __repr__(self) -> str:
         model = self._model
         return (
-            f"<ForwardProblem: {self.kind}, {len(model.stated.decisions)} decisions, "
+            f"<ForwardProblem: {self.kind}, {model.stated.shown} decisions, "
             f"{len(model.inputs)} inputs, {len(model.unknowns)} unknowns>"
         )
 

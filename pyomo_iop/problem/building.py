@@ -2,21 +2,45 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from pyomo_iop.algebra.intervals import Box
+from pyomo_iop.errors import ModelError
 from pyomo_iop.problem.components import current_values
 from pyomo_iop.problem.domains import input_box, input_domains
 from pyomo_iop.problem.draft import Draft
 from pyomo_iop.problem.model import Model
+from pyomo_iop.problem.piecewise import has_piecewise
 from pyomo_iop.problem.reading import Reading
 from pyomo_iop.problem.totals import Totals, burdens, substitute_totals
 
 
-def model_from(
+def _reusable(role: Any) -> Any:
+    return list(role) if isinstance(role, Iterator) else role
+
+
+def read(
+    model: Any, roles: Sequence[Any], reductions: Sequence[Callable[[Draft], None]], solver: Any
+) -> Model:
+    """A convex Piecewise needs no binaries if its value is pressed onto it, so that is tried first.
+
+    ``roles`` are the inputs, the unknowns, what is observed, and the bounds.
+    """
+    inputs, unknowns, observed, bounds = map(_reusable, roles)
+    reading = partial(Reading, model, inputs, unknowns, observed, bounds)
+    try:
+        return _model_from(reading(as_lines=True), reductions, solver)
+    except ModelError:
+        if not has_piecewise(model):
+            raise
+    return _model_from(reading(as_lines=False), reductions, solver)
+
+
+def _model_from(
     reading: Reading, reductions: Sequence[Callable[[Draft], None]], solver: Any
 ) -> Model:
     """A total's bound is often slack only for some inputs, such as prices that are positive.

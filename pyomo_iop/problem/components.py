@@ -10,35 +10,25 @@ import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ComponentBase
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
-from pyomo.core.base.piecewise import PiecewiseData
 from pyomo.dae import DerivativeVar, Integral
+from pyomo.gdp import Disjunct
 
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.variables import variables_in
 from pyomo_iop.errors import ModelError, listing, near_matches
 from pyomo_iop.problem.matrices import SymmetricVar, entries_of
 
-_HARMLESS = {pyo.Objective, pyo.Constraint, pyo.Block, pyo.Suffix}
-
 
 def check_model(model: Any) -> None:
-    """Refuse anything but a constructed model of objectives and algebraic constraints."""
+    """Refuse anything but a constructed model with no derivatives left."""
     if not isinstance(model, BlockData):
         raise ModelError(f"model must be a Pyomo ConcreteModel, got {type(model).__name__}")
     if not model.is_constructed():
         raise ModelError("the model is abstract: pass the result of model.create_instance(...)")
-    _check_discretised(model)
-    for component in model.component_objects(active=True, descend_into=True):
-        if isinstance(component.parent_block(), PiecewiseData):  # read by its breakpoints
-            continue
-        if hasattr(component, "deactivate") and component.ctype not in _HARMLESS:
-            raise ModelError(
-                f"the forward problem must be convex, but {component.name} is a "
-                f"{component.ctype.__name__}. Use only algebraic constraints."
-            )
+    check_discretised(model)
 
 
-def _check_discretised(model: Any) -> None:
+def check_discretised(model: Any) -> None:
     """Until ``pyomo.dae`` has done so, a derivative is a free Var, tied to nothing."""
     # Each becomes a plain Var or Expression once it is discretised.
     for component in model.component_objects((DerivativeVar, Integral), active=True):
@@ -118,17 +108,13 @@ def check_distinct(members: list[Any], roles: str) -> None:
 
 def find_decisions(model: Any, expressions: list[Any], taken: list[Any]) -> list[Any]:
     """List every unfixed Var that is neither an input nor an unknown, in declaration order."""
-    found = {id(var): var for var in model.component_data_objects(pyo.Var, active=True)}
-    for expression in expressions:
-        for var in variables_in([expression]):
-            if var.model() is not model.model():
-                raise ModelError(f"the model uses {var.name}, a component of another model")
-            found.setdefault(id(var), var)
-    excluded = {id(member) for member in taken}
-    decisions = [var for key, var in found.items() if key not in excluded and not var.fixed]
-    if not decisions:
-        raise ModelError("the model has no decision: every Var is fixed, an input or an unknown")
-    return decisions
+    declared = model.component_data_objects(pyo.Var, True, descend_into=(pyo.Block, Disjunct))
+    found, excluded = {id(var): var for var in declared}, {id(member) for member in taken}
+    for var in variables_in(expressions):
+        if id(var) not in excluded and var.model() is not model.model():
+            raise ModelError(f"the model uses {var.name}, a component of another model")
+        found.setdefault(id(var), var)
+    return [var for key, var in found.items() if key not in excluded and not var.fixed]
 
 
 def current_values(members: list[Any]) -> Array:
@@ -151,10 +137,16 @@ def declared_bounds(members: list[Any]) -> tuple[Array, Array]:
     return np.array(lower, dtype=float), np.array(upper, dtype=float)
 
 
+def _is_discrete(member: Any) -> bool:
+    if member.ctype is pyo.Var:
+        return not member.is_continuous()
+    return bool(member.parent_component().domain.isdiscrete())
+
+
 def unknown_bounds(unknowns: list[Any], given: Mapping[str, Any] | None) -> tuple[Array, Array]:
     """Return the unknowns' declared bounds, replaced by those in ``given``."""
     for member in unknowns:
-        if member.ctype is pyo.Var and not member.is_continuous():
+        if _is_discrete(member):
             raise ModelError(f"the unknown {member.name} is integer; unknowns must be continuous")
     lower, upper = declared_bounds(unknowns)
     if given is not None and not isinstance(given, Mapping):

@@ -55,7 +55,8 @@ def check(program: Program, whole: Array, decisions: int, solver: Any) -> None:
     if program.hessian.nnz() or program.x.numel() > decisions:
         raise ModelError(
             "solver is given only a cost for each decision, so the objective must be linear in "
-            "the decisions, and the model must have no kinks"
+            "the decisions, and the model must have no kinks, nor anything else that needs "
+            "variables of its own"
         )
     if involves(program.constraints, program.theta):
         raise ModelError("solver is not given the unknowns, so no constraint or bound may hold one")

@@ -65,6 +65,9 @@ class Draft:
     ``domain`` lists all that must not be negative, whether it is affine or not.
     """
 
+    #: A problem with integers is solved globally, so a row that is no cone may stay as it is.
+    must_be_convex = True
+
     def __init__(
         self,
         program: Program,

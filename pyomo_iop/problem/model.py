@@ -75,7 +75,7 @@ class Model:
         self.whole = np.pad(self.stated.whole[self.kept], (0, len(self.added)))
         self._observe(reading)
 
-        discrete.check(self.program, self.whole, len(self.decisions), solver)
+        discrete.check(self.program, self.whole, self.stated.shown, solver)
         self.convexity.description  # noqa: B018  (refuses a nonconvex model)
         # The estimators for discrete choices keep away from costs that vanish.
         self.warnings = reading.warnings + ([] if self.discrete else vanishing_cost(self))
@@ -103,6 +103,7 @@ class Model:
         if reading.curves or reader.kinked or program.kind == "smooth convex":
             names = self.objective_name, self.decisions
             draft = Draft(program, self.rows, reader.domain, self.space, names, reading.curves)
+            draft.must_be_convex = not self.stated.whole.any()
             for reduction in reductions:
                 reduction(draft)
             self.program, self.rows, self.rewritten = draft.finish()

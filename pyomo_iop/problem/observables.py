@@ -22,6 +22,7 @@ from pyomo_iop.errors import ModelError
 from pyomo_iop.problem import components
 from pyomo_iop.problem.program import Program
 from pyomo_iop.problem.reader import Reader, Row
+from pyomo_iop.problem.structures.rules import Rules
 from pyomo_iop.problem.totals import Totals
 
 
@@ -166,15 +167,18 @@ def _members(entry: Any) -> list[Any]:
     return [entry]
 
 
-def _classify(model: Any, entry: Any) -> Listed:
+def _classify(model: Any, entry: Any, rules: Rules) -> Listed:
     """Pair each scalar component of one entry of ``observed`` with its kind."""
     if isinstance(entry, Dual):
         return [(Duals, member) for member in entry.constraints]
     if isinstance(entry, IndexedComponent_slice):
-        return [pair for part in entry for pair in _classify(model, part)]
+        return [pair for part in entry for pair in _classify(model, part, rules)]
     ctype = getattr(entry, "ctype", None)
     if ctype in (pyo.Expression, pyo.Objective):
         return [(Expressions, member) for member in _members(entry)]
+    if ctype is pyo.BooleanVar:
+        binaries = [(member, rules.binary(member)) for member in _members(entry)]
+        return [(Decisions, member if binary is None else binary) for member, binary in binaries]
     if ctype is pyo.Constraint:
         raise ModelError(
             f"{entry.name} in observed is a Constraint. List Dual(...) of it for its multipliers, "
@@ -185,13 +189,13 @@ def _classify(model: Any, entry: Any) -> Listed:
     return [(Decisions, member) for member in components.flatten(model, [entry], "observed")]
 
 
-def listed(model: Any, observed: Any, decisions: list[Any]) -> Listed:
-    """Check the argument ``observed``, which by default is every decision."""
+def listed(model: Any, observed: Any, decisions: list[Any], rules: Rules) -> Listed:
+    """Check the argument ``observed``, which by default is every decision of the user's."""
     if observed is None:
-        return [(Decisions, var) for var in decisions]
+        return [(Decisions, var) for var in decisions[: len(decisions) - len(rules.helpers)]]
     pairs, decided = [], set(map(id, decisions))
     for entry in _entries(observed):
-        some = _classify(model, entry)
+        some = _classify(model, entry, rules)
         variables = [member for kind, member in some if kind is Decisions]
         others = [member for member in variables if id(member) not in decided]
         for member in others:
@@ -204,7 +208,7 @@ def listed(model: Any, observed: Any, decisions: list[Any]) -> Listed:
     if not pairs:
         raise ModelError("observed is empty: list at least one decision")
     for _, member in pairs:
-        if member.model() is not model.model():
+        if id(member) not in decided and member.model() is not model.model():
             raise ModelError(f"{member.name} in observed is a component of another model")
     components.check_distinct([member for _, member in pairs], "observed")
     return pairs

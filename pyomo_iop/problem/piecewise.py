@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from types import FunctionType
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.core.base.block import BlockData
 from pyomo.core.base.piecewise import Bound, PiecewiseData
-
-from pyomo_iop.errors import ModelError
+from pyomo.core.base.util import flatten_tuple
 
 _STRAIGHT = 1e-10  # of the largest slope: a change of slope that is only rounding
 
@@ -21,7 +22,6 @@ class Curve(NamedTuple):
     """
 
     name: str
-    block: Any
     x: Any
     y: Any
     points: Any
@@ -31,42 +31,50 @@ class Curve(NamedTuple):
     exact: bool
 
 
-def find_curves(model: Any) -> list[Curve]:
-    """Return the blocks that Pyomo has not already written as linear constraints."""
-    curves = []
-    for block in model.component_data_objects(pyo.Block, active=True):
-        if not isinstance(block, PiecewiseData) or len(block._domain_pts) == 2:
-            continue
-        if block.component("simplified_piecewise_constraint") is not None:
-            continue
-        points, values = (
-            np.array([pyo.value(v) for v in part], dtype=float)
-            for part in (block._domain_pts, block._range_pts)
-        )
-        with np.errstate(all="ignore"):
-            slopes = np.diff(values) / np.diff(points)
-            bends = np.diff(slopes) / (np.abs(slopes).max() or 1.0)
-        allowed = {Bound.Lower: [1], Bound.Upper: [-1]}.get(block._bound_type, [1, -1])
-        sides = [side for side in allowed if (side * bends >= -_STRAIGHT).all()]
-        if not sides:
-            raise ModelError(
-                f"the forward problem must be convex, but the Piecewise {block.name} is not: its "
-                "slopes must rise for a cost, or fall for a gain, and it must not jump"
-            )
-        straight = len(sides) == 2
-        x, y = block.referenced_variables()
-        side = 0 if straight else sides[0]
-        curves.append(
-            Curve(block.name, block, x, y, points, values, slopes, side, len(allowed) == 2)
-        )
-    return curves
+def has_piecewise(model: Any) -> bool:
+    blocks = model.component_data_objects(pyo.Block, True) if isinstance(model, BlockData) else ()
+    return any(isinstance(block, PiecewiseData) for block in blocks)
 
 
-def within(component: Any, curves: list[Curve]) -> bool:
-    """Whether a component is part of Pyomo's own statement of one of the curves."""
-    return bool(curves) and any(component.parent_block() is curve.block for curve in curves)
+def is_linear(block: Any) -> bool:
+    """Whether Pyomo has already written the block as linear constraints."""
+    simplified = block.component("simplified_piecewise_constraint") is not None
+    return simplified or len(block._domain_pts) == 2
 
 
-def helpers(curves: list[Curve]) -> list[Any]:
-    """List the variables of Pyomo's own statement of the curves."""
-    return [var for curve in curves for var in curve.block.component_data_objects(pyo.Var)]
+def curve_of(block: Any) -> Curve | None:
+    """Return the block as lines; None if it jumps, or bends the wrong way for its kind of bound."""
+    points, values = (
+        np.array([pyo.value(v) for v in part], dtype=float)
+        for part in (block._domain_pts, block._range_pts)
+    )
+    with np.errstate(all="ignore"):
+        slopes = np.diff(values) / np.diff(points)
+        bends = np.diff(slopes) / (np.abs(slopes).max() or 1.0)
+    allowed = {Bound.Lower: [1], Bound.Upper: [-1]}.get(block._bound_type, [1, -1])
+    sides = [side for side in allowed if (side * bends >= -_STRAIGHT).all()]
+    if not sides:
+        return None
+    x, y = block.referenced_variables()
+    side = 0 if len(sides) == 2 else sides[0]
+    return Curve(block.name, x, y, points, values, slopes, side, len(allowed) == 2)
+
+
+def written_values(block: Any) -> list[Any]:
+    """Return the values at the breakpoints as the user gave them; Pyomo keeps only numbers."""
+    owner = block.parent_component()
+    rule, index = owner._f_rule, (block.index(),) if owner.is_indexed() else ()
+    if not isinstance(rule, FunctionType):
+        return list(rule[index[0] if index else ()] if isinstance(rule, dict) else rule)
+    try:
+        points = [pyo.value(point) for point in block._domain_pts]
+        return [rule(owner.parent_block(), *flatten_tuple((index, x))) for x in points]
+    except Exception:  # it is the user's function, and need no longer work
+        return list(block._range_pts)
+
+
+def live_values(block: Any) -> list[Any] | None:
+    """Return the written values, if they still give the numbers that Pyomo took from them."""
+    values = written_values(block)
+    numbers = [pyo.value(value, exception=False) for value in values]
+    return values if numbers == list(block._range_pts) else None

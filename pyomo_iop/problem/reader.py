@@ -12,9 +12,11 @@ from pyomo_iop.algebra.tape import column, depends, involves, select
 from pyomo_iop.algebra.translate import Translator
 from pyomo_iop.errors import ModelError, listing
 from pyomo_iop.problem.affine import Affine, stack
+from pyomo_iop.problem.big_m import Switch, switched
 from pyomo_iop.problem.components import current_values
 from pyomo_iop.problem.piecewise import Curve
 from pyomo_iop.problem.program import Program
+from pyomo_iop.problem.structures.rules import Rule
 
 _JUMPS = ("floor", "ceil", "Expr_if")
 
@@ -62,9 +64,10 @@ class Reader:
             for group, symbols in zip(groups, (self.x, self.u, self.theta), strict=True)
             for member, symbol in zip(group, symbols.elements(), strict=True)
         }
-        self._translate = Translator(self._symbols)
+        self._translate = Translator(self._symbols, self.u)
         self._positions = {key: k for k, key in enumerate(self._symbols)}
         self._rows: list[tuple[Row, Affine | ca.SX]] = []
+        self._switches: list[Switch] = []
         #: Whether a decision is under abs, a maximum or a minimum.
         self.kinked = False
 
@@ -128,15 +131,26 @@ class Reader:
         values = [value for _, value in self._rows]
         affine = [value for value in values if isinstance(value, Affine)]
         made = iter(stack(affine, self.x, column([self.u, self.theta])).elements())
-        return column([next(made) if isinstance(value, Affine) else value for value in values])
+        rows = column([next(made) if isinstance(value, Affine) else value for value in values])
+        if not self._switches:
+            return rows
+        equal = np.array([row.side == "eq" for row, _ in self._rows])
+        names = [var.name for var in self._decisions]
+        return switched(rows, equal, self._switches, self.x, column([self.u, self.theta]), names)
 
-    def add_constraint(self, constraint: Any) -> None:
-        expression = constraint.expr
-        if expression.nargs() == 3 and not constraint.equality:
-            parts = tuple(expression.args)  # Pyomo's own accessors refuse limits that hold Vars
-        else:
-            parts = constraint.to_bounded_expression()
-        self._add(constraint.name, parts, constraint.equality, False)
+    def add_rule(self, rule: Rule) -> None:
+        name, (lower, body, upper) = rule.name, rule.parts
+        unless = rule.unless if isinstance(rule.unless, int) else self.expression(rule.unless, name)
+        if isinstance(unless, int) or unless.is_constant():
+            if not float(unless):
+                self._add(name, rule.parts, rule.equality, False)
+            return
+        first_row, first_operand = len(self._rows), len(self.domain)
+        self._add(name, (upper if rule.equality else lower, body, upper), False, False)
+        domain = self.domain[first_operand:]
+        big_m = column([self.expression(size, name) for size in rule.big_m])
+        for place in range(first_row, len(self._rows)):
+            self._switches.append(Switch(place, name, unless, big_m, domain))
 
     def add_bounds(self, var: Any) -> None:
         self._add(var.name, (var.lower, var, var.upper), False, True)
@@ -144,7 +158,7 @@ class Reader:
     def curve(self, curve: Curve) -> Curve:
         """Return a Piecewise function in symbols, with no Pyomo object."""
         x, y = (self.expression(var, curve.name) for var in (curve.x, curve.y))
-        return curve._replace(block=None, x=x, y=y)
+        return curve._replace(x=x, y=y)
 
     def check_fixed_bounds(self, var: Any) -> None:
         """Refuse an unknown whose bounds would change from row to row."""

@@ -12,12 +12,15 @@ import pyomo.environ as pyo
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.tape import column, held, select
 from pyomo_iop.errors import ModelError, listing
-from pyomo_iop.problem import components, piecewise
+from pyomo_iop.problem import components
 from pyomo_iop.problem.observables import Observable, Source, listed, observation, read_observed
 from pyomo_iop.problem.program import Program
 from pyomo_iop.problem.reader import Reader, Row, the_objective
 from pyomo_iop.problem.semidefinite import find_matrices
 from pyomo_iop.problem.space import ParameterSpace
+from pyomo_iop.problem.structures.frozen import frozen
+from pyomo_iop.problem.structures.rules import Rule
+from pyomo_iop.problem.structures.walk import Walk
 
 
 class Statement(NamedTuple):
@@ -30,6 +33,8 @@ class Statement(NamedTuple):
     observables: list[Observable]
     #: Each Piecewise function's breakpoints and values, by its name.
     curves: dict[str, list[float]]
+    #: How many of the decisions are the user's own. The rest serve a structure, such as an SOS.
+    shown: int
 
     def cells(self) -> ca.SX:
         """Return what is observed, with every multiplier at one."""
@@ -37,10 +42,19 @@ class Statement(NamedTuple):
 
 
 class Reading:
-    """Checks and translates a model. It holds Pyomo objects, so a ``Model`` does not keep it."""
+    """Checks and translates a model. It holds Pyomo objects, so a ``Model`` does not keep it.
+
+    Without ``as_lines``, every Piecewise gets binaries, although it may be convex.
+    """
 
     def __init__(
-        self, model: Any, inputs: Any, unknowns: Any, observed: Any, bounds: Mapping | None
+        self,
+        model: Any,
+        inputs: Any,
+        unknowns: Any,
+        observed: Any,
+        bounds: Mapping | None,
+        as_lines: bool = True,
     ) -> None:
         components.check_model(model)
         self.inputs = components.flatten(model, inputs, "inputs")
@@ -52,18 +66,14 @@ class Reading:
         self.objective = the_objective(model)
         self.sign = 1.0 if self.objective.sense == pyo.minimize else -1.0
 
-        curves = piecewise.find_curves(model)
-        constraints = list(model.component_data_objects(pyo.Constraint, active=True))
-        constraints = [row for row in constraints if not piecewise.within(row, curves)]
-        expressions = [self.objective.expr, *(constraint.expr for constraint in constraints)]
-        self.decisions = components.find_decisions(
-            model, expressions, given + piecewise.helpers(curves)
-        )
+        walk = Walk(model, self.unknowns, as_lines)
+        own, curves = self._own_decisions(model, walk), walk.curves
+        self.decisions = own + walk.helpers
         self.reader = Reader(self.decisions, self.inputs, self.unknowns)
-        program, rows, self.space = self._translate(constraints, bounds)
+        program, rows, self.space = self._translate(walk.rules, bounds)
         self.curves = [self.reader.curve(curve) for curve in curves]
 
-        self.observed = listed(model, observed, self.decisions)
+        self.observed = listed(model, observed, self.decisions, walk)
         self.statement = Statement(
             [var.name for var in self.decisions],
             components.whole_flags(self.decisions),
@@ -71,8 +81,20 @@ class Reading:
             rows,
             read_observed(self.observed, Source(self.reader, self.decisions, rows, self.sign)),
             {curve.name: np.append(curve.points, curve.values).tolist() for curve in curves},
+            len(own),
         )
-        self.warnings = self._check_use()
+        self.warnings = frozen(model, given, walk.symbolic) + self._check_use()
+
+    def _own_decisions(self, model: Any, walk: Walk) -> list[Any]:
+        parts = (part for rule in walk.rules for part in rule.parts if part is not None)
+        stand_ins = list(walk.stand_ins.values())
+        taken = [*self.inputs, *self.unknowns, *walk.passed_over, *stand_ins, *walk.helpers]
+        own = components.find_decisions(model, [self.objective.expr, *parts], taken) + stand_ins
+        if not own:
+            raise ModelError(
+                "the model has no decision: every Var is fixed, an input or an unknown"
+            )
+        return own
 
     def roles(self) -> tuple[Array, Array]:
         """Flag the decisions that may be substituted, and those that what is observed holds."""
@@ -82,12 +104,12 @@ class Reading:
         return ~stated.whole & ~held(needed, program.x), held(stated.cells(), program.x)
 
     def _translate(
-        self, constraints: list[Any], bounds: Mapping | None
+        self, rules: list[Rule], bounds: Mapping | None
     ) -> tuple[Program, list[Row], ParameterSpace]:
         reader = self.reader
         f = self.sign * reader.expression(self.objective.expr, self.objective.name)
-        for constraint in constraints:
-            reader.add_constraint(constraint)
+        for rule in rules:
+            reader.add_rule(rule)
         for var in self.decisions:
             reader.add_bounds(var)
         for member in self.unknowns:

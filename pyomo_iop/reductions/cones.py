@@ -17,7 +17,7 @@ import numpy as np
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.graph import Term, same
 from pyomo_iop.algebra.kernel import Kernel
-from pyomo_iop.algebra.tape import column, select
+from pyomo_iop.algebra.tape import column, involves, select
 from pyomo_iop.errors import ModelError
 from pyomo_iop.problem.draft import Draft
 from pyomo_iop.problem.reader import Row
@@ -50,7 +50,11 @@ class _Cones:
                 continue
             if draft.range(weight)[1] > 0 and not entries:
                 continue
+            if self._is_up_to_the_data(terms, [ca.sqrt(-weight), *entries]):
+                return
             signs = [self._sign(factor) for factor in factors]
+            if signs[0] * signs[1] != 1 and not draft.must_be_convex:
+                return
             if signs[0] * signs[1] != 1:
                 raise ModelError(
                     f"the forward problem must be convex, but the constraint {row.name} is a cone "
@@ -67,12 +71,25 @@ class _Cones:
                 draft.divisors[row] = 2 * first
             return
 
-    def _is_convex(self, terms: list[Term]) -> bool:
+    def _hessian(self, terms: list[Term]) -> tuple[ca.SX, Array]:
+        """Return the Hessian of the quadratic terms, and its value at the nominal parameters."""
         curved = [term for term in terms if len(term.factors) == 2]
         total = sum((term.value for term in curved), ca.SX(0))
         x = column([item for item in ca.symvar(total) if self._draft.polynomials.degree(item)])
-        hessian = ca.Function("hessian", [self._program.parameters], [ca.hessian(total, x)[0]])
-        values = np.nan_to_num(hessian(self._nominal).full())
+        hessian = ca.hessian(total, x)[0]
+        function = ca.Function("hessian", [self._program.parameters], [hessian])
+        return hessian, np.nan_to_num(function(self._nominal).full())
+
+    def _is_up_to_the_data(self, terms: list[Term], roots: list[ca.SX]) -> bool:
+        """Whether the inputs may make the row convex, as a covariance does, and hardly a cone."""
+        program, (hessian, values) = self._program, self._hessian(terms)
+        if not (involves(hessian, program.u) and (np.diag(values) > 0).all()):
+            return False
+        kernel = Kernel([program.x, program.parameters], [column(roots)])
+        return not np.isfinite(kernel(np.ones((program.x.numel(), 1)), self._nominal)[0]).all()
+
+    def _is_convex(self, terms: list[Term]) -> bool:
+        values = self._hessian(terms)[1]
         sizes = np.sqrt(np.abs(np.diag(values))) + 1e-100
         return bool(np.linalg.eigvalsh(values / sizes / sizes[:, None])[0] >= -_PROPORTIONAL)
 

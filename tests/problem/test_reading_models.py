@@ -138,3 +138,51 @@ def test_conditions_on_inputs_are_no_kink():
         assert iop.estimate(problem(cost), data, method).theta.iloc[0] == pytest.approx(
             0.5, abs=1e-4
         )
+
+
+def test_a_whole_exponent_allows_a_negative_base():
+    """The inputs decide, row by row. A fractional power keeps its base from zero up."""
+    m = pyo.ConcreteModel()
+    m.u, m.power, m.half = (pyo.Param(mutable=True, initialize=2) for _ in range(3))
+    m.theta, m.x, m.z = pyo.Var(bounds=(0.5, 2)), pyo.Var(bounds=(-3, 3)), pyo.Var()
+    m.cost = pyo.Objective(expr=m.x**m.power + m.z ** (4 / m.half) - m.theta * m.u * (m.x + m.z))
+    problem = iop.ForwardProblem(m, [m.u, m.power], [m.theta])
+    found = problem.solve([[-4, 2], [-4, 4], [-4, 1.5], [1.5, 1.5]], 1).x
+    assert found == pytest.approx(np.array([[-2, -2], [-1, -2], [0, -2], [1, 0.75]]), abs=1e-6)
+    with pytest.raises(iop.ModelError, match="must be convex.*inputs of row 0"):
+        problem.solve([[-4, 3]], 1)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_convexity_is_judged_at_the_inputs_of_the_data(sign):
+    m = pyo.ConcreteModel()
+    m.covariance, m.theta = pyo.Param(mutable=True, initialize=1), pyo.Var(bounds=(0.5, 2))
+    m.most, m.x = pyo.Param(mutable=True, initialize=1), pyo.Var(range(2), bounds=(0, 9))
+    variance = 0.04 * m.x[0] ** 2 + 0.09 * m.x[1] ** 2 + sign * 2 * m.covariance * m.x[0] * m.x[1]
+    m.limit = pyo.Constraint(expr=variance <= m.most)
+    m.gain = pyo.Objective(expr=m.x[0] + m.theta * m.x[1], sense=pyo.maximize)
+    problem = iop.ForwardProblem(m, [m.covariance, m.most], [m.theta])
+    way = np.linalg.solve([[0.04, 0.01 * sign], [0.01 * sign, 0.09]], [1, 1.5])
+    best = way * (0.02 / (way @ [1, 1.5])) ** 0.5
+    assert problem.solve([[0.01, 0.02]], 1.5).x[0] == pytest.approx(best)
+    with pytest.raises(iop.ModelError, match="must be convex.*limit.*inputs of row 1"):
+        problem.solve([[0.01, 0.02], [0.07, 0.02]], 1.5)
+
+
+def test_with_integers_a_product_need_not_be_a_cone():
+    m = pyo.ConcreteModel()
+    m.u, m.theta = pyo.Param(mutable=True, initialize=1), pyo.Var(bounds=(0.5, 2))
+    m.x = pyo.Var(range(2), domain=pyo.Integers, bounds=(-3, 3))
+    m.product = pyo.Constraint(expr=m.x[0] * m.x[1] >= 2)
+    m.cost = pyo.Objective(expr=m.u * m.x[0] + m.theta * m.x[1])
+    found = iop.ForwardProblem(m, [m.u], [m.theta]).solve([4, -4], 1)
+    assert found.x.tolist() == [[-3, -3], [3, 1]]
+
+
+@pytest.mark.parametrize("domain", [pyo.PositiveIntegers, pyo.Binary])
+def test_an_unknown_param_must_be_continuous(domain):
+    m = pyo.ConcreteModel()
+    m.x, m.count = pyo.Var(), pyo.Param(mutable=True, initialize=1, domain=domain)
+    m.cost = pyo.Objective(expr=(m.x - m.count) ** 2)
+    with pytest.raises(iop.ModelError, match="the unknown count is integer"):
+        iop.ForwardProblem(m, [], [m.count])

@@ -181,7 +181,6 @@ def test_other_methods_say_why_not(method, cause):
         ({"term": lambda m: (m.theta - 1) * norm(m)}, r"norm\(x\[0\], x\[1\]\)"),
         ({"term": lambda m: m.theta * iop.minimum(m.x)}, "minimum"),
         ({"term": lambda m: m.theta * abs(abs(m.x[1]) - 1)}, r"abs\(x\[1\]\)"),
-        ({"term": lambda m: tariff(m, (0, 5, 0)), "bounds": (-9, 9)}, "Piecewise curve"),
         ({"row": lambda m: norm(m) >= m.theta}, "norm.*limit"),
         ({"row": lambda m: m.x[0] * m.x[1] >= m.theta}, "limit is a cone only"),
     ],

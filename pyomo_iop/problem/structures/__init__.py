@@ -1,0 +1,1 @@
+"""Disjunctions, logic, ordered sets and arcs, restated as rows that binaries can switch off."""
