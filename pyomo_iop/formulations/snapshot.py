@@ -17,7 +17,7 @@ def _settings(m: Any) -> list[Any]:
         for var in m.component_data_objects(pyo.Var)
     ]
     sets = [
-        (sos.level, sos.num_variables())
+        (sos.level, [(var.name, weight) for var, weight in sos.get_items()])
         for sos in m.component_data_objects(pyo.SOSConstraint, active=True)
     ]
     return variables + sets

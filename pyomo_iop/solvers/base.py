@@ -10,7 +10,17 @@ import pyomo.environ as pyo
 
 from pyomo_iop._clock import Clock
 from pyomo_iop.algebra.variables import variables_in
-from pyomo_iop.errors import OptionError
+from pyomo_iop.errors import NotApplicableError, OptionError
+from pyomo_iop.problem.components import check_discretised
+from pyomo_iop.problem.structures.segments import in_order
+
+_READ = {pyo.Objective, pyo.Constraint, pyo.SOSConstraint, pyo.Block, pyo.Suffix}
+_TRANSFORMATIONS = {
+    "Disjunction": "gdp.bigm",
+    "Disjunct": "gdp.bigm",
+    "LogicalConstraint": "core.logical_to_linear",
+    "Arc": "network.expand_arcs",
+}
 
 
 @dataclass
@@ -40,10 +50,24 @@ class Report:
     bound: float | None = None
 
 
+def _refuse_unread(m: Any) -> None:
+    """A solver that is not shown a component would answer as if it were not there."""
+    check_discretised(m)
+    for component in m.component_objects(active=True):
+        kind = component.ctype.__name__
+        if hasattr(component, "deactivate") and component.ctype not in _READ:
+            remedy = _TRANSFORMATIONS.get(kind)
+            advice = f"Apply TransformationFactory({remedy!r})" if remedy else "Deactivate it"
+            raise NotApplicableError(
+                f"the solvers cannot take the {kind} {component.name}. {advice} first."
+            )
+
+
 class Parts:
     """A model's active objective and constraints, and the free variables in them."""
 
     def __init__(self, m: Any) -> None:
+        _refuse_unread(m)
         objectives = list(m.component_data_objects(pyo.Objective, active=True))
         if len(objectives) != 1:
             raise OptionError(
@@ -58,6 +82,15 @@ class Parts:
         found.update((id(var), var) for var in variables_in(expressions, include_fixed=False))
         self.variables = list(found.values())
         self.discrete = [var for var in self.variables if not var.is_continuous()]
+        for var in self.discrete:
+            if not var.is_integer():
+                raise NotApplicableError(
+                    f"the domain of {var.name} is neither an interval nor a range of integers. "
+                    "Write it with a Binary variable for each of its values."
+                )
+        for sos in self.sets:
+            if sos.level > 2:
+                raise NotApplicableError(f"{sos.name} is an SOS{sos.level}; solvers take 1 and 2")
 
     def continuous_class(self) -> tuple[str, Any]:
         """Return "LP", "QP", "QCP" or "NLP", and the component that makes it so."""
@@ -89,8 +122,9 @@ class Parts:
                 if limit is not None:
                     worst = max(worst, sign * (limit - value) / max(1, abs(limit)))
         for sos in self.sets:
-            sizes = sorted(abs(var.value) for var in sos.get_variables())
-            worst = max([worst, *sizes[: -sos.level]])
+            sizes = [abs(var.value) for var in in_order(sos)]
+            outside = (sizes[:k] + sizes[k + sos.level :] for k in range(len(sizes)))
+            worst = max(worst, min((max(some, default=0.0) for some in outside), default=0.0))
         return max([worst, *(abs(var.value - round(var.value)) for var in self.discrete)])
 
 

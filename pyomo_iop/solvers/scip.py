@@ -21,6 +21,7 @@ from pyomo.repn import generate_standard_repn
 from pyomo_iop._optional import require
 from pyomo_iop._streams import silenced
 from pyomo_iop.errors import NotApplicableError
+from pyomo_iop.problem.structures.segments import in_order
 from pyomo_iop.solvers.adapter import EVERY_CLASS, Solver
 from pyomo_iop.solvers.base import Parts, Report, Settings, bad_option
 
@@ -134,7 +135,7 @@ class Scip(Solver):
             if row.lb is not None or row.ub is not None:
                 scip.addCons(pyscipopt.scip.ExprCons(load(row.body), row.lb, row.ub))
         for sos in parts.sets:
-            members = [columns[id(var)] for var in sos.get_variables()]
+            members = [columns[id(var)] for var in in_order(sos)]
             (scip.addConsSOS1 if sos.level == 1 else scip.addConsSOS2)(members)
         factor, pieces = parts.sign * settings.weight, _pieces(parts.objective.expr)
         ceilings = [scip.addVar(lb=None, obj=1 / len(pieces)) for _ in pieces]

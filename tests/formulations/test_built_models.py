@@ -6,6 +6,7 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from models import read
+from pyomo.gdp import Disjunction
 
 import pyomo_iop as iop
 from pyomo_iop import synthetic
@@ -67,3 +68,46 @@ def test_an_edit_in_place_is_obeyed(form, name):
     fit = iop.solve_model(built)
     assert fit.theta.to_numpy() == pytest.approx(np.array(expected), abs=2e-3)
     assert (CHANGED in fit.warnings) == (name != "another loss")
+
+
+def exact():
+    """Left as it is, this model's estimate is 0.5."""
+    m = iop.build_model(*iop.synthetic.fop_b(n=4, noise=0)[:2], "miqp")
+    return m, m.theta["theta"]
+
+
+def test_a_disjunction_is_refused_until_it_is_transformed():
+    m, theta = exact()
+    m.either = Disjunction(expr=[[theta <= 0.4], [theta >= 0.9]])
+    with pytest.raises(iop.NotApplicableError, match="Disjunction either.*gdp.bigm"):
+        iop.solve_model(m)
+    pyo.TransformationFactory("gdp.bigm").apply_to(m)
+    assert iop.solve_model(m).theta["theta"] == pytest.approx(0.4, abs=1e-5)
+
+
+@pytest.mark.parametrize("addition", ["logic", "listed values", "SOS3"])
+def test_what_no_solver_would_obey_is_refused(addition):
+    m, theta = exact()
+    m.share, m.flag = pyo.Var(range(4), bounds=(0, 1)), pyo.BooleanVar()
+    if addition == "logic":
+        m.odd = pyo.LogicalConstraint(expr=m.flag)
+    elif addition == "SOS3":
+        m.odd = pyo.SOSConstraint(var=m.share, sos=3)
+    else:
+        m.listed = pyo.Set(initialize=[0.25, 0.6])
+        theta.domain = m.listed
+    with pytest.raises(iop.NotApplicableError, match=r"odd|domain of theta\[theta\]"):
+        iop.solve_model(m)
+
+
+def test_the_weights_of_a_set_give_its_order():
+    """The middle one by weight is zero, so theta is 0 or 2, and the start is no incumbent."""
+    m, theta = exact()
+    m.share = pyo.Var(range(3), bounds=(0, 1), initialize={0: 0.75, 1: 0.25, 2: 0})
+    m.whole = pyo.Constraint(expr=m.share[0] + m.share[1] == 1)
+    m.mix, m.none = (
+        pyo.Constraint(expr=theta == 2 * m.share[1]),
+        pyo.Constraint(expr=m.share[2] == 0),
+    )
+    m.near = pyo.SOSConstraint(var=m.share, sos=2, weights={0: 1, 1: 3, 2: 2})
+    assert iop.solve_model(m).theta["theta"] == pytest.approx(0, abs=1e-5)
