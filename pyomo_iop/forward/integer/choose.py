@@ -8,6 +8,7 @@ from pyomo_iop.forward.integer.oracle import Oracle
 from pyomo_iop.forward.integer.program import IntegerProgram
 from pyomo_iop.forward.integer.remainder import Remainder
 from pyomo_iop.forward.integer.scip import Scip
+from pyomo_iop.forward.network.oracle import Network
 from pyomo_iop.problem.space import ParameterSpace
 
 # Lists stop where scoring them takes about as long as one call of the solver would.
@@ -16,6 +17,13 @@ _MOST_BEFORE_HIGHS, _MOST_BEFORE_SCIP = 2**6, 2**9  # options that each need a c
 
 
 def oracle_for(problem: IntegerProgram, space: ParameterSpace) -> Oracle:
+    general, network = _general(problem, space), Network.of(problem)
+    if network is None or general.effort <= network.effort:
+        return general
+    return network.backed_by(general)
+
+
+def _general(problem: IntegerProgram, space: ParameterSpace) -> Oracle:
     if problem.linear and not problem.whole.any():
         return Highs(problem)
     remainder = None if problem.pure else Remainder(problem, space)

@@ -37,11 +37,14 @@ class Oracle(ABC):
     def minimise(self, parameters: Array, tilt: Array) -> tuple[Array, Array]:
         """Return a point and a status for each case; both are checked afterwards."""
 
+    def feasible(self, x: Array, parameters: Array) -> Array:
+        return self.problem.feasible(x, parameters)
+
     def checked(self, parameters: Array, tilt: Array) -> tuple[Array, Array]:
         """Return points and statuses; a point that breaks a constraint is not solved."""
         x, status = self.minimise(parameters, tilt)
         x[:, status != SOLVED] = 0.0
-        status[(status == SOLVED) & ~self.problem.feasible(x, parameters)] = FAILED
+        status[(status == SOLVED) & ~self.feasible(x, parameters)] = FAILED
         if self.backup is not None and (cases := np.flatnonzero(status == FAILED)).size:
             some = columns(parameters, cases), columns(tilt, cases)
             with suppress(NotApplicableError):  # SCIP lacks a function, so they stay failed

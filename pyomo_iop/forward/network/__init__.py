@@ -1,0 +1,1 @@
+"""Shortest paths and assignments, recognised in the rows of a linear program."""
