@@ -2,20 +2,14 @@
 
 from __future__ import annotations
 
-import highspy
 import numpy as np
 import scipy.sparse as sp
 
 from pyomo_iop.algebra import Array
+from pyomo_iop.algebra.highs import Columns, Status, load, new_highs, run
 
-_OPTIONS = {
-    "output_flag": False,
-    "primal_feasibility_tolerance": 1e-9,
-    "dual_feasibility_tolerance": 1e-9,
-    "qp_iteration_limit": 20_000,
-    "qp_regularization_value": 1e-12,
-}
-_UNBOUNDED = highspy.HighsModelStatus.kUnbounded, highspy.HighsModelStatus.kUnboundedOrInfeasible
+_TOLERANCE = 1e-9
+_UNBOUNDED = Status.kUnbounded, Status.kUnboundedOrInfeasible
 
 
 class LinearProgram:
@@ -31,21 +25,11 @@ class LinearProgram:
         box: tuple[Array, Array],
         curvature: Array | None = None,
     ) -> None:
-        matrix, lp = sp.csc_matrix(matrix), highspy.HighsLp()
-        lp.num_row_, lp.num_col_ = matrix.shape
-        lp.col_cost_ = np.zeros(matrix.shape[1])
-        (lp.col_lower_, lp.col_upper_), (lp.row_lower_, lp.row_upper_) = box, sides
-        lp.a_matrix_.start_, lp.a_matrix_.index_ = matrix.indptr, matrix.indices
-        lp.a_matrix_.value_ = matrix.data
-        self._highs = highspy.Highs()
-        for option, setting in _OPTIONS.items():
-            self._highs.setOptionValue(option, setting)
-        self._highs.passModel(lp)
-        if curvature is not None and curvature.any():
-            diagonal, hessian = sp.csc_matrix(sp.diags(curvature)), highspy.HighsHessian()
-            hessian.dim_, hessian.value_ = len(curvature), diagonal.data
-            hessian.start_, hessian.index_ = diagonal.indptr, diagonal.indices
-            self._highs.passHessian(hessian)
+        self._highs = new_highs(_TOLERANCE, qp_regularization_value=1e-12)
+        hessian = None if curvature is None else Columns.of(sp.diags(curvature))
+        load(
+            self._highs, np.zeros(matrix.shape[1]), box, Columns.of(matrix), sides, hessian=hessian
+        )
         self.size: int = matrix.shape[1]
         #: Whether the last solve found that its cost falls without end.
         self.unbounded = False
@@ -54,9 +38,8 @@ class LinearProgram:
         """Return a solution, starting from the last one's basis; None if there is none."""
         highs = self._highs
         highs.changeColsCost(len(cost), np.arange(len(cost), dtype=np.int32), cost)
-        highs.run()
-        status = highs.getModelStatus()
+        status = run(highs)
         self.unbounded = status in _UNBOUNDED
-        if status != highspy.HighsModelStatus.kOptimal:
+        if status != Status.kOptimal:
             return None
         return np.array(highs.getSolution().col_value)

@@ -14,23 +14,16 @@ from functools import cached_property
 from typing import Any
 
 import casadi as ca
-import highspy
 import numpy as np
 
 from pyomo_iop._clock import check_time, time_left
 from pyomo_iop.algebra import Array
+from pyomo_iop.algebra.highs import Columns, Status, load, new_highs, run
 from pyomo_iop.algebra.kernel import SparseKernel
 from pyomo_iop.forward.compiled import Cases, Compiled
 from pyomo_iop.forward.equilibrated import Equilibrated
 
-_HIGHS_OPTIONS = {
-    "output_flag": False,
-    "presolve": "off",  # its reductions have tolerances of their own
-    "primal_feasibility_tolerance": 1e-10,
-    "dual_feasibility_tolerance": 1e-10,
-    "small_matrix_value": 1e-12,  # the least that it allows; it drops smaller coefficients
-    "qp_iteration_limit": 20_000,
-}
+_HIGHS_TOLERANCE = 1e-10
 _IPOPT_OPTIONS = {
     "print_time": False,
     "show_eval_warnings": False,
@@ -78,26 +71,15 @@ class Highs:
         if not np.isfinite(price + sides.sum() + slopes.sum()):
             return nothing
 
-        solver, lp = highspy.Highs(), highspy.HighsLp()
-        for option, setting in {**_HIGHS_OPTIONS, "time_limit": time_left()}.items():
-            solver.setOptionValue(option, setting)
-        lp.num_col_, lp.num_row_ = compiled.size, compiled.count
-        lp.col_cost_, lp.col_lower_, lp.col_upper_ = cost / price, lower, upper
+        solver = new_highs(_HIGHS_TOLERANCE, presolve="off")  # which has tolerances of its own
         is_equality = np.arange(compiled.count) >= compiled.inequalities
-        lp.row_lower_, lp.row_upper_ = np.where(is_equality, sides / norms, -np.inf), sides / norms
-        each = np.arange(compiled.size + 1)
-        lp.a_matrix_.start_ = np.searchsorted(jacobian.columns, each).tolist()
-        lp.a_matrix_.index_, lp.a_matrix_.value_ = jacobian.rows.tolist(), slopes
-        solver.passModel(lp)
-        if bends.any():
-            square = highspy.HighsHessian()
-            square.dim_, square.value_ = compiled.size, bends / price
-            square.start_ = np.searchsorted(hessian.columns, each).tolist()
-            square.index_ = hessian.rows.tolist()
-            solver.passHessian(square)
-        solver.run()
-        check_time()
-        if solver.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+        limits = np.where(is_equality, sides / norms, -np.inf), sides / norms
+        matrix, square = (
+            Columns(np.searchsorted(part.columns, np.arange(compiled.size + 1)), part.rows, values)
+            for part, values in ((jacobian, slopes), (hessian, bends / price))
+        )
+        load(solver, cost / price, (lower, upper), matrix, limits, hessian=square)
+        if run(solver) != Status.kOptimal:
             return nothing
         found = solver.getSolution()
         multipliers = -price * np.array(found.row_dual) / norms

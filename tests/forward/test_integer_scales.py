@@ -9,7 +9,7 @@ import pytest
 from scipy.optimize import linprog
 
 import pyomo_iop as iop
-from pyomo_iop.forward.integer import highs
+from pyomo_iop.algebra import highs
 from pyomo_iop.forward.integer.scip import Scip
 
 
@@ -291,13 +291,14 @@ def test_an_answer_that_misses_the_bound_is_not_solved(monkeypatch, capfd):
     assert capfd.readouterr() == ("", "")
 
 
-def test_a_search_gets_only_the_time_that_is_left(monkeypatch):
-    """HiGHS counts the limit of branch and cut from the start of each run."""
-    limits, new = [], highs._new_highs
-    monkeypatch.setattr(
-        highs, "_new_highs", lambda **o: limits.append(o.get("time_limit")) or new(**o)
-    )
+@pytest.mark.parametrize("branching", [False, True])
+def test_a_run_gets_only_the_time_that_is_left(branching, monkeypatch):
+    """HiGHS times branch and cut from the start of each run, and an LP from that of its first."""
     monkeypatch.setattr(highs, "time_left", lambda: 50.0)
-    lengths = np.random.default_rng(0).uniform(1, 5, (2, 6))
-    assert machine(6, Spelling()).solve(lengths, 0.4).ok.all()
-    assert limits == [None, 50.0, 50.0]
+    solver, one = highs.new_highs(), np.ones(1)
+    model = one, (one, one), highs.Columns.of([[1]]), (one, one)
+    highs.load(solver, *model, whole=np.array([branching]))
+    highs.run(solver, branching)
+    spent = solver.getRunTime()
+    assert highs.run(solver, branching) == highs.Status.kOptimal and spent > 0
+    assert solver.getOptions().time_limit == 50 + spent * (not branching)

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
+import threading
 from functools import cached_property
 from typing import Any
 
-import highspy
 import numpy as np
 
-from pyomo_iop._clock import check_time, time_left
 from pyomo_iop.algebra import Array
+from pyomo_iop.algebra.highs import Columns, load, new_highs, run
 from pyomo_iop.forward.compiled import FAILED, INFEASIBLE, SOLVED, UNBOUNDED, UNDEFINED
 from pyomo_iop.forward.integer.affine import Affine
 from pyomo_iop.forward.integer.frame import Frame
@@ -30,12 +30,6 @@ from pyomo_iop.forward.integer.tree import ABSOLUTE_GAP, RELATIVE_GAP, STATUSES,
 _LARGEST_M = 1e6  # in a scaled row; beyond it, the tolerance on whole numbers switches the row off
 _CERTIFIED = 1e-8  # of the costs at stake: how far above the solver's bound an answer may lie
 _TINY = 100  # variables: presolve takes as long as the search itself
-_OPTIONS = {
-    "output_flag": False,
-    "primal_feasibility_tolerance": FEASIBLE,
-    "dual_feasibility_tolerance": FEASIBLE,
-    "small_matrix_value": 1e-12,  # the least that HiGHS allows
-}
 _BRANCH_AND_CUT = {
     "mip_feasibility_tolerance": FEASIBLE,
     "mip_rel_gap": RELATIVE_GAP,
@@ -48,13 +42,6 @@ _BRANCH_AND_CUT = {
     "mip_heuristic_run_rins": False,
     "mip_heuristic_run_root_reduced_cost": False,
 }
-
-
-def _new_highs(**options: Any) -> Any:
-    highs = highspy.Highs()
-    for option, setting in {**_OPTIONS, **options}.items():
-        highs.setOptionValue(option, setting)
-    return highs
 
 
 class Highs(Oracle):
@@ -70,6 +57,7 @@ class Highs(Oracle):
         self.effort = (200 if not problem.whole.any() else 1000) + 10 * problem.size
         self._most_nodes = most_nodes
         self.backup = Scip(problem, None) if most_nodes is None else None
+        self._threads = threading.local()
         self._last: tuple[Frame, Scaled] | None = None
 
     @cached_property
@@ -88,19 +76,14 @@ class Highs(Oracle):
         return starts.astype(np.int32), self._rows.row.astype(np.int32)
 
     def _load(self, highs: Any, costs: Array, case: Scaled, relaxed: bool = True) -> None:
-        sizes = len(costs), len(case.row_upper), len(case.entries)
-        by_column, minimise = int(highspy.MatrixFormat.kColwise), int(highspy.ObjSense.kMinimize)
-        limits = case.lower, case.upper, case.row_lower, case.row_upper
-        highs.passModel(
-            *(*sizes, by_column, minimise, 0.0, costs, *limits, *self._by_column, case.entries),
-            (self.problem.whole & (not relaxed)).astype(np.int32),
-        )
+        matrix, whole = Columns(*self._by_column, case.entries), self.problem.whole
+        box, sides = (case.lower, case.upper), (case.row_lower, case.row_upper)
+        load(highs, costs, box, matrix, sides, whole=None if relaxed else whole)
 
     def _completed(self, simplex: Any, costs: Array, case: Scaled, z: Array) -> Array | None:
         """Round the integers and solve for the rest, so that nothing leaks through an M."""
         self._load(simplex, costs, case.fixed(self.problem.whole, np.round(z)))
-        simplex.run()
-        solved = STATUSES.get(simplex.getModelStatus()) == SOLVED
+        solved = STATUSES.get(run(simplex)) == SOLVED
         return np.array(simplex.getSolution().col_value) if solved else None
 
     def _branch_and_cut(
@@ -108,13 +91,12 @@ class Highs(Oracle):
     ) -> tuple[Array | None, int]:
         nodes = {} if self._most_nodes is None else {"mip_max_nodes": self._most_nodes}
         presolve = "off" if len(costs) <= _TINY else "choose"
-        highs = _new_highs(presolve=presolve, time_limit=time_left(), **_BRANCH_AND_CUT, **nodes)
+        highs = new_highs(FEASIBLE, presolve=presolve, **_BRANCH_AND_CUT, **nodes)
         self._load(highs, costs, case, relaxed=False)
         if start is not None:
             highs.setSolution(len(start), np.arange(len(start), dtype=np.int32), start)
-        highs.run()
-        check_time()
-        found, status = highs.getSolution(), STATUSES.get(highs.getModelStatus(), FAILED)
+        status = STATUSES.get(run(highs, branching=True), FAILED)
+        found = highs.getSolution()
         if not found.value_valid:
             return None, INFEASIBLE if status == INFEASIBLE and start is None else FAILED
         z = self._completed(simplex, costs, case, np.array(found.col_value))
@@ -136,6 +118,12 @@ class Highs(Oracle):
             return self._branch_and_cut(simplex, costs, case, z)
         return z, status
 
+    def _simplex(self) -> Any:
+        """Return this thread's solver. Making one takes as long as a small solve."""
+        if not hasattr(self._threads, "simplex"):
+            self._threads.simplex = new_highs(FEASIBLE, presolve="off")
+        return self._threads.simplex
+
     def _scaled(self, frame: Frame) -> Scaled:
         last = self._last
         if last is None or last[0] is not frame:
@@ -151,7 +139,7 @@ class Highs(Oracle):
         status[:] = np.where(without_room(cases), INFEASIBLE, FAILED)
         status[frame.rows.undefined | ~np.isfinite(costs).all(axis=1)] = UNDEFINED
         tame = np.abs(cases.entries).max(axis=0, initial=0) <= _LARGEST_M
-        simplex = _new_highs(presolve="off")
+        simplex = self._simplex()
         for k in np.flatnonzero((status == FAILED) & tame).tolist():
             point, status[k] = self._one(simplex, costs[k], cases.case(k))
             if point is not None:

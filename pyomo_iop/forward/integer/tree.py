@@ -8,22 +8,17 @@ from __future__ import annotations
 import heapq
 from typing import Any, NamedTuple
 
-import highspy
 import numpy as np
 
-from pyomo_iop._clock import check_time
 from pyomo_iop.algebra import Array
+from pyomo_iop.algebra.highs import Status, run
 from pyomo_iop.forward.compiled import FAILED, INFEASIBLE, SOLVED, UNBOUNDED
 from pyomo_iop.forward.integer.affine import Affine
 from pyomo_iop.forward.integer.scaled import FEASIBLE, Scaled
 
 #: A bound this near to the incumbent's scaled cost, absolutely or relatively, ends a search.
 ABSOLUTE_GAP, RELATIVE_GAP = 1e-8, 1e-12
-STATUSES = {
-    highspy.HighsModelStatus.kOptimal: SOLVED,
-    highspy.HighsModelStatus.kInfeasible: INFEASIBLE,
-    highspy.HighsModelStatus.kUnbounded: UNBOUNDED,
-}
+STATUSES = {Status.kOptimal: SOLVED, Status.kInfeasible: INFEASIBLE, Status.kUnbounded: UNBOUNDED}
 _MOST_NODES, _LEAST_NODES = 300, 10
 _WORK = 30_000  # nodes times the entries of the matrix
 _MOST_FRACTIONAL = 12  # at the root: with more, the search is unlikely to end in time
@@ -74,12 +69,10 @@ class Tree:
         for count in range(self._nodes):
             if not waiting or waiting[0].bound >= cutoff:
                 return best, INFEASIBLE if best is None else SOLVED
-            check_time()
             _, _, lower, upper = heapq.heappop(waiting)
             if count:
                 highs.changeColsBounds(len(integers), integers, lower, upper)
-            highs.run()
-            status = STATUSES.get(highs.getModelStatus(), FAILED)
+            status = STATUSES.get(run(highs), FAILED)
             if status not in (SOLVED, INFEASIBLE):
                 return best, FAILED if count else status
             if status == INFEASIBLE or (bound := highs.getObjectiveValue()) >= cutoff:
