@@ -87,7 +87,7 @@ class Suboptimality(BatchLoss):
             self._natural = natural_rho(model, points, data.u, theta)
             rows = [np.ones((1, data.n)), points, *rows]
         self.engine = self._gap.engine
-        super().__init__(self.engine, np.vstack(rows), data.weights)
+        super().__init__(self.engine, np.vstack(rows), data.weights, None)
 
     def smooth(self, level: float) -> None:
         """Set the proximal weight, as a share of its natural size."""
