@@ -41,7 +41,6 @@ STAGES: dict[str, tuple[Any, str, Callable[..., Any]]] = {
     "learning": (PoolSearch, "learn", _nothing),
     "hardening": (PoolSearch, "harden", _nothing),
     "observed choices": (Growth, "observed", _nothing),
-    "draws nearby": (Growth, "near", _nothing),
     "tilts": (Growth, "tilted", _nothing),
     "slides": (Patterns, "slide", lambda _, __, at, *___: (at, np.zeros(len(at), dtype=bool))),
     "scans": (Patterns, "scan", _argument(2)),

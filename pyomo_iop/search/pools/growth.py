@@ -1,7 +1,6 @@
-"""Where to call the solver, so that the pools gain the solutions that matter.
+"""Give the pools the solutions that fit a row better than any that it has shown.
 
-Those are the ones that compete near the present theta, and the ones that fit a row better than any
-that it has shown.
+The solutions that compete with those come by themselves, from each theta that is visited.
 """
 
 from __future__ import annotations
@@ -22,25 +21,16 @@ from pyomo_iop.search.pools.visits import Visits
 
 _TELLING, _GROSS = 2.0, 6.0  # in deviations: errors that noise may not explain, and that it cannot
 _WITH_THE_WORST = 0.3  # the share of a row's largest error below which others are left out
-_TO_THE_BOUNDS = 0.99
+_TO_THE_BOUNDS = 0.99  # of the way; on one, a cost may vanish and everything tie
 _TILTS = 1e-4, 0.1  # the range of a tilt's margin, in widths of Theta
 _COMPETITORS, _PROJECTIONS = 10, 30  # for one tilt
 
 
 class Growth:
-    """The ways to grow the pools. Each makes about one batch of solves."""
+    """Each way to grow the pools makes about one batch of solves."""
 
     def __init__(self, visits: Visits, space: ParameterSpace) -> None:
         self._visits, self._risk, self._space, self._rng = visits, visits.risk, space, visits.rng
-
-    def _log_uniform(self, low: float, high: float, count: int) -> Array:
-        return np.exp(self._rng.uniform(np.log(low), np.log(high), count))
-
-    def _within(self, theta: Array, moves: Array) -> Array:
-        """Stop short of Theta's bounds, where a cost may vanish and everything tie."""
-        space = self._space
-        limits = (_TO_THE_BOUNDS * (side - theta) for side in (space.lower, space.upper))
-        return space.restore(theta + np.clip(moves, *limits))
 
     @cached_property
     def _chosen(self) -> Chosen:
@@ -50,17 +40,6 @@ class Growth:
         """Add the feasible choice that each row of an integer program stands for."""
         visits = self._visits
         visits.add(visits.rows, np.tile(visits.best.theta, (len(visits.rows), 1)), self._chosen.x)
-
-    def near(self, theta: Array, factor: Array) -> None:
-        """Solve every row at draws around ``theta``, whose uncertainty is ``factor @ factor.T``.
-
-        The draws reach from that uncertainty to the larger one that a single row would leave.
-        """
-        visits, n = self._visits, self._risk.data.n
-        count = max(visits.batch, n)
-        draws = self._rng.normal(size=(count, factor.shape[1])) @ factor.T
-        draws *= self._log_uniform(1, 1 + np.sqrt(n), count)[:, None]
-        visits.solve(np.resize(visits.rows, count), self._within(theta, draws))
 
     def _errors(self, index: Array, theta: Array) -> tuple[Array, Array]:
         """Return the sizes of the errors of one solution a row: scaled, and over their noise."""
@@ -99,15 +78,15 @@ class Growth:
         normals /= norms[:, :, None]
         known = pool.costs[others] + pool.slopes[others] @ (theta - pool.origin)
         needs = np.nan_to_num(costs[:, None] - known) / norms
-        needs += self._log_uniform(*_TILTS, count)[:, None] * np.isfinite(norms)
+        needs += np.exp(self._rng.uniform(*np.log(_TILTS), (count, 1))) * np.isfinite(norms)
         moves, each = np.zeros((count, space.size)), np.arange(count)
-        limits = [(side - theta) / space.width for side in (space.lower, space.upper)]
+        limits = _TO_THE_BOUNDS * (np.array([space.lower, space.upper]) - theta) / space.width
         for _ in range(_PROJECTIONS):
             shortfalls = needs + np.einsum("cki,ci->ck", normals, moves)
             worst = shortfalls.argmax(axis=1)
             steps = np.maximum(shortfalls[each, worst], 0)[:, None] * normals[each, worst]
             moves = np.clip(moves - steps, *limits)
-        return self._within(theta, moves * space.width)
+        return space.restore(theta + moves * space.width)
 
     def tilted(self, theta: Array) -> None:
         """Solve the rows whose errors stand out, at thetas that favour what was observed."""

@@ -29,7 +29,6 @@ Margin = Callable[[Array, Array], float]
 _PATIENCE, _FAILURES = 2, 6  # rounds in a row with no significant gain: of learning; of hardening
 _STEPS = 8  # of a descent on the pools
 _SIGNIFICANT = 2.0  # in log-likelihood; half of it is worth a visit
-_FIRST_SPREAD, _SPREAD = 0.1, 0.03  # in widths: of draws, where no likelihood says how far to look
 _OFF_THE_WALLS = 1e-3  # of the way to the middle of Theta
 
 
@@ -58,29 +57,20 @@ class PoolSearch:
             visits.pool = visits.patterns.pool(theta, free)
         return visits.pool
 
-    def _climb(
-        self, likelihood: PoolLikelihood, space: ParameterSpace, theta: Array
-    ) -> tuple[Array, Array]:
-        loss, clock = cast(BatchLoss, likelihood), self._visits.clock
-        found = descend(loss, space, theta[None], clock=clock, iterations=_STEPS)
-        return found.theta[0], found.hessian[0]
-
-    def _likeliest(self, theta: Array, free: Array, coldest: float) -> tuple[Array, Array, float]:
-        """Return the likeliest theta, a factor of its covariance, and the gain in likelihood."""
-        space = self._space.holding(~free, theta)
+    def _likeliest(self, theta: Array, free: Array, coldest: float) -> tuple[Array, float]:
+        """Return the likeliest theta on the pools, and its gain in log-likelihood."""
+        space, clock = self._space.holding(~free, theta), self._visits.clock
         prior = WeakPrior(space, *self._costs.stakes(self._risk.data.u))
         likelihood = PoolLikelihood(self._pool(theta, free), prior, theta)
         if space.at_bound(theta, space.width):
             theta = theta + _OFF_THE_WALLS * (prior.start() - theta)
-        likelihood.noise = before = likelihood.likeliest_noise(theta, coldest)
-        theta, _ = self._climb(likelihood, space, theta)
-        likelihood.noise = likelihood.likeliest_noise(theta, coldest)
-        theta, hessian = self._climb(likelihood, space, theta)
-        noise = likelihood.likeliest_noise(theta)
-        self._learnt, moves = (theta, noise), space.tangent(theta)
-        strengths, vectors = np.linalg.eigh(moves.T @ hessian @ moves)
-        factor = moves @ vectors / np.sqrt(np.maximum(strengths, 0) + 1)
-        return theta, factor, before.misfit - noise.misfit
+        misfits, loss = [], cast(BatchLoss, likelihood)
+        for _ in range(2):  # the noise and theta take turns
+            likelihood.noise = likelihood.likeliest_noise(theta, coldest)
+            misfits.append(likelihood.noise.misfit)
+            theta = descend(loss, space, theta[None], clock=clock, iterations=_STEPS).theta[0]
+        self._learnt = theta, likelihood.likeliest_noise(theta)
+        return theta, misfits[0] - self._learnt[1].misfit
 
     def _gain(self, before: Visit, after: Visit) -> float:
         """Return a fall in the objective in units of log-likelihood."""
@@ -89,28 +79,21 @@ class PoolSearch:
 
     def learn(self) -> None:
         """The temperature may fall by one step in each round, as the pools grow."""
-        visits, growth, widths = self._visits, self._growth, self._space.width
-        if visits.finished:
-            return
+        visits, theta, idle = self._visits, self._visits.best.theta, 0
         visits.clock.stage = "growing the pools"
-        growth.observed()
-        if visits.finished:
-            return
-        theta, factor, idle = visits.best.theta, np.diag(_FIRST_SPREAD * widths), 0
+        if not visits.finished:
+            self._growth.observed()
         for coldest in TEMPERATURES[2:]:
-            growth.near(theta, factor)
+            if idle == _PATIENCE or visits.finished:
+                return
             if visits.patterns is None:
-                growth.tilted(theta)
-            theta, free = self._fit_patterns(theta, lenient=True)
-            factor, gain, before = np.diag(_SPREAD * widths * ~free), 0.0, visits.best
+                self._growth.tilted(theta)
+            (theta, free), gain, before = self._fit_patterns(theta, lenient=True), 0.0, visits.best
             if free.any():
-                theta, uncertainty, gain = self._likeliest(theta, free, coldest)
-                factor = np.hstack([factor, uncertainty])
+                theta, gain = self._likeliest(theta, free, coldest)
             if np.isinf(visits.visit(theta).value):
                 theta = visits.best.theta
             idle = 0 if max(gain, self._gain(before, visits.best)) > _SIGNIFICANT else idle + 1
-            if idle == _PATIENCE or visits.finished:
-                return
 
     def _promise(
         self, theta: Array, free: Array, first: Visit, margin: Margin | None

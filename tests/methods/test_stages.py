@@ -1,0 +1,178 @@
+"""Each stage of the default has a case that goes badly without it."""
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from bench import stages
+from bench.choices import Grid
+from bench.plans import random_lp
+from discrete import commitment, hours, pick
+from models import merit_order, problem, read
+
+import pyomo_iop as iop
+from pyomo_iop import synthetic
+from pyomo_iop.forward.engine import Engine
+
+TRUTH = np.array([1.0, 3.0, 6.0])
+
+
+def excess(forward, data, truth):
+    """Return by how much the default's risk is above that of the true theta."""
+    return max(iop.estimate(forward, data).prediction_risk - iop.risk(forward, data, truth), 0)
+
+
+def metered(forward, u, truth, noise):
+    observed = [forward.decision_names.index(name) for name in forward.observed_names]
+    y = forward.solve(u, truth).x[:, observed]
+    y += np.random.default_rng(0).normal(0, noise, y.shape)
+    return excess(forward, iop.Observations(u, y), truth)
+
+
+def rows_solved(forward, data, start=None):
+    """Count the solves: all of them, or those at the start."""
+    counts, solve = [], Engine.solve
+
+    def counted(engine, parameters, *arguments, **options):
+        counts.append(np.count_nonzero((start is None) | (parameters[-1] == start)))
+        return solve(engine, parameters, *arguments, **options)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Engine, "solve", counted)
+        iop.estimate(forward, data, start=start and [start] * len(forward.unknown_names))
+    return sum(counts)
+
+
+def gumbel_choices():
+    """Only a likelihood tells theta's scale."""
+    case, rng = pick(1, 4, theta=(-50, 50)), np.random.default_rng(0)
+    u = rng.random((1000, 12))
+    y = case.best(case.costs(u, TRUTH) - rng.gumbel(size=(1000, 4)))
+    return np.abs(iop.estimate(case.problem, iop.Observations(u, y)).theta - TRUTH).max()
+
+
+def few_routes():
+    grid = Grid(3, 0)
+    fit = iop.estimate(grid.problem(), iop.Observations(*grid.rows(300, 0)))
+    return grid.regret(fit.theta.to_numpy())
+
+
+def noisy_picks():
+    case = pick(2, 5)
+    samples = (iop.Observations(*case.rows(200, TRUTH, noise=0.4, seed=k)) for k in range(6))
+    return sum(case.regret(iop.estimate(case.problem, data).theta, TRUTH) for data in samples)
+
+
+def mistakes():
+    case = pick(2, 5)
+    u, y = case.rows(900, TRUTH)
+    y[:60] = case.best(case.costs(u[:60], [6, 0, -1]))
+    return excess(case.problem, iop.Observations(u, y), TRUTH)
+
+
+def evaluations():
+    return iop.estimate(*synthetic.fop_d(1000)[:2]).details["evaluations"]
+
+
+def plateau():
+    """Every decision is on a bound for all but a thousandth of Theta."""
+    forward = problem(lambda m: (m.x - (m.theta - 700) ** 3 - m.u) ** 2, (0, 1), (0, 2000))
+    return excess(forward, iop.Observations([0, 0.2], [0.125, 0.325]), 700.5)
+
+
+def plan(kind, seed, n=60, noise=0.01):
+    found = random_lp(kind, seed, n, noise)
+    return excess(found.problem, found.data, found.theta)
+
+
+def path_alone():
+    """On an LP this small the pools mend a poor path, which on a large grid they cannot."""
+    with stages.without("hardening"):
+        return plan("priced diet", 102, 100, 0.05)
+
+
+def plants():
+    return metered(commitment(), hours(40), [500, 300, 150], 3)
+
+
+def purchase():
+    """Buy as much as an unknown budget allows, and at least one, which the start cannot."""
+    m = pyo.ConcreteModel()
+    m.u, m.theta = pyo.Param(mutable=True, initialize=1), pyo.Var(bounds=(0, 100), initialize=1)
+    m.count = pyo.Var(domain=pyo.Integers, bounds=(1, 50))
+    m.afford = pyo.Constraint(expr=m.u * m.count <= m.theta)
+    m.most = pyo.Objective(expr=m.count, sense=pyo.maximize)
+    price = np.linspace(3, 20, 30)
+    try:
+        return excess(read(m), iop.Observations(price, 37 // price), 37)
+    except iop.SolverError:
+        return np.inf
+
+
+def sizes():
+    """Two of three plants run, and make what their unknown sizes allow."""
+    m, plants = pyo.ConcreteModel(), range(3)
+    m.u, m.theta = pyo.Param(plants, mutable=True, initialize=1), pyo.Var(plants, bounds=(1, 100))
+    m.on, m.made = pyo.Var(plants, domain=pyo.Binary), pyo.Var(plants, bounds=(0, 100))
+    m.most = pyo.Constraint(
+        plants, rule=lambda m, k: m.made[k] <= m.on[k] * sum(m.theta[j] for j in range(k + 1))
+    )
+    m.two = pyo.Constraint(expr=sum(m.on.values()) <= 2)
+    m.gain = pyo.Objective(expr=pyo.sum_product(m.u, m.made), sense=pyo.maximize)
+    u = np.random.default_rng(0).lognormal(size=(20, 3))
+    return metered(read(m, observed=[m.made]), u, [23, 11, 17], 0.5)
+
+
+def basket():
+    """Eight items, two unknown tastes and an unknown budget; the records have noise."""
+    m, items = pyo.ConcreteModel(), range(8)
+    m.price = pyo.Param(items, mutable=True, initialize=1)
+    m.trait = pyo.Param(items, range(3), mutable=True, initialize=1)
+    m.taste, m.budget = pyo.Var([1, 2], bounds=(0, 9)), pyo.Var(bounds=(5, 60))
+    m.x = pyo.Var(items, domain=pyo.Binary)
+    m.afford = pyo.Constraint(expr=pyo.sum_product(m.price, m.x) <= m.budget)
+    tastes = [1, *m.taste.values()]
+    m.joy = pyo.Objective(expr=-sum(tastes[j] * m.trait[k, j] * m.x[k] for k, j in m.trait))
+    forward = iop.ForwardProblem(m, [m.price, m.trait], [m.taste, m.budget])
+    inputs = (np.random.default_rng(seed).random((40, 32)) for seed in range(3))
+    return sum(
+        metered(forward, np.c_[2 + 10 * u[:, :8], u[:, 8:]], [2, 0.5, 19], 0.1) for u in inputs
+    )
+
+
+def off_centre():
+    """The data says only that the second plant costs more than 20, and Theta ends at 100."""
+    demand = np.linspace(10, 90, 9)
+    y = np.clip(demand[:, None] - [0, 50], 0, 50) + 0.1
+    return abs(
+        iop.estimate(merit_order((20, 35)), iop.Observations(demand, y), start=21).theta.iloc[0]
+        - 60
+    )
+
+
+#: For each stage, a measure of harm.
+CASES = {
+    "logit": gumbel_choices,
+    "Fenchel-Young": few_routes,
+    "the judge's margin": noisy_picks,
+    "the start on a subsample": lambda: rows_solved(*synthetic.coupled_qp(1000, p=3)[:2], 0.123),
+    "starts that agree": evaluations,
+    "starts on a subsample": lambda: rows_solved(*synthetic.fop_e(12_000, p=2)[:2]),
+    "leaving plateaus": plateau,
+    "the convex start": path_alone,
+    "the barrier's path": lambda: plan("priced diet", 2),
+    "integer starts": purchase,
+    "learning": plants,
+    "hardening": lambda: plan("priced diet", 1),
+    "observed choices": mistakes,
+    "tilts": lambda: plan("priced diet", 1),
+    "slides": sizes,
+    "scans": basket,
+    "centring": off_centre,
+}
+
+
+@pytest.mark.parametrize("stage", stages.STAGES)
+def test_a_stage_earns_its_place(stage):
+    harm = CASES[stage]()
+    with stages.without(stage):
+        assert CASES[stage]() > 1.25 * harm + 1e-6
