@@ -154,7 +154,7 @@ CASES = {
     "logit": gumbel_choices,
     "Fenchel-Young": few_routes,
     "the judge's margin": noisy_picks,
-    "the start on a subsample": lambda: rows_solved(*synthetic.coupled_qp(1000, p=3)[:2], 0.123),
+    "the start on a subsample": lambda: rows_solved(*synthetic.coupled_qp(3000, p=3)[:2], 0.123),
     "starts that agree": evaluations,
     "starts on a subsample": lambda: rows_solved(*synthetic.fop_e(12_000, p=2)[:2]),
     "leaving plateaus": plateau,

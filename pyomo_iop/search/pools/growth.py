@@ -20,10 +20,14 @@ from pyomo_iop.problem.space import ParameterSpace
 from pyomo_iop.search.pools.visits import Visits
 
 _TELLING, _GROSS = 2.0, 6.0  # in deviations: errors that noise may not explain, and that it cannot
-_WITH_THE_WORST = 0.3  # the share of a row's largest error below which others are left out
 _TO_THE_BOUNDS = 0.99  # of the way; on one, a cost may vanish and everything tie
 _TILTS = 1e-4, 0.1  # the range of a tilt's margin, in widths of Theta
 _COMPETITORS, _PROJECTIONS = 10, 30  # for one tilt
+
+
+def _largest_of(count: int) -> float:
+    """Return about the largest of so many standard Gaussian draws."""
+    return float(np.sqrt(2 * np.log(count)))
 
 
 class Growth:
@@ -55,7 +59,7 @@ class Growth:
         """Whether an error at ``theta`` is well beyond the largest that Gaussian noise has."""
         pool = self._visits.pool
         _, deviations = self._errors(pool.least(pool.gaps(theta)), theta)
-        return bool(deviations.max() > np.sqrt(2 * np.log(deviations.size)) + _TELLING)
+        return bool(deviations.max() > _largest_of(deviations.size) + _TELLING)
 
     def _favouring(self, theta: Array, rows: Array, points: Array) -> Array:
         """Return thetas near ``theta`` at which each point costs less than its row's solutions.
@@ -77,6 +81,7 @@ class Growth:
         norms[norms == 0] = np.inf
         normals /= norms[:, :, None]
         known = pool.costs[others] + pool.slopes[others] @ (theta - pool.origin)
+        costs = np.maximum(costs, known[:, 0])  # only noise makes a point cheaper than the optimum
         needs = np.nan_to_num(costs[:, None] - known) / norms
         needs += np.exp(self._rng.uniform(*np.log(_TILTS), (count, 1))) * np.isfinite(norms)
         moves, each = np.zeros((count, space.size)), np.arange(count)
@@ -96,7 +101,7 @@ class Growth:
             best = pool.least(pool.losses)
             errors, deviations = self._errors(best, theta)
             # A cell tells where a better solution lies if noise hardly explains its error.
-            telling = deviations > np.maximum(_TELLING, _WITH_THE_WORST * deviations.max(axis=0))
+            telling = deviations > max(_TELLING, _largest_of(len(deviations)))
             belief = telling * np.minimum(deviations / _GROSS, 1) ** 4
             shares = risk.data.weights * (belief * errors**2).sum(axis=0)
             if not shares.any():
