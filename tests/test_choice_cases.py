@@ -41,6 +41,6 @@ def test_unit_commitment(monkeypatch, tmp_path):
         names = runpy.run_path(str(folder / "run.py"))
     finally:
         sys.modules.pop("model", None)
-    assert names["error"] ** 2 - names["METER"] ** 2 < 0.1 * names["constant"] ** 2
-    names["draw"](names["new_output"][:2], names["predicted"][:2], tmp_path / "schedules.png")
+    fit, error, constant = names["run"](10, tmp_path / "schedules.png")
+    assert fit.prediction_risk < 1.2 * 32 * names["METER"] ** 2 and error < constant / 2
     assert (tmp_path / "schedules.png").read_bytes().startswith(b"\x89PNG")

@@ -39,13 +39,17 @@ def draw(observed, predicted, path):
     figure.savefig(path, dpi=110)
 
 
-rng = np.random.default_rng(0)
-(demand, output), (new_demand, new_output) = days(40, rng), days(40, rng)
-fit = iop.estimate(problem, iop.Observations(demand, output))
-predicted = fit.predict(new_demand)
-error, constant = (np.sqrt(np.mean((x - new_output) ** 2)) for x in (predicted, output.mean(0)))
+def run(count, path):
+    """Fit that many days and predict as many; return the fit, its RMSE and a constant's."""
+    rng = np.random.default_rng(0)
+    (demand, output), (new_demand, new_output) = days(count, rng), days(count, rng)
+    fit = iop.estimate(problem, iop.Observations(demand, output))
+    predicted = fit.predict(new_demand)
+    draw(new_output[:4], predicted[:4], path)
+    return fit, *(np.sqrt(np.mean((x - new_output) ** 2)) for x in (predicted, output.mean(0)))
+
 
 if __name__ == "__main__":
+    fit, error, constant = run(40, sys.argv[1] if sys.argv[1:] else "schedules.png")
     print(fit.summary(), fit.ranges(), sep="\n\n")
     print(f"\nRMSE on new days: {error:.1f} MW, against {constant:.1f} for a constant")
-    draw(new_output[:4], predicted[:4], sys.argv[1] if sys.argv[1:] else "schedules.png")

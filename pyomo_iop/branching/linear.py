@@ -32,6 +32,12 @@ def _inner_point(vertices: Array) -> Array:
     return np.average(vertices, axis=0, weights=nearly_equal)
 
 
+def _mixed(mix: Array, vertices: Array) -> Array:
+    """What cancels is made zero. A cost that is an unknown alone ties only there, exactly."""
+    mixed = mix @ vertices
+    return np.where(np.abs(mixed) <= _EQUAL * (mix @ np.abs(vertices)), 0.0, mixed)
+
+
 class _Batch:
     """The undecided rows of some nodes, solved at each vertex and, last, at the centroid."""
 
@@ -81,7 +87,9 @@ class _Linear(Bounder):
 
     def refine(self, splits: list[Split]) -> list[Node]:
         nodes = [
-            Node(mix @ old.vertices, old.rows, self.inherit(old.settled, mix), bound=old.bound)
+            Node(
+                _mixed(mix, old.vertices), old.rows, self.inherit(old.settled, mix), bound=old.bound
+            )
             for old, weights, pieces in splits
             for mix in weights[pieces]
         ]

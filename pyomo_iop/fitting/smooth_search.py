@@ -27,7 +27,7 @@ from pyomo_iop.search.smooth.multistart import (
 _LEAST_ROWS, _MOST_ROWS, _CELLS_AN_UNKNOWN = 200, 2000, 20
 _EVALUATIONS = 100  # that a unit of work should afford on it
 _TRIAL_SAMPLES, _TRIAL_CELLS = 12, 100  # for the first three starts; the second is for each unknown
-_TASK_STARTS, _TASK_EVALUATIONS = 4, 48  # for each of many small tasks
+_TASK_STARTS, _TASK_EVALUATIONS = 3, 48  # for each of many small tasks
 _PERSISTENT = 8  # evaluations that a unit of work affords, from which more starts may be added
 # Minima that differ by less than this share tie, and the one nearest to the user's start wins.
 _TIE, _ROUGH_TIE = 1e-10, 1e-5

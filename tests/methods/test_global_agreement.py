@@ -140,3 +140,9 @@ def test_auto_proves_small_problems_and_says_what_it_picked():
     assert (large.status, large.details["picked"]) == ("local", "least_squares")
     assert large.lower_bound is None
     assert "picked least_squares" in large.summary()
+
+
+def test_branching_meets_a_tie_at_a_cost_of_exactly_zero():
+    case = random_program(1, False, 1, "cost", n=4, whole=True)
+    fit = iop.estimate(case.problem, case.data, "branch_and_bound", start=[-1])
+    assert fit.risk == pytest.approx(iop.risk(case.problem, case.data, 0.0))

@@ -273,5 +273,7 @@ def test_a_fit_drops_a_slack_bound_for_its_data_and_keeps_it_for_other_inputs():
     fit, plain = iop.estimate(problem, data), iop.estimate(case.problem(), data)
     assert fit.theta.to_numpy() == pytest.approx(plain.theta.to_numpy())
     costs = fit.predict(case.u - 9) * (case.u - 9 + np.append(0, fit.theta))
-    assert (costs.sum(axis=1) < 0).all()  # so the bound holds the total at zero, and all choices tie
+    assert (
+        costs.sum(axis=1) < 0
+    ).all()  # so the bound holds the total at zero, and all choices tie
     assert problem.solve(case.u - 9, fit.theta).value == pytest.approx(0, abs=1e-6)
