@@ -156,8 +156,8 @@ class LinearCosts(_Linear):
             distances[:, decided] = self._distances(batch, np.flatnonzero(decided))
             decided &= np.isfinite(distances).all(axis=0)
         # It ties, on a plane, with the solution that beats it by most.
-        rival = np.take_along_axis(batch.x, np.argmax(regret, axis=0)[None, None], axis=1)
-        planes = central - self.cost(rival, batch.at[:, :-1])[0][0]
+        competitor = np.take_along_axis(batch.x, np.argmax(regret, axis=0)[None, None], axis=1)
+        planes = central - self.cost(competitor, batch.at[:, :-1])[0][0]
         planes[np.abs(planes) <= 0.1 * batch.tolerance] = 0.0
         least = []  # at each vertex of each node
         for node, span in zip(nodes, batch.spans(), strict=True):

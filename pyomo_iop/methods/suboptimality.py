@@ -93,7 +93,7 @@ def run(job: Job, *, margin: float | None = None, gap: float = 1e-6, start: Any 
     job.clock.stage, search, notes = "cutting", _Search(job, loss, units, stake), []
     if not search.visit(theta):
         raise SolverError(
-            f"with margin={margin:g} some row's rivals are unbounded. Lower it, or bound them."
+            f"with margin={margin:g} some row's competitors are unbounded. Lower it, or bound them."
         )
     search.run(gap)
     advantage, slopes = loss.advantage(theta, job.rng())

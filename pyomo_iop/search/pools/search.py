@@ -60,8 +60,10 @@ class PoolSearch:
     def _likeliest(self, theta: Array, free: Array, coldest: float) -> tuple[Array, float]:
         """Return the likeliest theta on the pools, and its gain in log-likelihood."""
         space, clock = self._space.holding(~free, theta), self._visits.clock
+        if not len(pool := self._pool(theta, free)):  # no pattern suits any row
+            return theta, 0.0
         prior = WeakPrior(space, *self._costs.stakes(self._risk.data.u))
-        likelihood = PoolLikelihood(self._pool(theta, free), prior, theta)
+        likelihood = PoolLikelihood(pool, prior, theta)
         if space.at_bound(theta, space.width):
             theta = theta + _OFF_THE_WALLS * (prior.start() - theta)
         misfits, loss = [], cast(BatchLoss, likelihood)
