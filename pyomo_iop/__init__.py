@@ -1,10 +1,12 @@
 """Inverse optimization with noisy data, on Pyomo models.
 
-The public interface is ``__all__``, ``pyomo_iop.synthetic`` and the command ``pyomo-iop``.
-Every other module is internal.
+The public interface is ``__all__``, ``InverseRegressor``, ``pyomo_iop.synthetic`` and the command
+``pyomo-iop``. Every other module is internal.
 """
 
-from pyomo_iop import synthetic
+import typing
+
+from pyomo_iop import _optional, synthetic
 from pyomo_iop.data import Observations, read_columns, read_observations, write_csv
 from pyomo_iop.data.denoising import denoise
 from pyomo_iop.errors import (
@@ -71,3 +73,13 @@ __all__ = [
     "synthetic",
     "write_csv",
 ]
+
+
+def __getattr__(name: str) -> typing.Any:
+    """``InverseRegressor`` is imported when it is asked for, since it needs scikit-learn."""
+    if name != "InverseRegressor":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    _optional.require("sklearn", "InverseRegressor needs: pip install 'pyomo_iop[sklearn]'")
+    from pyomo_iop.workflows.regressor import InverseRegressor
+
+    return InverseRegressor

@@ -176,13 +176,15 @@ def predict(arguments: Namespace) -> Result:
     inputs = loading.load_inputs(problem, arguments.data, arguments)
     u = inputs.to_numpy(float)
     filled = switched_off(model_of(problem), u) if arguments.row else u
-    complete, x = (
-        ~np.isnan(filled).any(axis=1),
-        np.full((len(u), len(problem.observed_names)), np.nan),
-    )
+    forms = ["{}"] if arguments.level is None else ["{}", "lower[{}]", "upper[{}]"]
+    answers = [form.format(name) for form in forms for name in problem.observed_names]
+    complete, x = ~np.isnan(filled).any(axis=1), np.full((len(u), len(answers)), np.nan)
     if complete.any():
-        x[complete] = found.predict(filled[complete])
-    names = [*problem.input_names, *problem.observed_names]
+        parts = [found.predict(filled[complete])]
+        if arguments.level is not None:
+            parts += found.prediction_intervals(filled[complete], arguments.level)
+        x[complete] = np.hstack(parts)
+    names = [*problem.input_names, *answers]
     table = pd.DataFrame(np.hstack([u, x]), inputs.index, names)
     text = (
         f"Wrote {len(table):,} rows to {arguments.output}; {np.isnan(x[:, 0]).sum():,} are empty."

@@ -85,6 +85,10 @@ def _parser() -> argparse.ArgumentParser:
 
     predict = _command(commands, "predict", "apply a saved fit to a table of inputs")
     predict.add_argument("--fit", metavar="FILE", required=True, help="a file from fit --save")
+    text = (
+        "add the columns lower[NAME] and upper[NAME]: intervals for new observations, such as 0.9"
+    )
+    predict.add_argument("--level", type=float, help=text)
     predict.add_argument("-o", "--output", metavar="FILE", help="write the CSV here")
     return parser
 

@@ -44,6 +44,10 @@ class Covariance(NamedTuple):
     freedom: Any
     caveats: list[str]
 
+    @property
+    def errors(self) -> Array:
+        return np.sqrt(np.maximum(np.diag(self.matrix), 0))
+
 
 def _refuse(model: Model, record: Record) -> None:
     objective = record.minimised

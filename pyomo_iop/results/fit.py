@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import warnings
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -16,7 +17,14 @@ from pyomo_iop.algebra import Array
 from pyomo_iop.data import Observations
 from pyomo_iop.data.matching.tables import describe_columns
 from pyomo_iop.data.observations import as_fitted
-from pyomo_iop.errors import DataError, IOPWarning, NotApplicableError, OptionError, SolverError
+from pyomo_iop.errors import (
+    DataError,
+    IOPWarning,
+    NotApplicableError,
+    OptionError,
+    SolverError,
+    listing,
+)
 from pyomo_iop.fitting.record import Record
 from pyomo_iop.fitting.unsolvable import REASON, usable_rows
 from pyomo_iop.forward.arguments import ColumnNames, bind_data, input_matrix
@@ -24,15 +32,16 @@ from pyomo_iop.forward.compiled import STATUS_NAMES
 from pyomo_iop.forward.problem import ForwardProblem, model_of
 from pyomo_iop.forward.route import parameter_columns
 from pyomo_iop.forward.routes import route_of
-from pyomo_iop.inference import asymptotics, bootstrap, profiles, ranges
+from pyomo_iop.inference import asymptotics, bootstrap, prediction, profiles, ranges
 from pyomo_iop.inference.asymptotics import Covariance
+from pyomo_iop.inference.derived import Derived
 from pyomo_iop.inference.diagnostics import Diagnostics, diagnose
 from pyomo_iop.objectives.choices.likelihood import expected_cells
 from pyomo_iop.objectives.objective import PREDICTION_RISK, RISK
 from pyomo_iop.objectives.risk import Risk
 from pyomo_iop.objectives.scores import Scores
 from pyomo_iop.problem.model import Model
-from pyomo_iop.results import plots, storage, summary
+from pyomo_iop.results import plots, storage, summary, transfer
 
 _SAME_RISK = 1e-6  # relatively, or as errors in spreads of the columns
 
@@ -79,6 +88,7 @@ class Fit:
         self._model = scores.model if scores else model  # as reduced for the data's inputs
         self._covariances: dict[str, Covariance | str] = {}  # or why there is none
         self._ranges: Array | None = None
+        self._margins: dict[float, prediction.Margins] = {}  # by level
         self._labels = ColumnNames(**record.labels)
         self.theta: pd.Series = record.theta.copy()
         self.status, self.dropped = record.status, dict(record.dropped)
@@ -141,22 +151,50 @@ class Fit:
         """What to know before using the estimate."""
         return [*self._record.notes, *self.diagnostics.warnings]
 
-    def predict(self, u: Any) -> Array:
+    def predict(self, u: Any, *, problem: ForwardProblem | None = None) -> Array:
         """Return the optimal observed decisions, n by observed, for rows of inputs.
 
         Of several optimal decisions it takes the analytic centre, which splits a load equally
-        between like plants. A row with no solution is NaN, with a warning.
+        between like plants. A row with no solution is NaN, with a warning. ``problem`` is
+        another one to solve at this theta, whose unknowns match by name.
         """
-        u = input_matrix(self._model, u, self._labels)
-        model = self._general.for_inputs(u)
-        model.convexity.check(u, self._theta)
-        route, parameters = route_of(model), parameter_columns(u, self._theta)
+        model = self._general if problem is None else model_of(problem)
+        theta = transfer.theta_for(model, self._draft.theta)
+        u = input_matrix(model, u, self._labels if model.inputs == self._model.inputs else None)
+        model = model.for_inputs(u)
+        model.convexity.check(u, theta)
+        route, parameters = route_of(model), parameter_columns(u, theta)
         solution = route.break_ties(route.solve(parameters), parameters)
         if lost := np.flatnonzero(solution.status).tolist():
             cause = STATUS_NAMES[solution.status[lost[0]]]
             message = f"{len(lost)} of {len(u)} predictions are NaN; row {lost[0]} is {cause}."
             warnings.warn(message, IOPWarning, stacklevel=2)
         return route.observe(solution, parameters).T.copy()
+
+    def prediction_intervals(self, u: Any, level: float = 0.9) -> tuple[Array, Array]:
+        """Return ``lower, upper``, shaped like ``predict(u)``, for new observations.
+
+        Each cell's interval comes from the fit's own errors in that column, so the model need not
+        be right. It is cut to the decision's bounds, unless the readings themselves cross them.
+        """
+        level, u = _checks.fraction("level", level), input_matrix(self._model, u, self._labels)
+        if level not in self._margins:
+            if self._known_scores is None and self._margins:
+                raise OptionError(
+                    f"without its data, a saved fit has intervals only where level is one of "
+                    f"{listing(list(self._margins))}; got {level}"
+                )
+            self._margins.update(prediction.margins(self._scores, (level,)))
+        known = self._margins[level]
+        if np.isinf(known.offsets).any():
+            message = f"Some columns have too few readings to limit an interval of level {level}."
+            warnings.warn(message, IOPWarning, stacklevel=2)
+        lower, upper = prediction.intervals(self._model, u, self._theta, self.predict(u), known)
+        return lower, upper
+
+    def load_into(self, model: Any) -> None:
+        """Set a Pyomo model's unknowns to theta: a Param gets its value, and a Var is fixed."""
+        transfer.load_into(model, self._draft.theta)
 
     def probabilities(self, u: Any) -> Array:
         """Return, for a logit, the probability that each observed decision is 1: n by observed.
@@ -222,8 +260,7 @@ class Fit:
         return pd.DataFrame(self._covariance(kind, clusters).matrix.copy(), names, names)
 
     def _errors(self, found: Covariance) -> pd.Series:
-        errors = np.sqrt(np.maximum(np.diag(found.matrix), 0))
-        return pd.Series(errors, self._model.unknowns, name="standard_error")
+        return pd.Series(found.errors, self._model.unknowns, name="standard_error")
 
     def standard_errors(self, kind: str = "cr2", *, clusters: Any = None) -> pd.Series:
         """Return standard errors.
@@ -254,7 +291,8 @@ class Fit:
         arguments = self._model, self._data, self._record, resamples, clusters, seed, n_jobs
         return pd.DataFrame(bootstrap.resample(*arguments), columns=self._model.unknowns)
 
-    def _percentiles(self, level: float, thetas: pd.DataFrame) -> Array:
+    def _usable(self, thetas: pd.DataFrame) -> Array:
+        """Return the resamples that were fitted, and warn of what their spread may not show."""
         if failed := int(thetas.isna().any(axis=1).sum()):
             if failed > len(thetas) / 2:
                 raise SolverError(f"{failed} of {len(thetas)} resamples could not be fitted")
@@ -271,7 +309,7 @@ class Fit:
                 "For an LP, or an unknown that is on a bound or not identified, bootstrap "
                 "intervals need not reach their level. Look at profile() too."
             )
-        return thetas.quantile([(1 - level) / 2, (1 + level) / 2]).to_numpy().T
+        return thetas.dropna().to_numpy()
 
     def confidence_intervals(
         self,
@@ -296,7 +334,7 @@ class Fit:
         _checks.choice("kind", kind, (*asymptotics.KINDS, "bootstrap", "profile"))
         if kind == "bootstrap":
             thetas = self.bootstrap(resamples, clusters=clusters, seed=seed, n_jobs=n_jobs)
-            ends = self._percentiles(level, thetas)
+            ends = np.quantile(self._usable(thetas), [(1 - level) / 2, (1 + level) / 2], axis=0).T
         elif kind == "profile":
             if clusters is not None or self._record.surrogate:
                 raise NotApplicableError(
@@ -310,11 +348,35 @@ class Fit:
             ends = profiles.profile_intervals(self._minimised, self._theta, level)
         else:
             found = self._covariance(kind, clusters)
-            half = stdtrit(found.freedom, (1 + level) / 2) * self._errors(found).to_numpy()
+            half = stdtrit(found.freedom, (1 + level) / 2) * found.errors
             ends = np.clip(
                 [self._theta - half, self._theta + half], model.space.lower, model.space.upper
             ).T
         return pd.DataFrame(ends, model.unknowns, ["lower", "upper"])
+
+    def derive(
+        self,
+        function: Callable[[pd.Series], Any],
+        level: float = 0.95,
+        kind: str = "cr2",
+        *,
+        clusters: Any = None,
+        resamples: int = 500,
+        seed: Any = 0,
+        n_jobs: int | None = None,
+    ) -> Any:
+        """Return the ``estimate``, ``std_error``, ``lower`` and ``upper`` of a function of theta.
+
+        ``function`` takes theta as a Series. If it returns a number, the result is a Series; if a
+        sequence, dict or Series, a DataFrame with a row for each value. The other arguments are
+        those of ``confidence_intervals``. Every kind but ``"bootstrap"`` uses the delta method.
+        """
+        level, derived = _checks.fraction("level", level), Derived(function, self._draft.theta)
+        _checks.choice("kind", kind, (*asymptotics.KINDS, "bootstrap"))
+        if kind == "bootstrap":
+            thetas = self.bootstrap(resamples, clusters=clusters, seed=seed, n_jobs=n_jobs)
+            return derived.by_resamples(self._usable(thetas), level)
+        return derived.by_slopes(self._covariance(kind, clusters), self._model.space, level)
 
     def profile(self, unknown: str | None = None, values: Any = None) -> pd.DataFrame:
         """Return the least ``risk``, and the unknowns that give it, as one unknown is varied.
@@ -389,7 +451,11 @@ class Fit:
         """Write the fit as versioned JSON, without the observations."""
         kinds = self._covariances if self._known_scores is None else asymptotics.KINDS
         covariances = {kind: self._kept_covariance(kind) for kind in kinds}
-        stored = storage.Stored(self._record, self.diagnostics, covariances, self._report().ranges)
+        margins = self._margins
+        if self._known_scores is not None:
+            margins = prediction.margins(self._scores, prediction.SAVED_LEVELS)
+        extents = self._report().ranges
+        stored = storage.Stored(self._record, self.diagnostics, covariances, extents, margins)
         storage.write(path, self._model, stored)
 
     def __repr__(self) -> str:
@@ -421,9 +487,6 @@ def load_fit(
         if np.isnan(record.prediction_risk):
             record.prediction_risk = scores.value(PREDICTION_RISK)
     fit = Fit(model, scores, record)
-    fit.diagnostics, fit._covariances, fit._ranges = (
-        stored.diagnostics,
-        stored.covariances,
-        stored.ranges,
-    )
+    fit.diagnostics, fit._covariances = stored.diagnostics, stored.covariances
+    fit._ranges, fit._margins = stored.ranges, stored.margins
     return fit

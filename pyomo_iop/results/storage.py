@@ -20,6 +20,7 @@ from pyomo_iop.fitting.record import Record
 from pyomo_iop.forward.arguments import ColumnNames
 from pyomo_iop.inference.asymptotics import Covariance
 from pyomo_iop.inference.diagnostics import Diagnostics
+from pyomo_iop.inference.prediction import Margins
 from pyomo_iop.objectives.losses import LOSSES
 from pyomo_iop.objectives.objective import Objective
 from pyomo_iop.problem.model import Model
@@ -35,6 +36,7 @@ class Stored(NamedTuple):
     diagnostics: Diagnostics
     covariances: dict[str, Covariance | str]
     ranges: Array | None
+    margins: dict[float, Margins]
 
 
 def plain(value: Any, not_finite: Callable[[float], Any] = repr) -> Any:
@@ -95,6 +97,7 @@ def write(path: str | os.PathLike[str], model: Model, stored: Stored) -> None:
             kind: found if isinstance(found, str) else found._asdict()
             for kind, found in stored.covariances.items()
         },
+        "margins": {level: found._asdict() for level, found in stored.margins.items()},
         "problem": signature(model),
     }
     lines = [
@@ -164,7 +167,15 @@ def _parse(document: dict[str, Any], model: Model) -> Stored:
             covariances[kind] = Covariance(matrix, np.array(entry["freedom"]) + 0, entry["caveats"])
     ranges = document["ranges"]
     ranges = None if ranges is None else np.array(ranges, dtype=float).reshape(len(theta), 2)
-    return Stored(Record(**fields), Diagnostics(**found), covariances, ranges)
+    margins = {
+        float(level): Margins(
+            np.array(entry["offsets"], dtype=float).reshape(2, 3, len(model.observed_names)),
+            np.array(entry["bounded"], dtype=bool),
+            np.array(entry["sizes"], dtype=float),
+        )
+        for level, entry in document.get("margins", {}).items()
+    }
+    return Stored(Record(**fields), Diagnostics(**found), covariances, ranges, margins)
 
 
 def read(path: str | os.PathLike[str], model: Model) -> Stored:

@@ -65,6 +65,17 @@ def test_save_plot_and_predict(run, tmp_path):
     assert pd.read_csv("x.csv")["x"].tolist() == pytest.approx([6.25, np.nan, 10], nan_ok=True)
 
 
+def test_predict_writes_intervals(run, tmp_path):
+    """The errors are -1, -1, 1 and 1, of one unknown in four cells."""
+    run("fit", *FILES, "--save", "fit.json")
+    (tmp_path / "new.csv").write_text("day,u\n1,2\n2,\n")
+    flags = ["predict", "model.py", "new.csv", "--fit", "fit.json", "--level"]
+    table, half = run(*flags, "0.5", "--json"), (5 / 3) ** 0.5
+    assert table["lower[x]"] == [pytest.approx(6 - half), None]
+    assert table["upper[x]"] == [pytest.approx(6 + half), None]
+    assert "level is one of 0.5, 0.8" in run(*flags, "0.6", code=2)
+
+
 def test_labels_stay_text(run, tmp_path):
     flags = ["--by", "who", "-o", "agents.csv", "--checkpoint", "run.jsonl", "--plot", "agents.png"]
     groups = run("fit", *FILES, *flags, "--json")["groups"]

@@ -1,0 +1,81 @@
+"""A function of theta, with its standard error by the delta method or from resamples."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import stdtrit
+
+from pyomo_iop.algebra import Array
+from pyomo_iop.errors import OptionError
+from pyomo_iop.inference.asymptotics import Covariance
+from pyomo_iop.problem.space import ParameterSpace
+
+_STEP = 1e-3  # of a central difference, in standard errors
+_LEAST_STEP = 1e-6  # of the unknown's size, lest rounding swamp the difference
+
+
+class Derived:
+    """The user's function, which returns a number, a sequence, or a dict or Series of numbers."""
+
+    def __init__(self, function: Callable[[pd.Series], Any], theta: pd.Series) -> None:
+        if not callable(function):
+            raise OptionError(f"function must be a function of theta, got {function!r}")
+        self._function, self._theta = function, theta
+        first = self._call(theta.to_numpy())
+        self.estimate = self._numbers(first)
+        self._single = not isinstance(first, Mapping) and np.ndim(first) == 0
+        self._names = list(first.keys()) if isinstance(first, Mapping | pd.Series) else None
+        if not np.isfinite(self.estimate).all():
+            raise OptionError(f"function must be finite at the estimate, got {first!r}")
+
+    def _call(self, point: Array) -> Any:
+        try:
+            return self._function(pd.Series(point, self._theta.index, name="theta", copy=True))
+        except KeyError as error:
+            raise OptionError(f"function asks for {error}, which is not an unknown") from error
+
+    @staticmethod
+    def _numbers(result: Any) -> Array:
+        values = list(result.values()) if isinstance(result, Mapping) else result
+        try:
+            return np.array(values, dtype=float).ravel()
+        except (TypeError, ValueError) as error:
+            raise OptionError(f"function must return numbers, got {result!r}") from error
+
+    def at(self, points: Array) -> Array:
+        """Return a row of values for each row of ``points``."""
+        return np.array([self._numbers(self._call(point)) for point in points])
+
+    def _slopes(self, errors: Array, space: ParameterSpace) -> Array:
+        """Return the slopes, values by unknowns, from points within the unknowns' bounds."""
+        theta = self._theta.to_numpy()
+        steps = np.fmax(_STEP * errors, _LEAST_STEP * np.abs(theta))
+        moves = np.diag(np.where(steps > 0, steps, _LEAST_STEP * space.width))
+        up, down = np.minimum(theta + moves, space.upper), np.maximum(theta - moves, space.lower)
+        lengths = np.diag(up - down)
+        return (self.at(up) - self.at(down)).T / np.where(lengths > 0, lengths, np.inf)
+
+    def by_slopes(self, found: Covariance, space: ParameterSpace, level: float) -> Any:
+        """A value has its unknowns' fewest degrees of freedom, and no error if one has none."""
+        slopes = self._slopes(found.errors, space)
+        variances = np.einsum("vi,ij,vj->v", slopes, np.nan_to_num(found.matrix), slopes)
+        involved = slopes != 0
+        lacking = (involved & np.isnan(found.errors)).any(axis=1)
+        errors = np.where(lacking, np.nan, np.sqrt(np.maximum(variances, 0)))
+        freedom = np.where(involved, found.freedom, np.max(found.freedom)).min(axis=1)
+        half = stdtrit(freedom, (1 + level) / 2) * errors
+        return self._table(errors, self.estimate - half, self.estimate + half)
+
+    def by_resamples(self, thetas: Array, level: float) -> Any:
+        values = self.at(thetas)
+        ends = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0)
+        return self._table(values.std(axis=0, ddof=1), *ends)
+
+    def _table(self, errors: Array, lower: Array, upper: Array) -> Any:
+        columns = {"estimate": self.estimate, "std_error": errors, "lower": lower, "upper": upper}
+        table = pd.DataFrame(columns, self._names)
+        return table.iloc[0].rename(None) if self._single else table
