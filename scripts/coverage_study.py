@@ -1,4 +1,4 @@
-"""Measure how often 95% intervals hold the true theta, on simulated data."""
+"""Measure how often 95% intervals hold the true theta, and 90% ones new rows. All is simulated."""
 
 from __future__ import annotations
 
@@ -12,13 +12,14 @@ import joblib
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
+from scipy.signal import lfilter
 
 import pyomo_iop as iop
 from pyomo_iop import synthetic
 
 #: A fit, the true values of the unknowns to judge, and any clusters.
 Sample = tuple[iop.Fit, pd.Series, Any]
-KINDS = ("cr2", "sandwich", "classical")
+KINDS = (None, "cr2", "sandwich", "classical", "hac")
 
 
 @cache
@@ -39,6 +40,14 @@ def _rare_effect(seed: list[int], clustered: bool) -> Sample:
     return fit, pd.Series({"effect": 2.0}), groups if clustered else None
 
 
+def _in_time(seed: list[int], rows: int, persistence: float) -> Sample:
+    """The input and the noise are AR(1) series, with that coefficient."""
+    shocks = np.random.default_rng(seed).normal(size=(2, 2 * rows))
+    u, noise = lfilter([1], [1, -persistence], shocks)[:, rows:]
+    fit = iop.estimate(_regression(), iop.Observations(u, 1 + 2 * u + noise), starts=1)
+    return fit, pd.Series({"level": 1.0, "effect": 2.0}), None
+
+
 def _paper(make: Callable[..., synthetic.Instance], seed: list[int]) -> Sample:
     problem, data, truth = make(1000, seed=seed)
     return iop.estimate(problem, data), truth, None
@@ -49,7 +58,26 @@ CASES: dict[str, Callable[[list[int]], Sample]] = {
     "FOP-D, n = 1000": partial(_paper, synthetic.fop_d),
     "An effect in 3 rows of 100": partial(_rare_effect, clustered=False),
     "An effect in 3 clusters of 20": partial(_rare_effect, clustered=True),
+    "300 independent rows": partial(_in_time, rows=300, persistence=0.0),
+    "300 rows in time, correlation 0.5": partial(_in_time, rows=300, persistence=0.5),
+    "1000 rows in time, correlation 0.9": partial(_in_time, rows=1000, persistence=0.9),
 }
+#: The rows to fit, the curvature that the model lacks, and the noise's AR(1) coefficient.
+FORECASTS = {
+    "50 rows": (50, 0.0, 0.0),
+    "300 rows, a line fitted to a parabola": (300, 1.0, 0.0),
+    "1000 rows in time, correlation 0.9": (1000, 0.0, 0.9),
+}
+
+
+def forecast(case: str, seed: int) -> list[float]:
+    """Return the share of as many later rows that lie within their prediction intervals."""
+    rows, curvature, persistence = FORECASTS[case]
+    u, shocks = np.random.default_rng([rows, seed]).normal(size=(2, 2 * rows))
+    y = 1 + 2 * u + curvature * u**2 + lfilter([1], [1, -persistence], shocks)
+    fit = iop.estimate(_regression(), iop.Observations(u[:rows], y[:rows]), starts=1)
+    lower, upper = (end[:, 0] for end in fit.prediction_intervals(u[rows:], 0.9))
+    return [((lower <= y[rows:]) & (y[rows:] <= upper)).mean()]
 
 
 def repeat(case: str, seed: int) -> list[float]:
@@ -59,7 +87,7 @@ def repeat(case: str, seed: int) -> list[float]:
     for kind in KINDS:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", iop.IOPWarning)
-            groups = None if kind == "classical" else clusters
+            groups = None if kind in ("classical", "hac") else clusters
             ends = fit.confidence_intervals(kind=kind, clusters=groups).loc[truth.index]
         shares.append(((ends["lower"] <= truth) & (truth <= ends["upper"])).mean())
     return shares
@@ -69,14 +97,17 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repetitions", type=int, default=1000)
     parser.add_argument("--jobs", type=int, default=-1)
+    parser.add_argument("--only", default="", help="run the cases whose names hold this text")
     arguments = parser.parse_args()
-    print(f"| Problem | {' | '.join(KINDS)} |\n" + "|---" * (1 + len(KINDS)) + "|")
-    for case in CASES:
-        tasks = (joblib.delayed(repeat)(case, seed) for seed in range(arguments.repetitions))
-        shares = 100 * np.array(joblib.Parallel(arguments.jobs)(tasks))
-        errors = shares.std(axis=0, ddof=1) / np.sqrt(len(shares))
-        cells = [f"{m:.1f}% ± {e:.1f}" for m, e in zip(shares.mean(axis=0), errors, strict=True)]
-        print(f"| {case} | {' | '.join(cells)} |", flush=True)
+    kinds = [kind or "default" for kind in KINDS]
+    for cases, measure, titles in ((CASES, repeat, kinds), (FORECASTS, forecast, ["new rows"])):
+        print(f"\n| Problem | {' | '.join(titles)} |\n" + "|---" * (1 + len(titles)) + "|")
+        for case in (name for name in cases if arguments.only in name):
+            tasks = (joblib.delayed(measure)(case, seed) for seed in range(arguments.repetitions))
+            shares = 100 * np.array(joblib.Parallel(arguments.jobs)(tasks))
+            means, errors = shares.mean(axis=0), shares.std(axis=0, ddof=1) / np.sqrt(len(shares))
+            cells = [f"{m:.1f}% ± {e:.1f}" for m, e in zip(means, errors, strict=True)]
+            print(f"| {case} | {' | '.join(cells)} |", flush=True)
 
 
 if __name__ == "__main__":

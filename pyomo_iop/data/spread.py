@@ -19,6 +19,21 @@ def robust_size(values: Array) -> float:
     return float(np.median(np.abs(values))) / _MEDIAN_GAUSSIAN_SIZE if len(values) else 0.0
 
 
+def rounding_noise(readings: Array, errors: Array) -> float:
+    """The deviation that rounding adds to readings, or zero if they do not seem rounded.
+
+    Their step is the least gap between values that repeat. Exact readings repeat too where the
+    inputs do, but only rounded ones miss their fitted values by landing a step away.
+    """
+    values, places, counts = np.unique(readings, return_inverse=True, return_counts=True)
+    if np.count_nonzero(counts > 1) < 2:
+        return 0.0
+    step = np.diff(values[counts > 1]).min()
+    missed = np.abs(errors) > step / 2
+    by_a_step = missed & (np.abs(errors) < 1.5 * step) & (counts[places] > 1)
+    return float(step / np.sqrt(12)) if 2 * by_a_step.sum() > missed.sum() else 0.0
+
+
 def column_spreads(data: Observations) -> Array:
     """A typical deviation of each column from its median, which gross errors do not move.
 

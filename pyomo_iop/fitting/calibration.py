@@ -8,11 +8,12 @@ so the two alternate until they settle.
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
 from pyomo_iop.algebra import Array
-from pyomo_iop.data.spread import column_spreads, robust_size
+from pyomo_iop.data.spread import column_spreads, robust_size, rounding_noise
 from pyomo_iop.fitting.job import Job
 from pyomo_iop.fitting.shrinkage import fitted_prior, vague_prior
 from pyomo_iop.objectives.losses import LOSSES
@@ -29,6 +30,7 @@ _UNSETTLED = 0.05  # a median can go back and forth by less than this for ever, 
 _LEAST_NOISE = 1e-8  # of a column's spread: one that is fitted exactly must keep a finite weight
 _FIRST_NOISE = 0.1  # of the spread: a prior starts weak, lest it cause the residuals that back it
 _CROWDED = 0.1  # with more unknowns a cell than this, the residuals that a fit zeroes are left out
+_LEAST_CELLS = 8  # for a median to mean something
 
 
 def _prior_of(objective: Objective) -> Prior | None:
@@ -84,13 +86,42 @@ class _Residuals:
         inverse = np.linalg.pinv(hessian * np.outer(unit, unit), hermitian=True)
         return max(free - np.diag(inverse) @ (penalty.curvature[0] * unit**2), 0.0)
 
+    @cached_property
+    def _responsive(self) -> Array:
+        """Flag the cells that move smoothly with theta; none, if those are too few to go by."""
+        job, none = self._job, np.zeros(self._y.shape, dtype=bool)
+        if job.model.jumps:
+            return none
+        risk, widths = job.risk(), job.model.space.width[:, None]
+        flags = np.hstack(
+            [
+                (np.abs(slopes * widths) > _LEAST_NOISE * risk.spreads[:, None]).any(axis=1)
+                for _, _, slopes in risk.linearise(self._theta)
+            ]
+        )
+        return flags if self._used * self._counts.sum() <= _CROWDED * flags.sum() else none
+
+    def _noisy(self, k: int) -> Array:
+        """Flag the cells of a column that show the noise which matters to the estimate.
+
+        A decision on its bound has no say in theta, and is often recorded there exactly.
+        """
+        if np.count_nonzero(self._responsive[k]) >= _LEAST_CELLS:
+            return self._responsive[k]
+        y, errors, tiny = self._y[k], self._values[k], _LEAST_NOISE * self._spreads[k]
+        ends = np.fmin.reduce(y + errors), np.fmax.reduce(y + errors)
+        at_end = np.abs(y - np.reshape(ends, (2, 1))).min(axis=0) <= tiny
+        return ~np.isnan(y) & ~(at_end & (np.abs(errors) <= tiny))
+
     def _robust(self, k: int, weighted: bool) -> float:
-        y, sizes = self._y[k], np.abs(self._values[k]) * (np.sqrt(self._weights) if weighted else 1)
-        # A decision that sits on its bound, and is recorded there exactly, has no noise to measure.
-        corner = (sizes == 0) & ((y == np.fmin.reduce(y)) | (y == np.fmax.reduce(y)))
-        sizes = np.sort(sizes[~np.isnan(y) & ~corner])
-        zeroed = int(self._used * len(sizes)) if self._used > _CROWDED else 0
-        return robust_size(sizes[zeroed:])
+        cells = self._noisy(k)
+        errors = self._values[k, cells]
+        roots = np.sqrt(self._weights[cells]) if weighted else np.ones(len(errors))
+        zeroed = int(self._used * len(errors)) if self._used > _CROWDED else 0
+        size = robust_size(np.sort(np.abs(errors) * roots)[zeroed:])
+        if self._job.model.jumps or not cells.any():  # a vertex repeats with no rounding
+            return size
+        return max(size, rounding_noise(self._y[k, cells], errors) * float(np.median(roots)))
 
     def noise(self, weighted: bool = True) -> Array:
         """Return each column's deviation; ``weighted``, that of a row of weight one."""

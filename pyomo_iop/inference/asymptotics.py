@@ -5,7 +5,8 @@ summed objective (``sum w_i J_i' rho''/2 J_i`` and the penalties'), each is ``in
 
 - classical: B = s^2 sum w_i J_i'J_i, with s^2 the weighted squares of rho'/2 a degree of freedom;
 - sandwich: B sums the outer products of the scores ``w J' rho'/2`` of the rows or clusters;
-- cr2: the same, with each score corrected for its leverage.
+- cr2: the same, with each score corrected for its leverage;
+- hac: B is the long-run covariance of those corrected scores, in the order of the rows.
 
 All is done in a basis in which the weighted Jacobian is orthonormal, so J'J is never formed.
 """
@@ -21,6 +22,7 @@ from pyomo_iop.data import Observations
 from pyomo_iop.errors import NotApplicableError, listing
 from pyomo_iop.fitting.record import Record
 from pyomo_iop.forward.arguments import label_codes
+from pyomo_iop.inference import serial
 from pyomo_iop.inference.diagnostics import Diagnostics
 from pyomo_iop.inference.directions import Directions
 from pyomo_iop.inference.leverage import Corrected
@@ -28,7 +30,7 @@ from pyomo_iop.inference.logit import logit_covariance
 from pyomo_iop.objectives.risk import Risk
 from pyomo_iop.problem.model import Model
 
-KINDS = ("cr2", "sandwich", "classical")
+KINDS = ("cr2", "sandwich", "classical", "hac")
 _INSTEAD = "Use confidence_intervals(kind='bootstrap') or profile()."
 _FAR_FROM_MINIMUM = 0.5  # standard errors, in each direction
 _EXACT = 1e-6  # of each column's spread: residuals this small show only where a search stopped
@@ -37,12 +39,14 @@ _EXACT = 1e-6  # of each column's spread: residuals this small show only where a
 class Covariance(NamedTuple):
     """NaN marks the unknowns for which the formula does not hold; ``caveats`` says why.
 
-    ``freedom`` is one number, or one for each unknown.
+    ``freedom`` is one number, or one for each unknown. ``dependent`` says that the formula took
+    the rows for independent, and that their scores clearly are not.
     """
 
     matrix: Array
     freedom: Any
     caveats: list[str]
+    dependent: bool = False
 
     @property
     def errors(self) -> Array:
@@ -148,7 +152,7 @@ def _of_logit(
     kind: str,
     codes: Array | None,
 ) -> Covariance:
-    matrix, freedom = logit_covariance(model, data, record, kind == "classical", codes)
+    matrix, freedom, dependent = logit_covariance(model, data, record, kind, codes)
     loose = np.isin(model.unknowns, record.details.get("separated", []))
     caveats = []
     for why, flags in _excluded(
@@ -160,7 +164,7 @@ def _of_logit(
             caveats.append(f"No standard error for {names}: {why}.")
     if record.minimised.penalties:
         caveats.append("These errors show the spread of the penalised estimate, but not its bias.")
-    return Covariance(matrix, freedom, caveats)
+    return Covariance(matrix, freedom, caveats, dependent)
 
 
 def covariance(
@@ -173,7 +177,8 @@ def covariance(
         return _of_logit(model, data, record, found, kind, codes)
     directions = Directions.of_slopes(risk, theta, weighted=True)
     felt = directions.felt / np.sqrt(risk.totals[0])
-    sums, rank = _Sums(risk, theta, felt, codes, correct=kind == "cr2"), felt.shape[1]
+    corrected = kind in ("cr2", "hac")
+    sums, rank = _Sums(risk, theta, felt, codes, corrected), felt.shape[1]
     cells, units = int(np.count_nonzero(~np.isnan(data.y[data.weights > 0]))), len(sums.scores)
     freedom: Any = cells - rank if kind == "classical" else min(cells - rank, units - 1)
     if freedom < 1:
@@ -184,22 +189,27 @@ def covariance(
             f"give it curvature in every direction. {_INSTEAD}"
         )
     variance, penalised = sums.squares / (cells - rank), bool(risk.objective.penalties)
-    if kind == "classical":
-        middle = variance * sums.gram
-    else:
-        scores = np.vstack(sums.corrected.scores) if kind == "cr2" else sums.scores
-        scores = scores - scores.mean(axis=0) if penalised else scores
-        middle = scores.T @ scores
-        if kind == "cr2":
-            freedom = np.minimum(sums.corrected.freedom, cells - rank)
-        else:
-            middle *= units / (units - 1) * (cells - 1) / (cells - rank)
-    response = felt @ np.linalg.inv(sums.bread)
-    matrix = response @ middle @ response.T
-
+    response, exact = felt @ np.linalg.inv(sums.bread), risk.totals[0] * risk.of_errors(_EXACT)
     excluded = _excluded(
         model, theta, found, directions.involved(directions.flat), sums.corrected.unmeasured
     )
+    without = np.any(list(excluded.values()), axis=0)
+    scores = np.vstack(sums.corrected.scores) if corrected else sums.scores
+    scores = scores - scores.mean(axis=0) if penalised else scores
+    influence = scores @ response[~without].T
+    if kind == "classical":
+        middle = variance * sums.gram
+    elif kind == "sandwich":
+        middle = scores.T @ scores * units / (units - 1) * (cells - 1) / (cells - rank)
+    elif kind == "cr2":
+        middle, freedom = scores.T @ scores, np.minimum(sums.corrected.freedom, cells - rank)
+    else:
+        middle, terms = serial.long_run(scores, influence)
+        freedom = np.minimum(sums.corrected.freedom, terms)
+    matrix = response @ middle @ response.T
+    dependent = kind == "cr2" and codes is None and sums.squares > exact
+    dependent = dependent and serial.dependent(influence)
+
     caveats = [
         f"No standard error for {listing(np.array(model.unknowns)[flags].tolist())}: {why}. Use "
         "confidence_intervals(kind='profile') or profile()."
@@ -208,11 +218,10 @@ def covariance(
     ]
     if penalised:
         caveats.append("These errors show the spread of the penalised estimate, but not its bias.")
-    allowed = max(_FAR_FROM_MINIMUM**2 * rank * variance, risk.totals[0] * risk.of_errors(_EXACT))
+    allowed = max(_FAR_FROM_MINIMUM**2 * rank * variance, exact)
     if not (found.at_bound or model.jumps) and sums.pull @ sums.pull > allowed:
         caveats.append(
             "This theta is not a minimum of the risk. Refit with method='least_squares'."
         )
-    without = np.any(list(excluded.values()), axis=0)
     matrix[without] = matrix[:, without] = np.nan
-    return Covariance(matrix, freedom, caveats)
+    return Covariance(matrix, freedom, caveats, bool(dependent))

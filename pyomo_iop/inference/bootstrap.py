@@ -1,7 +1,8 @@
-"""Refit on resampled rows or clusters. Each resample has its own seed, whoever runs it."""
+"""Refit on resampled rows, blocks or clusters. Each resample has its own seed, whoever runs it."""
 
 from __future__ import annotations
 
+import math
 from functools import partial
 from typing import Any
 
@@ -12,10 +13,11 @@ from pyomo_iop._clock import Clock
 from pyomo_iop._parallel import run_tasks
 from pyomo_iop.algebra import Array
 from pyomo_iop.data import Observations
-from pyomo_iop.errors import IOPError, NotApplicableError
+from pyomo_iop.errors import IOPError, NotApplicableError, OptionError
 from pyomo_iop.fitting.record import Record
 from pyomo_iop.fitting.running import run_job
 from pyomo_iop.forward.arguments import label_codes
+from pyomo_iop.inference import serial
 from pyomo_iop.methods.registry import check_options, make_job
 from pyomo_iop.objectives.risk import Risk
 from pyomo_iop.problem.model import Model
@@ -23,7 +25,7 @@ from pyomo_iop.search.smooth.descent import AT_KINKS, descend
 from pyomo_iop.search.smooth.local import finish
 from pyomo_iop.search.smooth.multistart import leave_plateaus
 
-_BLOCK = 20
+_BATCH = 20  # resamples for each task
 
 
 def members(codes: Array) -> list[Array]:
@@ -31,22 +33,33 @@ def members(codes: Array) -> list[Array]:
     return np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
 
 
+def _draw(usable: Array, units: list[Array] | None, length: int, seed: int) -> Array:
+    """Draw clusters, or blocks of that many rows in a row, which wrap round at the end."""
+    rng, count = np.random.default_rng(seed), len(usable)
+    if units is not None:
+        return np.concatenate([units[k] for k in rng.integers(len(units), size=len(units))])
+    firsts = rng.integers(count, size=math.ceil(count / length))
+    return usable[(firsts[:, None] + np.arange(length)).ravel()[:count] % count]
+
+
+def block_length(block: Any, errors: Array) -> int:
+    """Read the argument ``block``. ``errors`` are the residuals of the rows that have weight."""
+    if isinstance(block, str):
+        _checks.choice("block", block, ["auto"])
+        return len(errors) // max(serial.cosine_terms(np.nan_to_num(errors)), 1)
+    if 2 * (length := _checks.count("block", block)) > len(errors):
+        raise OptionError(f"block must be at most half of the {len(errors)} rows, got {block}")
+    return length
+
+
 def _refit(
-    model: Model, data: Observations, record: Record, codes: Array | None, seeds: Array
+    model: Model, data: Observations, record: Record, codes: Array | None, length: int, seeds: Array
 ) -> Array:
     usable = np.flatnonzero(data.weights > 0)
     units = (
         None if codes is None else [usable[rows] for rows in members(codes[usable]) if len(rows)]
     )
-    resamples = []
-    for seed in seeds:
-        rng = np.random.default_rng(seed)
-        if units is None:
-            resamples.append(rng.choice(usable, len(usable)))
-        else:
-            resamples.append(
-                np.concatenate([units[k] for k in rng.integers(len(units), size=len(units))])
-            )
+    resamples = [_draw(usable, units, length, seed) for seed in seeds]
     objective = record.minimised.but(estimated=())  # what the fit took from the data is kept
     if not (model.jumps or record.surrogate or record.relaxed):
         risk, tasks = Risk(model, data, objective, tasks=resamples), np.arange(len(seeds))
@@ -72,6 +85,7 @@ def resample(
     record: Record,
     resamples: int,
     clusters: Any,
+    length: int,
     seed: Any,
     n_jobs: int | None,
 ) -> Array:
@@ -84,6 +98,7 @@ def resample(
     codes = None if clusters is None else label_codes(clusters, data, "clusters")[0]
     seeds = _checks.generator(seed).integers(2**62, size=_checks.count("resamples", resamples, 2))
     tasks = [
-        (model, data, record, codes, seeds[k : k + _BLOCK]) for k in range(0, len(seeds), _BLOCK)
+        (model, data, record, codes, length, seeds[k : k + _BATCH])
+        for k in range(0, len(seeds), _BATCH)
     ]
     return np.vstack(list(run_tasks(_refit, tasks, n_jobs, None, "bootstrap")))

@@ -1,7 +1,8 @@
 """Covariances of a logit's estimate, with H the Hessian of minus the summed log-likelihood.
 
 - classical: ``inv(H)``; a row's weight is the number of times that it was seen;
-- sandwich: ``inv(H) B inv(H)``, with B the outer products of the scores of the rows or clusters.
+- sandwich: ``inv(H) B inv(H)``, with B the outer products of the scores of the rows or clusters;
+- hac: B is the long-run covariance of the scores, in the order of the rows.
 """
 
 from __future__ import annotations
@@ -17,6 +18,7 @@ from pyomo_iop.algebra.kernel import Kernel
 from pyomo_iop.data import Observations
 from pyomo_iop.errors import NotApplicableError, listing
 from pyomo_iop.fitting.record import Record
+from pyomo_iop.inference import serial
 from pyomo_iop.inference.choices import flat_unknowns, units_of
 from pyomo_iop.objectives.choices.costs import costs_of
 from pyomo_iop.objectives.choices.likelihood import Likelihood, Options
@@ -58,6 +60,7 @@ def _sums(model: Model, data: Observations, record: Record, theta: Array) -> _Su
     penalty = record.minimised.penalty(theta[None], total)
     information[:size, :size] += np.diag(total * penalty.curvature[0])
     scores, rows = map(np.concatenate, zip(*parts, strict=True))
+    scores, rows = scores[np.argsort(rows)], np.sort(rows)
     fallback = np.append(units_of(costs_of(model).stakes(data.u)[0], model.space.width), 1.0)
     units = units_of(np.sqrt(np.maximum(np.diag(information), 0)), fallback)
     scaling = np.full((1, int("noise" in record.details)), units[-1])
@@ -74,17 +77,20 @@ def findings(model: Model, data: Observations, record: Record) -> tuple[list[str
 
 
 def logit_covariance(
-    model: Model, data: Observations, record: Record, classical: bool, codes: Array | None
-) -> tuple[Array, int]:
-    """Return the matrix and its degrees of freedom; ``codes`` are the rows' clusters."""
+    model: Model, data: Observations, record: Record, kind: str, codes: Array | None
+) -> tuple[Array, int, bool]:
+    """Return the matrix, its degrees of freedom, and whether it overlooks dependent rows.
+
+    ``codes`` are the rows' clusters.
+    """
     information, scores, rows, moves = _sums(model, data, record, record.theta.to_numpy())
     reduced = moves.T @ information @ moves
     strengths, vectors = np.linalg.eigh(reduced)
     felt = strengths > _RANK * strengths.max(initial=0.0)
     basis = moves @ vectors[:, felt] / np.sqrt(strengths[felt])
     inverse, rank, count = basis @ basis.T, basis.shape[1], len(rows)
-    if classical:
-        return inverse[:-1, :-1], max(round(data.weights[rows].sum()) - rank, 1)
+    if kind == "classical":
+        return inverse[:-1, :-1], max(round(data.weights[rows].sum()) - rank, 1), False
     if codes is not None:
         clusters = np.unique(codes[rows], return_inverse=True)[1]
         each, scores = scores, np.zeros((clusters.max() + 1, scores.shape[1]))
@@ -94,4 +100,8 @@ def logit_covariance(
         raise NotApplicableError("there are too few observations or clusters for standard errors")
     influence = (scores - scores.mean(axis=0)) @ inverse[:, :-1]
     correction = units / (units - 1) * (count - 1) / (count - rank)
-    return correction * influence.T @ influence, min(count - rank, units - 1)
+    if kind == "hac":
+        matrix, terms = serial.long_run(influence, influence)
+        return correction * matrix, terms, False
+    dependent = codes is None and serial.dependent(influence)
+    return correction * influence.T @ influence, min(count - rank, units - 1), dependent

@@ -50,6 +50,13 @@ def _warn(message: str) -> None:
     warnings.warn(message, IOPWarning, stacklevel=4)
 
 
+def _check_kind(kind: str | None, block: Any, *others: str) -> None:
+    if kind is not None:
+        _checks.choice("kind", kind, (*asymptotics.KINDS, *others))
+    if block is not None and kind != "bootstrap":
+        raise OptionError("block needs kind='bootstrap'")
+
+
 class Fit:
     """The result of ``estimate``, ``solve_model`` or ``load_fit``.
 
@@ -239,9 +246,17 @@ class Fit:
                 self._covariances[kind] = str(error)
         return self._covariances[kind]
 
-    def _covariance(self, kind: str, clusters: Any) -> Covariance:
+    @property
+    def _dependent(self) -> bool:
+        """Whether the rows' scores clearly depend on those before."""
+        found = self._kept_covariance("cr2")
+        return not isinstance(found, str) and found.dependent
+
+    def _covariance(self, kind: str | None, clusters: Any) -> Covariance:
+        if kind is None:
+            kind = "hac" if clusters is None and self._dependent else "cr2"
         _checks.choice("kind", kind, asymptotics.KINDS)
-        if clusters is not None and kind == "classical":
+        if clusters is not None and kind in ("classical", "hac"):
             raise OptionError("clusters needs kind='cr2', 'sandwich' or 'bootstrap'")
         found = (
             self._kept_covariance(kind)
@@ -254,7 +269,7 @@ class Fit:
             _warn(caveat)
         return found
 
-    def covariance(self, kind: str = "cr2", *, clusters: Any = None) -> pd.DataFrame:
+    def covariance(self, kind: str | None = None, *, clusters: Any = None) -> pd.DataFrame:
         """Return the estimate's covariance; see ``standard_errors``."""
         names = self._model.unknowns
         return pd.DataFrame(self._covariance(kind, clusters).matrix.copy(), names, names)
@@ -262,7 +277,7 @@ class Fit:
     def _errors(self, found: Covariance) -> pd.Series:
         return pd.Series(found.errors, self._model.unknowns, name="standard_error")
 
-    def standard_errors(self, kind: str = "cr2", *, clusters: Any = None) -> pd.Series:
+    def standard_errors(self, kind: str | None = None, *, clusters: Any = None) -> pd.Series:
         """Return standard errors.
 
         An unknown that is on a bound or not identified gets NaN, with a warning. An LP with
@@ -271,9 +286,11 @@ class Fit:
 
         Parameters
         ----------
-        kind : {"cr2", "sandwich", "classical"}
-            The first is the sandwich corrected for leverage, which matters on few rows or
-            clusters. The last assumes independent noise of one variance, divided by the weights.
+        kind : {"cr2", "sandwich", "classical", "hac"}, optional
+            ``"cr2"`` is the sandwich corrected for leverage, which matters on few rows or clusters.
+            ``"classical"`` assumes independent noise of one variance, divided by the weights.
+            ``"hac"`` is for rows in time order. The default is ``"hac"`` if no clusters are given
+            and the rows clearly depend on those before, and else ``"cr2"``.
         clusters : array-like, optional
             A label for each row; noise may be correlated within a label.
         """
@@ -284,11 +301,24 @@ class Fit:
         resamples: int = 500,
         *,
         clusters: Any = None,
+        block: int | str | None = None,
         seed: Any = 0,
         n_jobs: int | None = None,
     ) -> pd.DataFrame:
-        """Return theta refitted on each resample of the rows or clusters; NaN where that failed."""
-        arguments = self._model, self._data, self._record, resamples, clusters, seed, n_jobs
+        """Return theta refitted on each resample of the rows or clusters; NaN where that failed.
+
+        For rows in time order, ``block`` is how many to draw in a row, or ``"auto"``.
+        """
+        length = 1
+        if block is not None and clusters is not None:
+            raise OptionError("give block or clusters, not both")
+        if block is not None:
+            errors = self.residuals().to_numpy()[self._data.weights > 0]
+            length = bootstrap.block_length(block, errors)
+        elif clusters is None and self._dependent:
+            message = "The rows depend on those before, so resample them with block='auto'."
+            warnings.warn(message, IOPWarning, stacklevel=2)
+        arguments = self._model, self._data, self._record, resamples, clusters, length, seed, n_jobs
         return pd.DataFrame(bootstrap.resample(*arguments), columns=self._model.unknowns)
 
     def _usable(self, thetas: pd.DataFrame) -> Array:
@@ -314,9 +344,10 @@ class Fit:
     def confidence_intervals(
         self,
         level: float = 0.95,
-        kind: str = "cr2",
+        kind: str | None = None,
         *,
         clusters: Any = None,
+        block: int | str | None = None,
         resamples: int = 500,
         seed: Any = 0,
         n_jobs: int | None = None,
@@ -325,15 +356,17 @@ class Fit:
 
         Parameters
         ----------
-        kind : {"cr2", "sandwich", "classical", "bootstrap", "profile"}
-            The first three are Student intervals from ``standard_errors``, cut to Theta's bounds.
+        kind : {"cr2", "sandwich", "classical", "hac", "bootstrap", "profile"}, optional
+            The first four are Student intervals from ``standard_errors``, cut to Theta's bounds.
             The next takes percentiles of ``bootstrap``. The last holds the values that an F test
             on ``profile`` does not reject.
         """
         level, model = _checks.fraction("level", level), self._model
-        _checks.choice("kind", kind, (*asymptotics.KINDS, "bootstrap", "profile"))
+        _check_kind(kind, block, "bootstrap", "profile")
         if kind == "bootstrap":
-            thetas = self.bootstrap(resamples, clusters=clusters, seed=seed, n_jobs=n_jobs)
+            thetas = self.bootstrap(
+                resamples, clusters=clusters, block=block, seed=seed, n_jobs=n_jobs
+            )
             ends = np.quantile(self._usable(thetas), [(1 - level) / 2, (1 + level) / 2], axis=0).T
         elif kind == "profile":
             if clusters is not None or self._record.surrogate:
@@ -358,9 +391,10 @@ class Fit:
         self,
         function: Callable[[pd.Series], Any],
         level: float = 0.95,
-        kind: str = "cr2",
+        kind: str | None = None,
         *,
         clusters: Any = None,
+        block: int | str | None = None,
         resamples: int = 500,
         seed: Any = 0,
         n_jobs: int | None = None,
@@ -372,9 +406,11 @@ class Fit:
         those of ``confidence_intervals``. Every kind but ``"bootstrap"`` uses the delta method.
         """
         level, derived = _checks.fraction("level", level), Derived(function, self._draft.theta)
-        _checks.choice("kind", kind, (*asymptotics.KINDS, "bootstrap"))
+        _check_kind(kind, block, "bootstrap")
         if kind == "bootstrap":
-            thetas = self.bootstrap(resamples, clusters=clusters, seed=seed, n_jobs=n_jobs)
+            thetas = self.bootstrap(
+                resamples, clusters=clusters, block=block, seed=seed, n_jobs=n_jobs
+            )
             return derived.by_resamples(self._usable(thetas), level)
         return derived.by_slopes(self._covariance(kind, clusters), self._model.space, level)
 
@@ -403,7 +439,7 @@ class Fit:
         return pd.DataFrame(np.roll(rows, -1, axis=1), columns=[*model.columns(name), name])
 
     def _report(self) -> summary.Report:
-        found = self._kept_covariance("cr2")
+        found = self._kept_covariance("hac" if self._dependent else "cr2")
         errors = None if isinstance(found, str) else self._errors(found)
         lacking = errors is None or errors.isna().any()
         if self._ranges is None and lacking and self._known_scores is not None:
@@ -413,6 +449,7 @@ class Fit:
             self._record,
             self.diagnostics,
             errors,
+            summary.errors_note(found, self._dependent),
             self._ranges if lacking else None,
             self.warnings,
             describe_columns(self._model, self._record.labels),

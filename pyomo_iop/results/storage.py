@@ -63,6 +63,7 @@ def plain_report(described: Report) -> dict:
     fields = "theta risk prediction_risk objective status lower_bound gap method n dropped time"
     report = {name: getattr(record, name) for name in fields.split()}
     report.update(standard_errors=described.errors, warnings=described.warnings)
+    report["errors_note"] = described.errors_note
     report["minimised"] = record.minimised.to_dict()
     ranges = described.ranges
     report["ranges"] = (
@@ -164,7 +165,8 @@ def _parse(document: dict[str, Any], model: Model) -> Stored:
         entry = covariances[kind] = document["covariances"][kind]
         if not isinstance(entry, str):
             matrix = np.array(entry["matrix"], dtype=float).reshape(len(theta), len(theta))
-            covariances[kind] = Covariance(matrix, np.array(entry["freedom"]) + 0, entry["caveats"])
+            freedom, dependent = np.array(entry["freedom"]) + 0, entry.get("dependent", False)
+            covariances[kind] = Covariance(matrix, freedom, entry["caveats"], dependent)
     ranges = document["ranges"]
     ranges = None if ranges is None else np.array(ranges, dtype=float).reshape(len(theta), 2)
     margins = {

@@ -12,9 +12,11 @@ import pandas as pd
 from pyomo_iop.algebra import Array
 from pyomo_iop.errors import listing
 from pyomo_iop.fitting.record import FOR_CHOICES, SURROGATES, Record
+from pyomo_iop.inference.asymptotics import Covariance
 from pyomo_iop.inference.diagnostics import Diagnostics
 from pyomo_iop.problem.space import ParameterSpace
 
+_WIDTH = 100
 _MEANINGS = {
     "global": "proved optimal",
     "local": "the best minimum found; not proved global",
@@ -31,9 +33,18 @@ class Report(NamedTuple):
     record: Record
     diagnostics: Diagnostics
     errors: pd.Series | None
+    errors_note: str
     ranges: Array | None
     warnings: list[str]
     columns: dict[str, str]
+
+
+def errors_note(found: Covariance | str, dependent: bool) -> str:
+    """Say which errors are shown, if not the usual ones, and why any are missing."""
+    if isinstance(found, str):
+        return f"none: {found}"
+    hac = "kind='hac', since the rows depend on those before, in the order given."
+    return " ".join([hac] * dependent + found.caveats)
 
 
 def _risks(record: Record, found: Diagnostics) -> str:
@@ -113,6 +124,7 @@ def facts(report: Report) -> dict[str, str]:
         **report.columns,
         "Risk": _risks(record, found),
         **_choices(record, found),
+        "Errors": report.errors_note,
         "Informative": f"{found.informative_share:.0%} of the rows respond to theta",
         "Active": listing([f"{name} {share:.0%}" for name, share in active.items()]),
     }
@@ -152,15 +164,16 @@ def _residuals(found: Diagnostics) -> str:
     return table.to_string(float_format="{:.4g}".format, na_rep="", max_rows=12)
 
 
+def _wrapped(text: str, indent: int) -> str:
+    return textwrap.fill(text, _WIDTH, subsequent_indent=" " * indent)
+
+
 def as_text(report: Report) -> str:
     blocks = [
-        "\n".join(f"{label:<13}{text}" for label, text in facts(report).items()),
+        "\n".join(_wrapped(f"{label:<13}{text}", 13) for label, text in facts(report).items()),
         unknowns(report).to_string(),
         _residuals(report.diagnostics),
-        "\n".join(
-            textwrap.fill(f"Warning: {text}", 100, subsequent_indent="  ")
-            for text in report.warnings
-        ),
+        "\n".join(_wrapped(f"Warning: {text}", 2) for text in report.warnings),
     ]
     return "\n".join(line.rstrip() for line in "\n\n".join(filter(None, blocks)).splitlines())
 
