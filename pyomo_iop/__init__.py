@@ -31,6 +31,7 @@ from pyomo_iop.results.plots import plot_comparison
 from pyomo_iop.solvers.choose import available_solvers
 from pyomo_iop.workflows.building import build_model
 from pyomo_iop.workflows.comparison import compare
+from pyomo_iop.workflows.designing import design
 from pyomo_iop.workflows.estimation import estimate, solve_model
 from pyomo_iop.workflows.groups import estimate_groups
 from pyomo_iop.workflows.validation import bootstrap_test, cross_validate
@@ -58,6 +59,7 @@ __all__ = [
     "compare",
     "cross_validate",
     "denoise",
+    "design",
     "estimate",
     "estimate_groups",
     "export",

@@ -1,0 +1,192 @@
+"""The leader's problem: choose some inputs, given that each row responds optimally.
+
+The goal is read as what the forward problem observes, so the engine that predicts also evaluates
+it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from contextlib import suppress
+from functools import cached_property
+from typing import Any
+
+import casadi as ca
+import numpy as np
+import pandas as pd
+import pyomo.environ as pyo
+from pyomo.common.modeling import unique_component_name
+from pyomo.core.expr.visitor import identify_mutable_parameters, identify_variables
+
+from pyomo_iop import _checks
+from pyomo_iop._names import component_of
+from pyomo_iop.algebra import Array
+from pyomo_iop.errors import (
+    ModelError,
+    NotApplicableError,
+    OptionError,
+    listing,
+    near_matches,
+)
+from pyomo_iop.forward.arguments import input_matrix
+from pyomo_iop.problem.building import read
+from pyomo_iop.problem.components import current_values
+from pyomo_iop.problem.model import Model
+from pyomo_iop.problem.space import ParameterSpace
+from pyomo_iop.reductions.rewriting import REDUCTIONS
+from pyomo_iop.results.fit import Fit
+from pyomo_iop.results.transfer import members_named
+from pyomo_iop.workflows.leader import Goal, best_inputs
+
+_RESAMPLES = 100
+
+
+class Design:
+    """The result of ``design``.
+
+    Attributes
+    ----------
+    inputs : pandas.Series
+        The chosen values, by name.
+    value : float
+        The mean goal at those inputs and the fitted theta.
+    lower, upper : float
+        An interval for the mean goal at those inputs, from theta's uncertainty. It is worked out
+        when first asked for, since it may take a bootstrap.
+    status : str
+        ``"local"``, the best that was found, with no proof; or ``"limit"``, if still improving.
+    """
+
+    def __init__(
+        self, fit: Fit, model: Model, u: Array, inputs: pd.Series, status: str, level: float
+    ) -> None:
+        self._fit, self._model, self._u, self._level = fit, model, u, level
+        self.inputs, self.status, self.value = inputs, status, self._value_at(fit.theta)
+
+    def _value_at(self, theta: pd.Series) -> float:
+        goal = Goal(self._model, self._u, theta.to_numpy(), [], 1.0)
+        return float(goal(np.empty((1, 0))).value[0])
+
+    @cached_property
+    def _ends(self) -> tuple[float, float]:
+        if self._model.curved:
+            with suppress(NotApplicableError):
+                found = self._fit.derive(self._value_at, self._level)
+                return float(found["lower"]), float(found["upper"])
+        block = "auto" if self._fit._dependent else None
+        found = self._fit.derive(
+            self._value_at, self._level, "bootstrap", block=block, resamples=_RESAMPLES
+        )
+        return float(min(found["lower"], self.value)), float(max(found["upper"], self.value))
+
+    @property
+    def lower(self) -> float:
+        return self._ends[0]
+
+    @property
+    def upper(self) -> float:
+        return self._ends[1]
+
+    def __repr__(self) -> str:
+        inputs = listing([f"{name}={value:.6g}" for name, value in self.inputs.items()])
+        return f"<Design: {inputs}; value {self.value:.6g}, {self.status}>"
+
+
+def _observing(model: Any, fitted: Model, goal: Any) -> Model:
+    """Read the model with the fit's inputs and unknowns, and with the goal as what is observed."""
+    inputs, unknowns = (members_named(model, names) for names in (fitted.inputs, fitted.unknowns))
+    if not getattr(goal, "is_numeric_type", bool)() or goal.is_indexed():
+        raise OptionError(f"goal must be a Pyomo expression with one value, got {goal!r}")
+    for member in (*identify_variables(goal), *identify_mutable_parameters(goal)):
+        if member.model() is not model.model():
+            raise OptionError(f"goal holds {member.name}, which is not a component of model")
+    bounds = dict(zip(fitted.unknowns, np.transpose(fitted.space.declared), strict=True))
+    name, named = unique_component_name(model, "goal"), pyo.Expression(expr=goal)
+    model.add_component(name, named)
+    try:
+        return read(model, (inputs, unknowns, [named], bounds), REDUCTIONS, fitted.solver)
+    except ModelError as error:
+        if str(error).startswith(f"{named.name} in observed"):
+            raise OptionError(f"goal cannot be used: {error}") from error
+        raise
+    finally:
+        model.del_component(name)
+
+
+def _box(choose: Any, model: Model) -> ParameterSpace:
+    """A whole component's name stands for its entries, whose own ranges win."""
+    if not isinstance(choose, Mapping) or not choose:
+        raise OptionError(f"choose must be a dict of name: (lower, upper), got {choose!r}")
+    given, ranges = {getattr(key, "name", key): pair for key, pair in choose.items()}, {}
+    for key in sorted(given, key=lambda key: key in model.inputs):
+        pair, names = given[key], [n for n in model.inputs if key in (n, component_of(n))]
+        if not names:
+            hint = near_matches(key, model.inputs)
+            raise OptionError(f"choose names {key!r}, which is not an input.{hint}")
+        if not isinstance(pair, tuple | list | np.ndarray) or len(pair) != 2:
+            raise OptionError(f"choose[{key!r}] must be (lower, upper), got {pair!r}")
+        low, high = (_checks.real(f"each end of choose[{key!r}]", end) for end in pair)
+        if low > high:
+            raise OptionError(f"choose[{key!r}] must have lower <= upper, got {pair!r}")
+        ranges.update(dict.fromkeys(names, (low, high)))
+    names = [name for name in model.inputs if name in ranges]
+    lower, upper = np.array([ranges[name] for name in names]).T
+    no_rows = ca.Function("restrictions", [ca.SX.sym("inputs", len(names))], [ca.SX(0, 1)])
+    return ParameterSpace(names, (lower, upper), lower, [], no_rows)
+
+
+def design(
+    model: Any,
+    fit: Fit,
+    goal: Any,
+    choose: Mapping[str, tuple[float, float]],
+    u: Any = None,
+    sense: Any = pyo.minimize,
+    *,
+    level: float = 0.95,
+) -> Design:
+    """Choose inputs that optimise the mean of ``goal`` over rows which each respond optimally.
+
+    Parameters
+    ----------
+    model : ConcreteModel
+        The fitted model, or a changed one with the same inputs and unknowns. It is left as it was.
+    goal : Pyomo expression
+        In the model's decisions, inputs and unknowns.
+    choose : dict
+        ``{name: (lower, upper)}`` for the inputs to set, each to one value for all the rows.
+    u : optional
+        Rows of all the inputs, as for ``predict``; the chosen columns are ignored. By default
+        there is one row, of the model's present values.
+    sense : pyo.minimize or pyo.maximize
+    level : float
+        That of the result's ``lower`` and ``upper``.
+    """
+    if not isinstance(fit, Fit):
+        raise OptionError(f"fit must be a Fit, got {type(fit).__name__}")
+    if not isinstance(sense, int) or sense not in (pyo.minimize, pyo.maximize):
+        raise OptionError(f"sense must be pyo.minimize or pyo.maximize, got {sense!r}")
+    level, follower = _checks.fraction("level", level), _observing(model, fit._general, goal)
+    space, theta = _box(choose, follower), fit.theta.to_numpy()
+    chosen = [follower.inputs.index(name) for name in space.names]
+    members = members_named(model, follower.inputs)
+    owners = {
+        k: members[k] if members[k].ctype is pyo.Var else members[k].parent_component()
+        for k in chosen
+    }
+    if whole := [members[k].name for k, owner in owners.items() if owner.domain.isdiscrete()]:
+        raise OptionError(f"choose takes only continuous inputs, but {listing(whole)} is not")
+    if u is None:
+        u = current_values(members)[None]
+        u[:, chosen] = space.lower
+        if np.isnan(u).any():
+            raise OptionError("u must be given, since some inputs of the model have no value")
+    u = input_matrix(follower, u, fit._labels)
+    corners = np.vstack([u, u])
+    corners[:, chosen] = np.repeat([space.lower, space.upper], len(u), axis=0)
+    follower = follower.for_inputs(corners)
+    follower.convexity.check(corners, theta)
+
+    best, status = best_inputs(follower, u, theta, space, int(sense))
+    u[:, chosen] = best
+    return Design(fit, follower, u, pd.Series(best, space.names, name="inputs"), status, level)
