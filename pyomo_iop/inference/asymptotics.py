@@ -13,11 +13,13 @@ All is done in a basis in which the weighted Jacobian is orthonormal, so J'J is 
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pyomo_iop.algebra import Array
+from pyomo_iop.algebra.tape import involves
 from pyomo_iop.data import Observations
 from pyomo_iop.errors import NotApplicableError, listing
 from pyomo_iop.fitting.record import Record
@@ -53,24 +55,36 @@ class Covariance(NamedTuple):
         return np.sqrt(np.maximum(np.diag(self.matrix), 0))
 
 
-def _refuse(model: Model, record: Record) -> None:
-    objective = record.minimised
-    if model.discrete and record.estimator != "logit":
-        raise NotApplicableError(
+def _no_slopes(model: Model) -> NotApplicableError:
+    if model.discrete:
+        return NotApplicableError(
             "the estimate from discrete choices has standard errors only with method='logit'. "
             "Or use confidence_intervals(kind='bootstrap') or ranges()."
         )
+    return NotApplicableError(
+        "the solutions move with theta only by jumps, as an LP's do, so the estimate is not "
+        "asymptotically normal and has no standard errors. Use ranges(), "
+        "confidence_intervals(kind='bootstrap') or profile(), or observe prices with Dual."
+    )
+
+
+def _may_have_slopes(model: Model) -> bool:
+    """Whether slopes are worth seeking: a vertex has none in its costs, nor has an integer."""
+    program = model.program
+    if program.priced or involves(model.stated.cells(), model.stated.program.theta):
+        return True
+    return not model.whole.all() and (program.kind != "LP" or bool(model.unknown_rows.any()))
+
+
+def _refuse(model: Model, record: Record) -> None:
+    objective = record.minimised
+    if model.jumps and record.estimator != "logit" and not _may_have_slopes(model):
+        raise _no_slopes(model)
     if record.surrogate and record.estimator != "logit":
         raise NotApplicableError(
             f"this {record.method} fit minimises another loss than the risk, so least-squares "
             "standard errors would be false. Refit with method='auto', or use "
             "confidence_intervals(kind='bootstrap') for this estimator's own spread."
-        )
-    if model.jumps and not model.program.priced and record.estimator != "logit":
-        raise NotApplicableError(
-            "the solutions can jump as theta moves, as an LP's do, so the estimate is not "
-            "asymptotically normal and has no standard errors. Use ranges(), "
-            "confidence_intervals(kind='bootstrap') or profile(), or observe prices with Dual."
         )
     if objective.loss.kinked:
         raise NotApplicableError(
@@ -133,12 +147,15 @@ def _excluded(
 ) -> dict[str, Array]:
     """Flag the unknowns that get no standard error, by the reason."""
     names = np.array(model.unknowns)
-    loose = loose | np.isin(names, found.undetermined)
+    undetermined = np.isin(names, found.undetermined)
+    stepped = loose & ~undetermined & model.jumps
+    loose = loose | undetermined
     binding = np.array([row.name in found.at_bound for row in model.space.rows], dtype=bool)
     edge = np.isin(names, list(found.at_bound))
     edge |= model.space.linearise(theta[None])[1][0][binding].any(axis=0)
     return {
-        "not determined by the data": loose,
+        "not determined by the data": loose & ~stepped,
+        "the fitted decisions have no slope that determines it": stepped,
         "on the edge of Theta": edge & ~loose,
         "a single row or cluster determines it, with leverage one": unmeasured & ~edge & ~loose,
     }
@@ -153,11 +170,11 @@ def _of_logit(
     codes: Array | None,
 ) -> Covariance:
     matrix, freedom, dependent = logit_covariance(model, data, record, kind, codes)
-    loose = np.isin(model.unknowns, record.details.get("separated", []))
+    separated = record.details.get("separated", [])
+    found = replace(found, undetermined=[*found.undetermined, *separated])
+    none = np.zeros(len(matrix), dtype=bool)
     caveats = []
-    for why, flags in _excluded(
-        model, record.theta.to_numpy(), found, loose, np.zeros_like(loose)
-    ).items():
+    for why, flags in _excluded(model, record.theta.to_numpy(), found, none, none).items():
         if flags.any():
             matrix[flags] = matrix[:, flags] = np.nan
             names = listing(np.array(model.unknowns)[flags].tolist())
@@ -176,6 +193,11 @@ def covariance(
     if record.estimator == "logit":
         return _of_logit(model, data, record, found, kind, codes)
     directions = Directions.of_slopes(risk, theta, weighted=True)
+    # A penalty gives curvature to an unknown that acts only by jumps, but no error.
+    unpenalised = model.jumps and record.minimised.penalties
+    sloped = Directions.of_slopes(risk, theta) if unpenalised else directions
+    if model.jumps and not model.program.priced and not sloped.felt.size:
+        raise _no_slopes(model)
     felt = directions.felt / np.sqrt(risk.totals[0])
     corrected = kind in ("cr2", "hac")
     sums, rank = _Sums(risk, theta, felt, codes, corrected), felt.shape[1]
@@ -189,10 +211,9 @@ def covariance(
             f"give it curvature in every direction. {_INSTEAD}"
         )
     variance, penalised = sums.squares / (cells - rank), bool(risk.objective.penalties)
+    loose = sloped.involved(sloped.flat)
     response, exact = felt @ np.linalg.inv(sums.bread), risk.totals[0] * risk.of_errors(_EXACT)
-    excluded = _excluded(
-        model, theta, found, directions.involved(directions.flat), sums.corrected.unmeasured
-    )
+    excluded = _excluded(model, theta, found, loose, sums.corrected.unmeasured)
     without = np.any(list(excluded.values()), axis=0)
     scores = np.vstack(sums.corrected.scores) if corrected else sums.scores
     scores = scores - scores.mean(axis=0) if penalised else scores

@@ -6,18 +6,15 @@ import numpy as np
 
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.tape import involves
-from pyomo_iop.data import Observations
 from pyomo_iop.data.spread import column_spreads
 from pyomo_iop.errors import SolverError, listing
 from pyomo_iop.fitting.choices import not_affine
 from pyomo_iop.forward.compiled import SOLVED, columns
 from pyomo_iop.forward.integer.route import integer_route
 from pyomo_iop.forward.route import parameter_columns
-from pyomo_iop.inference.profiles import Profile
 from pyomo_iop.objectives.choices.chosen import Chosen, whole_cells
 from pyomo_iop.objectives.choices.costs import costs_of
 from pyomo_iop.objectives.objective import PREDICTION_RISK
-from pyomo_iop.objectives.risk import Risk
 from pyomo_iop.objectives.scores import Scores
 from pyomo_iop.search.cuts import Cuts
 
@@ -122,7 +119,7 @@ def has_polyhedral_cell(scores: Scores) -> bool:
     return model.program.kind == "LP" and not (model.a3_violation or observes_theta)
 
 
-def _cell_extents(scores: Scores) -> Array:
+def choice_extents(scores: Scores) -> Array:
     """Push each unknown as far as the predictions stay optimal, adding rivals as they appear."""
     model, data, space = scores.model, scores.data, scores.model.space
     costs, rows = costs_of(model), np.flatnonzero(data.weights > 0)
@@ -151,16 +148,3 @@ def _cell_extents(scores: Scores) -> Array:
     return np.column_stack(
         [np.minimum(ends[:, 0], scores.theta), np.maximum(ends[:, 1], scores.theta)]
     )
-
-
-def choice_extents(scores: Scores) -> Array:
-    """Return each unknown's least and greatest value at which the predictions are the same."""
-    if has_polyhedral_cell(scores):
-        return _cell_extents(scores)
-    model, data = scores.model, scores.data
-    fitted = np.where(np.isnan(data.y), np.nan, scores.fitted(PREDICTION_RISK))
-    same = Observations(data.u, fitted, data.weights)
-    change = Risk(model, same, PREDICTION_RISK.but(scale=column_spreads(data)))
-    profiles = (Profile(change, scores.theta, k, unit) for k, unit in enumerate(model.space.width))
-    limit = change.of_errors(_SAME)
-    return np.array([[one.reach(limit, sign, halvings=20) for sign in (-1, 1)] for one in profiles])

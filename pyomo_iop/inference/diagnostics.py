@@ -18,14 +18,19 @@ from pyomo_iop.inference import logit
 from pyomo_iop.inference.choices import Probes, choice_figures
 from pyomo_iop.inference.dominance import gross_rows, loud_columns
 from pyomo_iop.inference.flatness import Flatness
+from pyomo_iop.objectives.choices.likelihood import expected_cells
 from pyomo_iop.objectives.objective import PREDICTION_RISK, Objective
 from pyomo_iop.objectives.risk import Risk
 from pyomo_iop.objectives.scores import Scores
 
+NOT_IDENTIFIED = "Not identified:"
 # In spreads of a column: what the forward solves may leave of a slope, and of a jump.
 _NO_SLOPE, _NO_JUMP = 1e-9, 1e-6
 _OWED_TO_TIES = 0.05  # the share by which predictions may be worse than the risk, unremarked
 _FEW_INFORMATIVE = 0.05
+# The mean of n rows beats a right model by chance, but seldom by this over n - 1 times its own
+# risk: it is the 99th percentile of a squared normal.
+_BY_CHANCE = 6.6
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +42,7 @@ class Diagnostics:
     constant_risk : float
         The risk of predicting every row by the mean decision.
     beats_constant : bool
-        Whether the fit's prediction risk is lower than that.
+        Whether the fit's prediction risk is lower than that. Choices go by ``comparison``.
     informative_share : float
         The share of rows whose decisions respond to theta: at the estimate, or for an LP anywhere.
     flat_directions : list of str
@@ -55,6 +60,9 @@ class Diagnostics:
         For discrete choices: the share ``reproduced``, the mean ``regret`` of the observed ones and
         the mean size ``least_cost`` of the optimum, both at the fitted costs, and the number of
         rows that are ``infeasible``.
+    comparison : dict
+        For discrete choices, the risks of the ``model`` and of a ``constant`` of the same kind: a
+        logit's probabilities and the mean shares, or else the predictions and the best one choice.
     """
 
     constant_risk: float
@@ -67,6 +75,7 @@ class Diagnostics:
     residuals: pd.DataFrame
     warnings: list[str]
     choices: dict[str, float] = field(default_factory=dict)
+    comparison: dict[str, float] = field(default_factory=dict)
 
 
 def _means(values: Array, weights: Array) -> Array:
@@ -130,6 +139,20 @@ def _residual_table(scores: Scores) -> tuple[pd.DataFrame, float]:
     return pd.DataFrame(figures, scores.model.observed_names), constant
 
 
+def _comparison(scores: Scores, record: Record, constant: float) -> dict[str, float]:
+    """A whole choice cannot hedge as a mean does, so each is set against its own kind."""
+    data = scores.data.take(scores.data.weights > 0)
+    if record.estimator == "logit":
+        noise = record.details.get("noise", 1.0)
+        errors = data.y - expected_cells(scores.model, data.u, scores.theta, noise)
+        risk = np.average(np.nansum(errors**2, axis=1), weights=data.weights)
+        return {"model": float(risk), "constant": constant}
+    # The risk of any constant is the mean's, and its squared distance from the mean.
+    seen = np.average(~np.isnan(data.y), axis=0, weights=data.weights)
+    distances = np.nan_to_num(data.y - _means(data.y, data.weights)) ** 2 @ seen
+    return {"model": record.prediction_risk, "constant": constant + float(distances.min())}
+
+
 def _misfit(scores: Scores, record: Record, constant: float, exact: float) -> list[str]:
     warnings, predicted = [], record.prediction_risk
     if not record.minimised.predictions and predicted > (1 + _OWED_TO_TIES) * record.risk + exact:
@@ -144,7 +167,8 @@ def _misfit(scores: Scores, record: Record, constant: float, exact: float) -> li
     hedging = 2 if scores.model.discrete or record.estimator == "logit" else 1
     if record.minimised.lasting_ties:  # where the decision maker is free, no model can predict
         predicted = scores.value(PREDICTION_RISK.of_predictions())
-    if comparable and predicted > hedging * constant * (1 + 1e-9) + exact:
+    others = np.count_nonzero(scores.data.weights) - 1
+    if comparable and others and predicted > hedging * constant * (1 + _BY_CHANCE / others) + exact:
         warnings.append(
             f"The model does not fit: a constant prediction does better (risk {constant:.6g} "
             f"against {predicted:.6g})."
@@ -181,9 +205,11 @@ def diagnose(scores: Scores, record: Record) -> Diagnostics:
         few = f"Only {100 * share:.2g}%" if share else "None"
         warnings.append(f"{few} of the observations carry information about theta.")
     at_bound = model.space.at_bound(theta, unit)
+    comparison = _comparison(scores, record, constant) if solved and of_choices else {}
+    own, rival = comparison.values() or (record.prediction_risk, constant)
     return Diagnostics(
         constant_risk=constant,
-        beats_constant=record.prediction_risk < constant,
+        beats_constant=own < rival,
         informative_share=share,
         flat_directions=statements,
         undetermined=[model.unknowns[k] for k in np.flatnonzero(flags)],
@@ -191,9 +217,10 @@ def diagnose(scores: Scores, record: Record) -> Diagnostics:
         active_share=_active_share(scores, solution),
         residuals=table,
         warnings=[
-            *(f"Not identified: {text}." for text in statements),
+            *(f"{NOT_IDENTIFIED} {text}." for text in statements),
             *warnings,
             *edge_warnings(at_bound),
         ],
         choices=choice_figures(scores) if of_choices else {},
+        comparison=comparison,
     )

@@ -13,8 +13,9 @@ from pyomo_iop.errors import listing
 # share of the rows, and together make this share of the risk.
 _GROSS, _FEW, _MOST_OF_IT = 100, 0.2, 0.5
 _LEAST_ROWS = 8  # for a median to mean something
-# A column dominates if its errors and its spread are this many times any other's.
-_ERROR_RATIO, _SPREAD_RATIO = 30, 10
+# Columns dominate if they make this share of the risk, and if their errors and their spreads are
+# this many times any other's.
+_NEARLY_ALL, _LOUDER = 0.95, 5
 
 
 def gross_rows(data: Observations, losses: Array, negligible: float) -> list[str]:
@@ -44,8 +45,10 @@ def loud_columns(data: Observations, names: list[str], errors: Array, responds: 
     heard = heard[np.argsort(-errors[heard], kind="stable")]
     for count in range(1, len(heard)):
         loud, quiet = heard[:count], heard[count:]
-        apart = errors[loud[-1]] >= _ERROR_RATIO * errors[quiet[0]]
-        if apart and spreads[loud].min() >= _SPREAD_RATIO * spreads[quiet].max():
+        if errors[loud[-1]] < _LOUDER * errors[quiet[0]]:
+            continue
+        share = (errors[loud] ** 2).sum() / (errors[heard] ** 2).sum()
+        if share >= _NEARLY_ALL and spreads[loud].min() >= _LOUDER * spreads[quiet].max():
             return [
                 f"The column {listing([names[k] for k in loud])} dominates the risk because of "
                 f"its units: its errors are {errors[loud[-1]] / errors[quiet[0]]:.3g} times those "

@@ -9,17 +9,17 @@ import numpy as np
 from scipy.linalg import qr
 
 from pyomo_iop.algebra import Array
-from pyomo_iop.algebra.tape import involves
-from pyomo_iop.data import Observations
+from pyomo_iop.algebra.tape import column, involves, select
 from pyomo_iop.data.spread import column_spreads
 from pyomo_iop.errors import listing
 from pyomo_iop.forward.barrier.form import Form, Sizes
 from pyomo_iop.forward.compiled import columns
 from pyomo_iop.inference.directions import Directions
-from pyomo_iop.objectives.objective import Objective
+from pyomo_iop.objectives.objective import PREDICTION_RISK, RISK, Objective
 from pyomo_iop.objectives.risk import Risk
 from pyomo_iop.objectives.scores import Scores
 from pyomo_iop.objectives.smoothed import CentralPath, SmoothedRisk
+from pyomo_iop.problem.convexity import determines
 from pyomo_iop.search.lines import axes, chord
 
 # Lengths of moves, in the unknowns' units.
@@ -53,6 +53,29 @@ def _distinct_rows(scores: Scores, rows: Array) -> Array:
     return np.sort(np.unique(np.packbits(tight, axis=0), axis=1, return_index=True)[1])
 
 
+def hides_decisions(scores: Scores) -> bool:
+    """Whether some decision is not determined by the equalities and the columns with readings."""
+    model, program = scores.model, scores.model.program
+    read = np.flatnonzero(~np.isnan(scores.data.y).all(axis=0))
+    cells = select(model.observation(ca.SX.ones(len(model.rows))), read)
+    own = np.flatnonzero(np.isin(model.variables, model.stated.decisions[: model.stated.shown]))
+    known, wanted = (
+        ca.jacobian(part, program.x)
+        for part in (column([cells, program.h]), select(program.x, own))
+    )
+    return not determines(program, known, wanted, scores.theta)
+
+
+def change_from(scores: Scores, objective: Objective, rows: Array) -> Risk:
+    """Return the mean squared change of those rows' fitted values, in their columns' spreads."""
+    data = scores.data
+    fitted = np.where(np.isnan(data.y), np.nan, scores.fitted(objective))
+    # Not by the constructor, which would take these for the user's data, and warn of empty rows.
+    same = data._from_state({**vars(data), "y": fitted}).take(rows)
+    measure = PREDICTION_RISK if scores.model.discrete else RISK
+    return Risk(scores.model, same, measure.but(scale=column_spreads(data)))
+
+
 class Flatness:
     """Compares the decisions at other values of theta with the fitted ones."""
 
@@ -60,15 +83,11 @@ class Flatness:
         self._model, self._theta, data = scores.model, scores.theta, scores.data
         used = np.flatnonzero(data.weights > 0)
         if self._model.jumps and not (self._model.a3_violation or self._model.program.priced):
-            used = used[_distinct_rows(scores, used)]
+            used = used if hides_decisions(scores) else used[_distinct_rows(scores, used)]
         self._warm = scores.forward.take(used)
-        fitted = np.where(np.isnan(data.y), np.nan, scores.fitted(objective))[used]
-        in_spreads = Objective(scale=column_spreads(data))
-        self._risk = Risk(self._model, data, in_spreads)
+        self._risk = Risk(self._model, data, Objective(scale=column_spreads(data)))
         #: The mean squared change of the fitted values, and the least that counts as one.
-        self.change = Risk(
-            self._model, Observations(data.u[used], fitted, data.weights[used]), in_spreads
-        )
+        self.change = change_from(scores, objective, used)
         self.same = self._risk.of_errors(_SAME)
 
     @cached_property

@@ -60,15 +60,22 @@ class Profile:
             rows[j, 0], rows[j, 1:] = self(values[j])
         return rows
 
-    def reach(self, threshold: float, sign: float, halvings: int = 10) -> float:
-        """Return how far the unknown can go, that way, before the profile passes the threshold."""
+    def reach(self, threshold: float, sign: float, halvings: int = 10, known: float = 0.0) -> float:
+        """Return how far the unknown can go, that way, before the profile passes the threshold.
+
+        It is ``known`` that it can move by that much.
+        """
         space, centre = self._model.space, self._known[0][self._k]
         limit = abs((space.upper if sign > 0 else space.lower)[self._k] - centre)
-        inside, outside = 0.0, min(_FIRST_STEP * self._unit, limit)
+        if known >= limit:
+            return centre + sign * limit
+        inside, outside = known, min(known + _FIRST_STEP * self._unit, limit)
         while self(centre + sign * outside)[0] <= threshold:
             if outside >= limit or outside > _ENDLESS * self._unit:
                 return centre + sign * limit
             inside, outside = outside, min(4 * outside, limit)
+        if known and inside == known:
+            return centre + sign * known
         for _ in range(halvings):
             middle = (inside + outside) / 2
             below = self(centre + sign * middle)[0] <= threshold

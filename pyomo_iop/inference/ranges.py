@@ -6,8 +6,9 @@ d stays in it if each row has changes l and v of its multipliers with::
     T d + G'l + A'v = 0,    multipliers + l >= 0
 
 T is the slope of the objective's gradient in theta, G holds the gradients of the inequalities that
-are tight, and A those of the equalities. Observed multipliers must not change. For any other
-model the extent is found by profiling.
+are tight, and A those of the equalities. Observed multipliers must not change. That holds
+every decision fixed, so where some are hidden, profiling goes on from the cell's ends. For any
+other model it starts from the estimate.
 """
 
 from __future__ import annotations
@@ -31,14 +32,15 @@ from pyomo_iop.forward.compiled import columns
 from pyomo_iop.forward.convex import row_multipliers
 from pyomo_iop.inference.choices import choice_extents, has_polyhedral_cell
 from pyomo_iop.inference.diagnostics import Diagnostics
-from pyomo_iop.inference.flatness import Flatness
+from pyomo_iop.inference.flatness import Flatness, change_from, hides_decisions
 from pyomo_iop.inference.profiles import Profile
-from pyomo_iop.objectives.objective import Objective
+from pyomo_iop.objectives.objective import PREDICTION_RISK, Objective
 from pyomo_iop.objectives.scores import Scores
 from pyomo_iop.problem.model import Model
 
 _QUICK = 3e6  # entries of the LP times unknowns: about a second
 _QUICK_CHOICES = 1e5  # modelled microseconds of one solve of the rows, times unknowns squared
+_SAME_CHOICE = 1e-6  # of a column's spread
 _AT_END = 1e-9  # of an unknown's width: an extreme this near to its bound is that bound
 
 
@@ -161,6 +163,8 @@ def quick_extents(scores: Scores, record: Record) -> Array | None:
     """Return an LP's extents, if they take little time."""
     if record.estimator == "logit":  # every change of theta changes its probabilities
         return None
+    if hides_decisions(scores):
+        return None
     if scores.model.discrete:
         work = scores.model.space.size**2 * scores.data.n * scores.route.effort
         quick = has_polyhedral_cell(scores) and work <= _QUICK_CHOICES and np.isfinite(record.risk)
@@ -178,12 +182,19 @@ def extents(scores: Scores, record: Record, found: Diagnostics) -> Array:
     model, theta = scores.model, scores.theta
     if not np.isfinite(record.risk):
         raise NotApplicableError("at this theta some row has no solution, so there are no ranges")
+    ends, objective = np.column_stack([theta, theta]), record.minimised
+    if has_polyhedral_cell(scores) if model.discrete else model.jumps and has_cells(model):
+        ends = choice_extents(scores) if model.discrete else Cell(scores, objective).extents()
+        if not hides_decisions(scores):
+            return ends
     if model.discrete:
-        return choice_extents(scores)
-    if model.jumps and has_cells(model):
-        return Cell(scores, record.minimised).extents()
-    ends, flatness = np.column_stack([theta, theta]), Flatness(scores, record.minimised)
+        change = change_from(scores, PREDICTION_RISK, np.flatnonzero(scores.data.weights > 0))
+        same, units = change.of_errors(_SAME_CHOICE), model.space.width
+    else:
+        flatness = Flatness(scores, objective)
+        change, same, units = flatness.change, flatness.same, flatness.directions.unit
     for k in np.flatnonzero(np.isin(model.unknowns, found.undetermined) | model.jumps).tolist():
-        profile = Profile(flatness.change, theta, k, flatness.directions.unit[k])
-        ends[k] = [profile.reach(flatness.same, sign, halvings=20) for sign in (-1, 1)]
+        profile = Profile(change, theta, k, units[k])
+        known = np.abs(ends[k] - theta[k])
+        ends[k] = [profile.reach(same, sign, 20, known[side]) for side, sign in enumerate((-1, 1))]
     return ends

@@ -332,6 +332,8 @@ class Model:
 def vanishing_cost(model: Model) -> list[str]:
     """Look for a theta at which the objective does not depend on the decisions at all."""
     program, space = model.program, model.space
+    if program.priced:  # observed prices would vanish with the costs, so they fix the scale
+        return []
     if model.convexity.unique or not involves(program.gradient, program.theta):
         return []
     rng, trials = np.random.default_rng(0), 3 + 2 * space.size // program.x.numel()

@@ -156,6 +156,7 @@ def _parse(document: dict[str, Any], model: Model) -> Stored:
         )
     found = document["diagnostics"]
     found.update(_floats({key: found[key] for key in ("constant_risk", "informative_share")}))
+    found["comparison"] = _floats(found.get("comparison", {}))
     found["active_share"] = pd.Series(_floats(found["active_share"]), dtype=float, name="active")
     found["residuals"] = pd.DataFrame(
         {name: _floats(row) for name, row in found["residuals"].items()}

@@ -13,10 +13,11 @@ from pyomo_iop.algebra import Array
 from pyomo_iop.errors import listing
 from pyomo_iop.fitting.record import FOR_CHOICES, SURROGATES, Record
 from pyomo_iop.inference.asymptotics import Covariance
-from pyomo_iop.inference.diagnostics import Diagnostics
+from pyomo_iop.inference.diagnostics import NOT_IDENTIFIED, Diagnostics
 from pyomo_iop.problem.space import ParameterSpace
 
-_WIDTH = 100
+# What the text shows at most, so that it fits on a screen.
+_WIDTH, _UNKNOWNS, _COLUMNS, _FLAT_DIRECTIONS = 100, 20, 6, 3
 _MEANINGS = {
     "global": "proved optimal",
     "local": "the best minimum found; not proved global",
@@ -48,11 +49,19 @@ def errors_note(found: Covariance | str, dependent: bool) -> str:
 
 
 def _risks(record: Record, found: Diagnostics) -> str:
-    against = f"against {found.constant_risk:.7g} for a constant prediction"
-    if np.isnan(record.prediction_risk) or f"{record.prediction_risk:.7g}" == f"{record.risk:.7g}":
-        return f"{record.risk:.7g}, {against}"
-    predicted = f"{record.prediction_risk:.7g} to the predictions"
-    return f"{record.risk:.7g} to the optimal set; {predicted}, {against}"
+    own = f"{record.risk:.7g}"
+    if not np.isnan(record.prediction_risk) and f"{record.prediction_risk:.7g}" != own:
+        own += f" to the optimal set; {record.prediction_risk:.7g} to the predictions"
+    if record.n == 1:  # which a constant always fits
+        return own
+    if not found.comparison:
+        return f"{own}, against {found.constant_risk:.7g} for a constant prediction"
+    constant = f"against {found.comparison['constant']:.7g} for"
+    if record.estimator != "logit":
+        return f"{own}, {constant} the best constant choice"
+    return (
+        f"{own}; {found.comparison['model']:.7g} to the probabilities, {constant} constant shares"
+    )
 
 
 def _settings(record: Record, names: pd.Index) -> dict[str, str]:
@@ -111,7 +120,9 @@ def facts(report: Report) -> dict[str, str]:
         status += " off the ties"
     if "level" in details and record.status == "local":  # only in a stored fit of version 2
         status = "local: stopped short of the minimum, which predicted held-out rows worse"
-    if record.lower_bound is not None:
+    if record.status == "global" and record.lower_bound == 0:
+        status += " (an exact fit)"
+    elif record.lower_bound is not None:
         status += f" (lower bound {record.lower_bound:.7g}, gap {record.gap:.2g})"
     dropped = listing([f"{count:,} with {reason}" for reason, count in record.dropped.items()])
     active = found.active_share[found.active_share > 0].sort_values(ascending=False, kind="stable")
@@ -161,19 +172,36 @@ def unknowns(report: Report) -> pd.DataFrame:
 
 def _residuals(found: Diagnostics) -> str:
     table = found.residuals.rename(columns={"mean": "mean residual", "r_squared": "R^2"})
-    return table.to_string(float_format="{:.4g}".format, na_rep="", max_rows=12)
+    return table.to_string(float_format="{:.4g}".format, na_rep="", max_rows=_COLUMNS)
 
 
 def _wrapped(text: str, indent: int) -> str:
-    return textwrap.fill(text, _WIDTH, subsequent_indent=" " * indent)
+    return textwrap.fill(text, _WIDTH, subsequent_indent=" " * indent, break_on_hyphens=False)
+
+
+def _unknowns_text(report: Report) -> str:
+    table = unknowns(report)
+    more = f"\n... and {len(table) - _UNKNOWNS:,} more; see to_dict(), or --output"
+    return table.head(_UNKNOWNS).to_string() + more * (len(table) > _UNKNOWNS)
+
+
+def _warnings_text(report: Report) -> str:
+    """There may be a flat direction for every unknown, so only the first few are shown."""
+    spared = [text for text in report.warnings if text.startswith(NOT_IDENTIFIED)][
+        _FLAT_DIRECTIONS:
+    ]
+    shown = [text for text in report.warnings if text not in spared]
+    if spared:
+        shown.append(f"{NOT_IDENTIFIED} {len(spared):,} more; see warnings, or --json.")
+    return "\n".join(_wrapped(f"Warning: {text}", 2) for text in shown)
 
 
 def as_text(report: Report) -> str:
     blocks = [
         "\n".join(_wrapped(f"{label:<13}{text}", 13) for label, text in facts(report).items()),
-        unknowns(report).to_string(),
+        _unknowns_text(report),
         _residuals(report.diagnostics),
-        "\n".join(_wrapped(f"Warning: {text}", 2) for text in report.warnings),
+        _warnings_text(report),
     ]
     return "\n".join(line.rstrip() for line in "\n\n".join(filter(None, blocks)).splitlines())
 
