@@ -35,6 +35,7 @@ from pyomo_iop.problem.model import Model
 KINDS = ("cr2", "sandwich", "classical", "hac")
 _INSTEAD = "Use confidence_intervals(kind='bootstrap') or profile()."
 _FAR_FROM_MINIMUM = 0.5  # standard errors, in each direction
+_LEAST_FREEDOM = 1.5  # two stretches give one, and three give up to two
 _EXACT = 1e-6  # of each column's spread: residuals this small show only where a search stopped
 
 
@@ -226,7 +227,15 @@ def covariance(
         middle, freedom = scores.T @ scores, np.minimum(sums.corrected.freedom, cells - rank)
     else:
         middle, terms = serial.long_run(scores, influence)
-        freedom = np.minimum(sums.corrected.freedom, terms)
+        # An unknown that few stretches of the rows determine has as few degrees of freedom. Its
+        # scores sum to zero within them, so with only one, the slow components show nothing.
+        stretch = np.zeros(data.n, dtype=int)
+        stretch[risk.tasks[0]] = np.arange(units) * (terms + 1) // units
+        stretches = _Sums(risk, theta, felt, stretch, correct=True).corrected
+        freedom = np.minimum(stretches.freedom, terms)
+        brief = (stretches.unmeasured | (freedom < _LEAST_FREEDOM)) & felt.any(axis=1) & ~without
+        excluded["one short stretch of the rows determines it"] = brief
+        without = without | brief
     matrix = response @ middle @ response.T
     dependent = kind == "cr2" and codes is None and sums.squares > exact
     dependent = dependent and serial.dependent(influence)

@@ -26,8 +26,10 @@ def test_the_default_on_a_time_series_is_a_cosine_series(tmp_path):
     cosines = np.cos(np.pi * np.outer(np.arange(1, terms + 1), np.arange(1000) + 0.5) / 1000)
     error = np.sqrt(2 * np.mean((cosines @ y) ** 2) / 1000 / 999)
     assert fit.standard_errors().iloc[0] == pytest.approx(error)
-    upper = y.mean() + stats.t.ppf(0.975, terms) * error
-    assert fit.confidence_intervals().iloc[0, 1] == pytest.approx(upper)
+    half = fit.confidence_intervals().iloc[0, 1] - y.mean()
+    assert half == pytest.approx(
+        stats.t.ppf(0.975, terms) * error, rel=1e-4
+    )  # stretches differ by a row
     assert "kind='hac'" in fit.summary()
     fit.save(tmp_path / "fit.json")
     again = iop.load_fit(tmp_path / "fit.json", regression(1))
@@ -39,6 +41,16 @@ def test_shuffled_rows_and_exact_ones_keep_the_usual_errors():
     assert fit.standard_errors().equals(fit.standard_errors("cr2"))
     assert "hac" not in fit.summary()
     assert "hac" not in mean_of(1 + 1e-12 * np.arange(1000) / 1000).summary()
+
+
+@pytest.mark.parametrize("rows", [10, 300])
+def test_an_effect_in_one_short_stretch_has_no_long_run_error(rows):
+    u = np.column_stack([np.ones(1000), np.arange(1000) < rows])
+    fit = iop.estimate(regression(2), iop.Observations(u, series(1000, 0.6)), starts=1)
+    errors = fit.to_dict()["standard_errors"]
+    assert errors["theta[0]"] == pytest.approx(2.5 / (1000 - rows) ** 0.5, rel=0.3)
+    assert (errors["theta[1]"] is None) == ("one short stretch" in fit.to_dict()["errors_note"])
+    assert (errors["theta[1]"] is None) == (rows == 10)
 
 
 def test_alarms_are_rare_and_slow_dependence_is_seen():
