@@ -110,7 +110,7 @@ def _search(goal: Goal, space: ParameterSpace, samples: int, smooth: bool) -> tu
             points[which[better]], values[which[better]] = found[better], lowest[better]
 
     ranges = space.upper - space.lower
-    live = np.argmin(values)[None] if smooth else np.arange(len(points))
+    live = np.array([np.argmin(values)]) if smooth else np.arange(len(points))
     for _ in range(_ROUNDS):
         starts, before = points[live], values[live]
         for axis in np.diag(ranges):
