@@ -29,7 +29,9 @@ from pyomo_iop.inference.diagnostics import Diagnostics
 from pyomo_iop.inference.directions import Directions
 from pyomo_iop.inference.leverage import Corrected
 from pyomo_iop.inference.logit import logit_covariance
+from pyomo_iop.inference.solved import SolvedRisk
 from pyomo_iop.objectives.risk import Risk
+from pyomo_iop.objectives.scores import Scores
 from pyomo_iop.problem.model import Model
 
 KINDS = ("cr2", "sandwich", "classical", "hac")
@@ -186,10 +188,11 @@ def _of_logit(
 
 
 def covariance(
-    model: Model, data: Observations, record: Record, found: Diagnostics, kind: str, clusters: Any
+    solved: Scores, record: Record, found: Diagnostics, kind: str, clusters: Any
 ) -> Covariance:
+    model, data, theta = solved.model, solved.data, solved.theta
     _refuse(model, record)
-    theta, risk = record.theta.to_numpy(), Risk(model, data, record.minimised)
+    risk = SolvedRisk(solved, record.minimised)
     codes = None if clusters is None else label_codes(clusters, data, "clusters")[0]
     if record.estimator == "logit":
         return _of_logit(model, data, record, found, kind, codes)
@@ -242,7 +245,7 @@ def covariance(
 
     caveats = [
         f"No standard error for {listing(np.array(model.unknowns)[flags].tolist())}: {why}. Use "
-        "confidence_intervals(kind='profile') or profile()."
+        "confidence_intervals(kind='profile'), profile() or ranges()."
         for why, flags in excluded.items()
         if flags.any()
     ]

@@ -165,10 +165,14 @@ def _misfit(scores: Scores, record: Record, constant: float, exact: float) -> li
     comparable = record.minimised.squared and record.minimised.scale is None
     # A whole choice cannot hedge as a mean does: a correct model may have twice its risk.
     hedging = 2 if scores.model.discrete or record.estimator == "logit" else 1
-    if record.minimised.lasting_ties:  # where the decision maker is free, no model can predict
-        predicted = scores.value(PREDICTION_RISK.of_predictions())
     others = np.count_nonzero(scores.data.weights) - 1
-    if comparable and others and predicted > hedging * constant * (1 + _BY_CHANCE / others) + exact:
+    limit = (
+        hedging * constant * (1 + _BY_CHANCE / others) + exact if comparable and others else np.inf
+    )
+    # Where the decision maker is free, no model can predict.
+    if predicted > limit and record.minimised.lasting_ties:
+        predicted = scores.value(PREDICTION_RISK.of_predictions())
+    if predicted > limit:
         warnings.append(
             f"The model does not fit: a constant prediction does better (risk {constant:.6g} "
             f"against {predicted:.6g})."

@@ -233,8 +233,7 @@ class Fit:
         return pd.DataFrame(self._ranges.copy(), self._model.unknowns, ["lower", "upper"])
 
     def _compute_covariance(self, kind: str, clusters: Any = None) -> Covariance:
-        arguments = self._model, self._data, self._record, self.diagnostics
-        return asymptotics.covariance(*arguments, kind, clusters)
+        return asymptotics.covariance(self._scores, self._record, self.diagnostics, kind, clusters)
 
     def _kept_covariance(self, kind: str) -> Covariance | str:
         if kind == "cr2" and kind not in self._covariances and self._known_scores is None:

@@ -73,6 +73,31 @@ def test_a_column_dominates_by_its_units_and_not_by_its_noise(unit, noise, fires
     assert ("b dominates" in text_of(fit)) == fires
 
 
+@pytest.mark.parametrize("fires", [True, False])
+def test_a_gross_row_few_informative_rows_and_an_edge(fires):
+    noise, u = np.random.default_rng(0).normal(0, 0.1, 100), np.arange(100)
+
+    def text(y, u=u, method="least_squares", **options):
+        forward = problem(lambda m: (m.x - m.theta - m.u) ** 2, (None, 200))
+        return text_of(iop.estimate(forward, iop.Observations(u, y + noise), method, **options))
+
+    assert ("Row 7 makes up" in text(1 + u + (u == 7) * (9 if fires else 0.5))) == fires
+    assert ("edge of Theta" in text(u + (2.1 if fires else 1.9))) == fires
+    high = u + 200 - (3 if fires else 9)
+    assert ("carry information" in text(np.minimum(high + 0.5, 200), high)) == fires
+    coarse = text(0.6 + u, method="enumeration", delta=1 if fires else 0.002)
+    assert ("not a minimum" in coarse) == fires
+
+
+@pytest.mark.filterwarnings("error::pyomo_iop.IOPWarning")
+def test_ranges_do_not_warn_of_rows_that_have_no_weight():
+    m = scalar(lambda m: (m.x - m.theta) ** 2, lambda m: (m.u, 3), (0, 3))
+    m.x.domain = pyo.Integers
+    data = iop.Observations([0, 0, 5], [1, 1, 1], [1, 1, 0])
+    fit = iop.estimate(read(m), data, "enumeration", delta=1)
+    assert fit.ranges().iloc[0].tolist() == pytest.approx([0.5, 1.5], abs=1e-3)
+
+
 def test_a_summary_fits_on_a_screen_and_says_why_errors_are_missing():
     u = np.random.default_rng(0).normal(size=(50, 30)) * (np.arange(30) < 22)
     fit = iop.estimate(regression(30, (0, 2)), iop.Observations(u, u.sum(axis=1)), starts=1)
