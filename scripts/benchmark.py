@@ -52,7 +52,7 @@ def _parts(arguments: argparse.Namespace) -> dict[str, Callable[[], Iterator[lis
         "choices": choices.rows,
         "trips": choices.growth,
         "corpus": lambda: corpus.rows(development.FAMILIES),
-        "held_out": lambda: corpus.rows(held_out.FAMILIES),
+        "held_out": lambda: corpus.rows(held_out.FAMILIES, seeds=(0, 1)),
         "ablation": ablation.rows,
         "groups": lambda: groups.rows(arguments.portfolio),
         "reading": reading.rows,

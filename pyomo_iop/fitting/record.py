@@ -68,6 +68,8 @@ class Record:
     def gap(self) -> float | None:
         if self.lower_bound is None:
             return None
+        if self.status == "global" and not self.lower_bound:  # an exact fit, but for rounding
+            return 0.0
         value = self.risk if self.is_risk else self.objective
         return max(value - self.lower_bound, 0.0) / value if value > 0 else 0.0
 
