@@ -36,7 +36,7 @@ from pyomo_iop.workflows.estimation import estimate, solve_model
 from pyomo_iop.workflows.groups import estimate_groups
 from pyomo_iop.workflows.validation import bootstrap_test, cross_validate
 
-__version__ = "1.1.0"
+__version__ = "1.2.0"
 
 __all__ = [
     "DataError",

@@ -79,4 +79,4 @@ def rows() -> Rows:
         if found:
             (added, _, worst), by_time = max(found), sorted(found, key=lambda one: one[1])
             times = [f"× {ratio:.2f}, {name}" for _, ratio, name in (by_time[-1], by_time[0])]
-            yield [stage, str(len(found)), f"{added:.2g}, {worst}", *times]
+            yield [stage, str(len(found)), f"{added:.2f}, {worst}", *times]
