@@ -83,7 +83,8 @@ class Growth:
         known = pool.costs[others] + pool.slopes[others] @ (theta - pool.origin)
         costs = np.maximum(costs, known[:, 0])  # only noise makes a point cheaper than the optimum
         needs = np.nan_to_num(costs[:, None] - known) / norms
-        needs += np.exp(self._rng.uniform(*np.log(_TILTS), (count, 1))) * np.isfinite(norms)
+        least, most = np.log(_TILTS)
+        needs += np.exp(self._rng.uniform(least, most, (count, 1))) * np.isfinite(norms)
         moves, each = np.zeros((count, space.size)), np.arange(count)
         limits = _TO_THE_BOUNDS * (np.array([space.lower, space.upper]) - theta) / space.width
         for _ in range(_PROJECTIONS):

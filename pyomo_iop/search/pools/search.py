@@ -16,6 +16,7 @@ from pyomo_iop.objectives.batch import BatchLoss
 from pyomo_iop.objectives.choices.costs import costs_of
 from pyomo_iop.objectives.choices.weak_prior import WeakPrior
 from pyomo_iop.problem.space import ParameterSpace
+from pyomo_iop.search import budget
 from pyomo_iop.search.pools.growth import Growth
 from pyomo_iop.search.pools.likelihood import TEMPERATURES, Noise, PoolLikelihood, cell_count
 from pyomo_iop.search.pools.pool import Pool
@@ -27,6 +28,7 @@ from pyomo_iop.search.smooth.descent import descend
 Margin = Callable[[Array, Array], float]
 
 _PATIENCE, _FAILURES = 2, 6  # rounds in a row with no significant gain: of learning; of hardening
+_RETRY_UNITS = 8  # of work, for further rounds of hardening
 _STEPS = 8  # of a descent on the pools
 _SIGNIFICANT = 2.0  # in log-likelihood; half of it is worth a visit
 _OFF_THE_WALLS = 1e-3  # of the way to the middle of Theta
@@ -125,8 +127,11 @@ class PoolSearch:
         visits, growth, linear = self._visits, self._growth, not self._risk.model.discrete
         if margin and not visits.finished:
             growth.observed()
-        visits.clock.stage, first, failures, tilt = "hardening", visits.best, 0, linear
-        while not visits.finished and failures < _FAILURES:
+        visits.clock.stage, first, failures, tilt = "hardening", visits.best, 0.0, linear
+        # Each promise that fails adds cutting planes, and more unknowns need more of those.
+        affordable = budget.passes(self._risk.model, len(visits.rows), _RETRY_UNITS)
+        most = _FAILURES + budget.within(affordable, 0, 2 * self._space.dimension)
+        while not visits.finished and failures < most:
             before = visits.best
             if tilt:  # integer pools have grown already
                 growth.tilted(before.theta)
@@ -137,7 +142,8 @@ class PoolSearch:
                 visits.visit(*((promise.theta, promise.losses) if promise else (theta, None)))
             stuck = visits.best.value >= before.value and len(visits.pool) == known
             improved = self._gain(before, visits.best) > _SIGNIFICANT
-            failures, tilt = 0 if improved else failures + 1, linear and (improved or stuck)
+            failures = 0 if improved else failures + (most / _FAILURES if stuck else 1)
+            tilt = linear and (improved or stuck)
             if stuck and not (linear and growth.stands_out(before.theta)):
                 return
 
