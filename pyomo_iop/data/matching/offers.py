@@ -15,7 +15,7 @@ import scipy.sparse as sp
 
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.kernel import Kernel, SparseKernel
-from pyomo_iop.algebra.tape import depends, select
+from pyomo_iop.algebra.tape import depends, held, select
 from pyomo_iop.data.names import index_of
 from pyomo_iop.problem.model import Model
 
@@ -31,13 +31,6 @@ def _summing(groups: Array, size: int) -> sp.csr_matrix:
     """Return the matrix that adds up the rows of an array by their groups."""
     count = len(groups)
     return sp.csr_matrix((np.ones(count, np.float32), (groups, np.arange(count))), (size, count))
-
-
-def _held(expression: ca.SX, symbols: ca.SX) -> Array:
-    """Flag the symbols that an expression holds."""
-    if not expression.numel() or not symbols.numel():
-        return np.zeros(symbols.numel(), dtype=bool)
-    return np.array(ca.which_depends(expression, symbols, 1, False), dtype=bool)
 
 
 class Signs:
@@ -100,8 +93,8 @@ class Offers:
         low, high = model.space.search_box
         self._theta = low[:, None] + _generic(len(low)) * (high - low)[:, None]
         self._signs = Signs(model, self._theta)
-        held = np.flatnonzero(_held(program.constraints, program.u))
-        inputs = np.array([k for k in held if index_of(model.inputs[k])], dtype=int).repeat(2)
+        used = np.flatnonzero(held(program.constraints, program.u))
+        inputs = np.array([k for k in used if index_of(model.inputs[k])], dtype=int).repeat(2)
         cases = np.arange(len(inputs))
         values = cases % 2.0  # each input is tried at 0, and then at 1
         u = _generic(len(model.inputs)).repeat(len(cases), axis=1)
@@ -122,7 +115,7 @@ class Offers:
         for k, closed in zip(self.switches.tolist(), self._closed.T, strict=True):
             domain = model.input_domains.get(k)
             rows = np.flatnonzero(depends(program.constraints, program.u[k]))
-            alone = _held(select(program.constraints, rows), program.parameters).sum() == 1
+            alone = held(select(program.constraints, rows), program.parameters).sum() == 1
             u = np.ones((len(model.inputs), 2))
             u[k] = [1, 2]
             limits = upper(np.zeros((len(closed), 1)), u, self._theta)[0][closed]
@@ -162,7 +155,7 @@ class Offers:
         """Return a value for each input's gaps: off, or zero for a limit, or else its median."""
         program, counts = self._model.program, np.count_nonzero(~np.isnan(u), axis=0)
         values = np.where(counts, np.sort(u, axis=0)[counts // 2, np.arange(u.shape[1])], 1.0)
-        values[_held(program.at_zero(program.constraints), program.u)] = 0.0
+        values[held(program.at_zero(program.constraints), program.u)] = 0.0
         values[self.switches] = self.off
         return values
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.kernel import Kernel, SparseKernel
-from pyomo_iop.algebra.tape import column, depends
+from pyomo_iop.algebra.tape import column, depends, held
 from pyomo_iop.forward.integer.points import implied_bounds
 from pyomo_iop.forward.integer.route import integer_route
 from pyomo_iop.forward.route import parameter_columns
@@ -18,10 +18,6 @@ from pyomo_iop.problem.model import Model
 _SMALL = 0.1
 _ENDLESS = 1e100  # stands for an infinite bound, so that zero times it is zero
 _SAMPLED_ROWS = 500  # for sizes that only set a start and a weak prior
-
-
-def _flags(expression: ca.SX, theta: ca.SX, order: int) -> Array:
-    return np.array(ca.which_depends(ca.densify(expression), theta, order, False), dtype=bool)
 
 
 class Costs:
@@ -36,8 +32,8 @@ class Costs:
         self.priced = np.array([not cost.is_zero() for cost in program.gradient.elements()])
         #: Flags for the unknowns that are only in the objective, and affinely.
         self.affine_unknowns = ~(
-            _flags(program.gradient, program.theta, 2)
-            | _flags(column([program.constraints, self.route.cells]), program.theta, 1)
+            held(program.gradient, program.theta, 2)
+            | held(column([program.constraints, self.route.cells]), program.theta, 1)
         )
         #: ``(x, u, theta) ->`` the cost, and its slopes in theta.
         self.affine = Kernel(program.symbols, [program.f, ca.gradient(program.f, program.theta)])
