@@ -72,7 +72,8 @@ def _clear_excess(incumbent: Scores, theta: Array, objective: Objective) -> floa
     Where the incumbent has no ties, ``theta`` has made any that it has, and any optimum will do.
     """
     model, some = incumbent.model, incumbent.data.take(slice(None, None, _STRIDE))
-    if some.n < _LEAST_SUBSAMPLE or budget.passes(model, incumbent.data.n) > _STRIDE:
+    quick = not model.jumps and budget.passes(model, incumbent.data.n) > _STRIDE
+    if quick or some.n < _LEAST_SUBSAMPLE:
         return 0.0
     scores, risk = Scores(model, some, theta), Risk(model, some, objective)
     found = scores.forward if incumbent.unique else scores.solution(objective)

@@ -26,7 +26,7 @@ from pyomo_iop.search.ties import move_to_ties
 _PATHS = 3  # where there is no convex start
 _FEW_UNKNOWNS = 6  # below this, ties are sought far and near
 _FAR_TIES, _NEAR_TIES = (0.5, 0.2, 0.05, 1e-2, 1e-3, 1e-5), (1e-2, 1e-3)  # in widths of Theta
-_CHECKED_ROWS, _SCREENING = 12, 4  # on which starts are compared; and the units of work for that
+_SCREENING = 4  # units of work, for comparing starts on a few rows
 
 
 class _AnyOptimum(Risk):
@@ -52,14 +52,10 @@ def _sampled(job: Job, risk: Risk, given: list[Array], starts: int | None) -> Mi
     return found.take(np.argsort(found.value, kind="stable")[: starts or _PATHS])
 
 
-def _checked_rows(risk: Risk) -> Array:
-    return risk.tasks[0][:: 1 + len(risk.tasks[0]) // _CHECKED_ROWS]
-
-
 def _convex_cell(job: Job, risk: Risk, first: Array, starts: int | None) -> Minima:
     """Samples are needed only where there is no convex start."""
     model, seeds = job.model, first[None]
-    checked = parameter_columns(job.data.u[_checked_rows(risk)], first)
+    checked = parameter_columns(job.data.u[budget.a_few(risk.tasks[0])], first)
     if model.a3_violation or (starts or 1) > 1 or risk.route.solve(checked).status.any():
         rough = _AnyOptimum(model, job.data, risk.objective)
         rough.tally = risk.tally
@@ -78,7 +74,7 @@ def _integer_starts(job: Job, risk: Risk, first: Array, starts: int | None) -> A
     if starts != 1 and not model.a3_violation:
         seeds.append(WeakPrior(space, *costs_of(model).stakes(job.data.u)).start())
     if starts != 1 and (model.a3_violation or starts):
-        rows, kept = _checked_rows(risk), starts or _PATHS - 1
+        rows, kept = budget.a_few(risk.tasks[0]), starts or _PATHS - 1
         _, samples = sample_counts(budget.passes(model, len(rows), _SCREENING), kept, 0)
         some = _AnyOptimum(model, job.data, risk.objective, tasks=[rows])
         seeds += list(screen(some, space.sample(samples, job.rng()), np.zeros(1, int), kept)[0])

@@ -7,13 +7,14 @@ from __future__ import annotations
 
 import numpy as np
 
+from pyomo_iop.algebra import Array
 from pyomo_iop.forward.routes import route_of
 from pyomo_iop.problem.model import Model
 
 UNIT = 60_000  # modelled microseconds
 #: With fewer rows for each unknown, a search can learn the rows by heart.
 ROWS_AN_UNKNOWN = 5
-_POOL_UNITS = 30
+_POOL_UNITS, _FEW_ROWS = 30, 12
 _OVERHEAD = 20  # modelled microseconds for a pass, however few its rows
 
 
@@ -35,3 +36,8 @@ def affords_pools(model: Model, rows: int) -> bool:
 def within(count: float, least: float, most: float) -> int:
     """Return what the budget allows, but enough to be of use, and no more than is of use."""
     return int(np.clip(count, least, max(least, most)))
+
+
+def a_few(rows: Array) -> Array:
+    """Return evenly spread rows, enough for a rough check."""
+    return rows[:: 1 + len(rows) // _FEW_ROWS]

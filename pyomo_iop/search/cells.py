@@ -32,15 +32,6 @@ def has_pools(model: Model) -> bool:
     return model.discrete or (model.program.kind == "LP" and not model.a3_violation)
 
 
-def _counted(risk: Risk) -> Risk:
-    """Return the objective on the rows that count; it shares the tally."""
-    if len(risk.tasks[0]) == risk.data.n:
-        return risk
-    counted = Risk(risk.model, risk.data.take(risk.tasks[0]), risk.objective)
-    counted.tally = risk.tally
-    return counted
-
-
 def _centre(visits: Visits, space: ParameterSpace) -> None:
     """Centre the unknowns that no slope holds, such as that of a price or of a capacity."""
     model, theta, risk = visits.risk.model, visits.best.theta, visits.patterns or visits.risk
@@ -54,7 +45,7 @@ def well_inside(
     risk: Risk, space: ParameterSpace, theta: Array, clock: Clock, rng: np.random.Generator
 ) -> Array:
     """Centre an LP's theta in its cell."""
-    visits = Visits(_counted(risk), theta[None], clock, rng)
+    visits = Visits(risk, theta[None], clock, rng)
     _centre(visits, space)
     return visits.best.theta
 
@@ -73,13 +64,15 @@ def lowest_integer_cell(
 
     With a ``margin`` the starts are estimates, and a cell is sought only if it may beat them by it.
     """
-    visits = Visits(_counted(risk), starts, clock, rng, keep)
+    visits = Visits(risk, starts, clock, rng, keep)
     first = visits.best
     if np.isinf(first.value):
         return Minima.at(first.theta, np.inf), None
     search = PoolSearch(visits, space)
     if margin is None:
+        visits.look_for_ties()
         search.learn()
+    visits.look_for_ties()
     search.harden(margin)
     best = visits.best
     won = margin is None or first.value - best.value > margin(first.losses, best.losses)
@@ -117,7 +110,7 @@ def lowest_cell(
     guesses = starts[(starts != space.centre).any(axis=1)]  # the centre is nobody's guess
     candidates = np.vstack([*ends, *guesses])
     if has_pools(model):
-        visits = Visits(_counted(risk), candidates, clock, rng, keep)
+        visits = Visits(risk, candidates, clock, rng, keep)
         if np.isinf(visits.best.value):
             return Minima.at(starts[0], np.inf)
         PoolSearch(visits, space).harden()

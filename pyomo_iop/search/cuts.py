@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import highspy
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_iop._clock import check_time, time_left
 from pyomo_iop.algebra import Array
+from pyomo_iop.algebra.highs import Status, new_highs, run
 from pyomo_iop.errors import SolverError
 from pyomo_iop.problem.space import ParameterSpace
 
@@ -23,10 +22,7 @@ class Cuts:
     ) -> None:
         """``reach`` bounds the unknowns that Theta does not, in their units."""
         self._space, self._units, self.size = space, units, space.size + further
-        self._highs = highs = highspy.Highs()
-        highs.setOptionValue("output_flag", False)
-        for kind in ("primal", "dual"):
-            highs.setOptionValue(f"{kind}_feasibility_tolerance", _TOLERANCE)
+        self._highs = highs = new_highs(_TOLERANCE)
         lower = np.where(np.isfinite(space.lower), space.lower / units, -reach)
         upper = np.where(np.isfinite(space.upper), space.upper / units, reach)
         highs.addVars(
@@ -59,11 +55,8 @@ class Cuts:
         highs, space = self._highs, self._space
         highs.changeColsCost(self.size, np.arange(self.size, dtype=np.int32), costs)
         for _ in range(_TANGENTS):
-            highs.setOptionValue("time_limit", highs.getRunTime() + time_left())
-            highs.run()
-            check_time()
-            if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
-                raise SolverError(f"HiGHS could not solve an LP of cuts: {highs.getModelStatus()}")
+            if (status := run(highs)) != Status.kOptimal:
+                raise SolverError(f"HiGHS could not solve an LP of cuts: {status}")
             theta = np.array(highs.getSolution().col_value[: space.size]) * self._units
             outside = ~space.is_linear & (space.excess(theta[None])[0] > _TOLERANCE)
             if not outside.any():

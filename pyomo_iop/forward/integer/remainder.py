@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -128,5 +129,6 @@ class Remainder:
     def slopes(self, x: Array, parameters: Array) -> Array:
         """Return the continuous variables' slopes in theta; zero where they cannot be found."""
         inputs = self._inputs(np.nan_to_num(x), parameters, np.zeros(x.shape))
-        found = self.engine.solve(inputs)
+        # At a tie ``x`` may be another optimum than the engine's, with the same multipliers.
+        found = replace(self.engine.solve(inputs), x=np.nan_to_num(x[~self._problem.whole]))
         return np.where(found.status == SOLVED, self.engine.sensitivity(found, inputs), 0.0)

@@ -69,12 +69,8 @@ class Growth:
         """
         space, pool, count = self._space, self._visits.pool, len(rows)
         costs, slopes = costs_of(self._risk.model)(points, self._risk.data.u[rows], theta)
-        gaps = pool.gaps(theta)
-        cheapest_first, sizes = (
-            np.lexsort((gaps, pool.rows)),
-            np.diff(pool.firsts, append=len(pool)),
-        )
-        ranks = np.minimum(np.arange(_COMPETITORS), sizes[rows, None] - 1)
+        cheapest_first = np.lexsort((pool.gaps(theta), pool.rows))
+        ranks = np.minimum(np.arange(_COMPETITORS), pool.counts[rows, None] - 1)
         others = cheapest_first[pool.firsts[rows, None] + ranks]
         normals = np.nan_to_num(slopes.T[:, None] - pool.slopes[others]) * space.width
         norms = np.linalg.norm(normals, axis=2)

@@ -64,8 +64,8 @@ class PoolLikelihood:
         self._least_variance = risk.exact / risk.data.y.shape[1]
         # Only differences within a pool matter. A cost is features @ (theta - origin, 1).
         features = np.column_stack([pool.slopes, pool.costs])
-        counts = np.diff(pool.firsts, append=len(pool))[:, None]
-        self._features = features - pool.spread(np.add.reduceat(features, pool.firsts) / counts)
+        means = np.add.reduceat(features, pool.firsts) / pool.counts[:, None]
+        self._features = features - pool.spread(means)
         self._scatter = self._features.T @ self._features / len(pool)
         self._penalty_weight = penalty_weight(risk, pool.loss(theta[None])[0])
         self.kinks = None if risk.kinks is None else self._penalty_weight * risk.kinks

@@ -34,6 +34,8 @@ class Patterns(Risk):
         self._seen: list[dict[bytes, tuple[Array, Array]]] = [{} for _ in range(risk.data.n)]
         #: Whether a row takes the pattern that fits it best, in place of the cheapest.
         self._lenient = False
+        #: Whether rows have lasting ties. Only the solver can find the nearest optimal point.
+        self.tied = False
         # Nothing is saved if the solver is quick itself, or if the rest is not convex.
         quick = budget.passes(self.model, risk.data.n) > _SCAN_POINTS
         self._saves = not quick and bool(self.model.whole.all() or integers.remainder)
@@ -69,6 +71,8 @@ class Patterns(Risk):
     def terms(
         self, parameters: Array, rows: Array, groups: Array, warm: Solution | None, slopes: bool
     ) -> Terms:
+        if self.tied and not self._lenient:
+            return super().terms(parameters, rows, groups, warm, slopes)
         route, listed = self.route, self._saves or self._lenient
         found = self._taken(parameters, rows) if listed else route.solve(parameters)
         residual = self.residual(route.observe(found, parameters), rows)

@@ -31,8 +31,8 @@ class Pool:
         self.risk, self.origin, self._costs_of = risk, origin, costs_of(model)
         self.rows, self.x = np.zeros(0, dtype=int), np.zeros((len(model.variables), 0))
         self.losses, self.costs, self.slopes = np.zeros(0), np.zeros(0), np.zeros((0, len(origin)))
-        #: Where each row's solutions begin.
-        self.firsts = self.rows.copy()
+        #: Where each row's solutions begin, and how many they are.
+        self.firsts, self.counts = self.rows.copy(), self.rows.copy()
         self.prices = np.zeros(risk.data.y.shape[1], dtype=bool)
         if model.program.priced:
             self.prices = price_flags(model)
@@ -75,6 +75,7 @@ class Pool:
         self.losses, self.costs = self.losses[index], self.costs[index]
         self.slopes = self.slopes[index]
         self.firsts = np.flatnonzero(np.diff(self.rows, prepend=-1))
+        self.counts = np.diff(self.firsts, append=len(self))
 
     def _tolerances(self) -> Array:
         return _SAME_COST * (np.abs(self.slopes) @ self._probe) + _ROUNDING * np.abs(self.costs)
@@ -84,7 +85,7 @@ class Pool:
 
     def spread(self, by_row: Array) -> Array:
         """Repeat each row's entry for each of its solutions."""
-        return by_row.repeat(np.diff(self.firsts, append=len(self)), axis=0)
+        return by_row.repeat(self.counts, axis=0)
 
     def least(self, values: Array) -> Array:
         """Return, for each row, the position of its solution with the least value."""

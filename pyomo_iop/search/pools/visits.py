@@ -9,8 +9,9 @@ import numpy as np
 
 from pyomo_iop._clock import Clock
 from pyomo_iop.algebra import Array
-from pyomo_iop.forward.compiled import SOLVED, Solution
+from pyomo_iop.forward.compiled import SOLVED
 from pyomo_iop.forward.integer.route import integer_route
+from pyomo_iop.forward.route import parameter_columns
 from pyomo_iop.objectives.choices.costs import costs_of
 from pyomo_iop.objectives.risk import Risk
 from pyomo_iop.search import budget
@@ -32,7 +33,7 @@ class Visit(NamedTuple):
 
 
 class Visits:
-    """``keep`` is told of each better theta. Every row of the risk's data must count.
+    """``keep`` is told of each better theta. Rows of weight zero are left out.
 
     Attributes
     ----------
@@ -50,6 +51,9 @@ class Visits:
         rng: np.random.Generator,
         keep: Callable[[Array], None] = lambda _: None,
     ) -> None:
+        if not risk.data.weights.all():
+            tally, risk = risk.tally, Risk(risk.model, risk.data.take(risk.tasks[0]), risk.objective)
+            risk.tally = tally
         model, n = risk.model, risk.data.n
         self.risk, self.clock, self.rng, self._keep = risk, clock, rng, keep
         self.rows, self.pool = np.arange(n), Pool(risk, starts[0])
@@ -73,18 +77,27 @@ class Visits:
             theta = self.best.theta
             self.best = self.valued(theta, self.pool.row_losses(theta[None])[:, 0])
 
-    def solve(self, rows: Array, thetas: Array) -> Solution:
+    def solve(self, rows: Array, thetas: Array) -> None:
         """Solve each of some rows at a theta of its own."""
         found = self.risk.route.solve(self.pool.parameters(rows, thetas))
         self.add(rows, thetas, np.where(found.status == SOLVED, found.x, np.nan))
-        return found
+
+    def look_for_ties(self) -> None:
+        """Lasting ties are expensive to heed on patterns, so see first if a few rows have any."""
+        patterns, theta, route = self.patterns, self.best.theta, self.risk.route
+        if patterns is None or patterns.tied or self.finished:
+            return
+        parameters = parameter_columns(self.risk.data.u[budget.a_few(self.rows)], theta)
+        if route.ties(route.solve(parameters), parameters).may_last.any():
+            patterns.tied, self.best = True, self.best._replace(value=np.inf)
+            self.visit(theta)
 
     def _losses(self, theta: Array, rows: Array) -> tuple[Array, int]:
         """Return some rows' losses, and the status of any that has no solution."""
         risk, pool, thetas = self.risk, self.pool, np.tile(theta, (len(rows), 1))
         parameters = pool.parameters(rows, thetas)
         found = risk.route.solve(parameters)
-        if not risk.model.discrete:
+        if not risk.model.discrete or (self.patterns and self.patterns.tied):
             found = risk.fitted(found, parameters, rows)
         unsolved = found.status != SOLVED
         self.add(rows, thetas, np.where(unsolved, np.nan, found.x))

@@ -20,9 +20,8 @@ from pyomo_iop.problem.space import ParameterSpace
 from pyomo_iop.search.smooth.descent import descend
 
 # Levels, as shares of what a typical decision is worth. Newton's method on the Fenchel-Young loss
-# stalls from a cold start much below the first. A penalty's minimum is on the edge of a cell, and
-# the last level says how near to that it comes.
-_FIRST, _LAST, _LAST_PENALISED = 1e-2, 3e-5, 1e-7
+# stalls from a cold start much below the first.
+_FIRST, _LAST = 1e-2, 3e-5
 _FALL = 4.0
 _TOLERANCE, _STEPS = 1e-4, 12  # at one level, which only has to lead to the next
 _CONVEX_STEPS = 25
@@ -46,7 +45,9 @@ def follow_path(
 ) -> Iterator[Array]:
     """Yield the minimum at each level, and before those, if ``convex``, the convex start.
 
-    Every row must be feasible at ``theta``. Rows whose barrier problem fails there are left out.
+    It ends once a level changes the minimum by less than its standard error: the noise then hides
+    the smoothing. Every row must be feasible at ``theta``. Rows whose barrier problem fails there
+    are left out.
     """
     path = CentralPath(risk.model, risk.data, theta, _FIRST)
     x = path.decisions(theta)
@@ -56,9 +57,9 @@ def follow_path(
     if convex:
         theta = _convex_start(path, risk, space, theta, x, clock)
         yield theta
-    smoothed = SmoothedRisk(risk, path, [rows])
-    last = _LAST_PENALISED if risk.objective.penalties else _LAST
-    while path.level >= last and not clock.expired():
+    smoothed, before = SmoothedRisk(risk, path, [rows]), np.inf
+    error = np.sqrt(2 / np.count_nonzero(~np.isnan(risk.data.y)))  # of a mean square, relatively
+    while path.level >= _LAST and not clock.expired():
         clock.stage = f"following the barrier, at {path.level:.0e}"
         found = descend(
             smoothed, space, theta[None], clock=clock, tolerance=_TOLERANCE, iterations=_STEPS
@@ -67,4 +68,6 @@ def follow_path(
             return
         theta = found.theta[0]
         yield theta
-        path.level /= _FALL
+        if abs(before - found.value[0]) < error * found.value[0]:
+            return
+        before, path.level = found.value[0], path.level / _FALL
