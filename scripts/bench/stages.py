@@ -15,6 +15,7 @@ from pyomo_iop.search import cells
 from pyomo_iop.search.pools.growth import Growth
 from pyomo_iop.search.pools.patterns import Patterns
 from pyomo_iop.search.pools.search import PoolSearch
+from pyomo_iop.search.pools.visits import Visits
 from pyomo_iop.search.smooth import path
 
 
@@ -44,6 +45,7 @@ STAGES: dict[str, tuple[Any, str, Callable[..., Any]]] = {
     "tilts": (Growth, "tilted", _nothing),
     "slides": (Patterns, "slide", lambda _, __, at, *___: (at, np.zeros(len(at), dtype=bool))),
     "scans": (Patterns, "scan", _argument(2)),
+    "looking for ties": (Visits, "look_for_ties", _nothing),
     "centring": (cells, "centre", _nothing),
 }
 #: These return None where they do not apply.

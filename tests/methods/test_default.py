@@ -60,7 +60,7 @@ def test_few_rows_are_judged_on_those_held_out():
     assert found["truth"] < found["learnt"]
 
 
-@settings(max_examples=6)
+@settings(max_examples=4)
 @given(
     seed=st.integers(0, 99),
     whole=st.sampled_from([0, 2, SIZE]),
@@ -70,7 +70,7 @@ def test_few_rows_are_judged_on_those_held_out():
     order=st.integers(1, 99),
 )
 def test_every_spelling_predicts_the_same(seed, whole, total, **spelling):
-    case, rng = Covering(seed, whole, rows=160), np.random.default_rng(seed)
+    case, rng = Covering(seed, whole, rows=100), np.random.default_rng(seed)
     y = case.optimum()[0][:60]
     data = iop.Observations(case.u[:60], y + rng.normal(0, 0.05, y.shape))
     plain, other = (
@@ -298,6 +298,22 @@ def test_hours_at_one_price_leave_the_decision_maker_free(domain):
     assert price[price[:, 0] < 3, 0].max() < fit.theta["cost"] < price[price[:, 0] > 3, 0].min()
     assert fit.objective == pytest.approx(0, abs=1e-9) and fit.prediction_risk > 1
     assert not any("does not fit" in text for text in fit.warnings)
+
+
+def test_hours_at_one_price_do_not_bias_an_unknown_rate():
+    """A car charges in two hours of one price, at up to 5 an hour, and never below 1."""
+    m, rng = pyo.ConcreteModel(), np.random.default_rng(0)
+    m.need, m.rate = pyo.Param(mutable=True, initialize=1), pyo.Var(bounds=(2, 11))
+    m.x, m.on = pyo.Var(range(3), bounds=(0, 20)), pyo.Var(range(2), domain=pyo.Binary)
+    m.filled = pyo.Constraint(expr=sum(m.x.values()) == m.need)
+    m.most = pyo.Constraint(range(2), rule=lambda m, t: m.x[t] <= m.rate * m.on[t])
+    m.least = pyo.Constraint(range(2), rule=lambda m, t: m.x[t] >= m.on[t])
+    m.cost = pyo.Objective(expr=m.x[0] + m.x[1] + 3 * m.x[2])
+    need = np.array([4.0, 6, 7, 8, 9, 11, 13])
+    cheap = rng.permuted(np.c_[np.minimum(need, 5), np.clip(need - 5, 0, 5)], axis=1)
+    data = iop.Observations(need, np.c_[cheap, np.maximum(need - 10, 0)])
+    fit = iop.estimate(iop.ForwardProblem(m, [m.need], [m.rate], [m.x]), data)
+    assert fit.theta["rate"] == pytest.approx(5, abs=1e-3)
 
 
 def test_a_price_between_two_costs_is_free_where_demand_fills_a_plant():

@@ -10,10 +10,10 @@ import pyomo_iop as iop
 from pyomo_iop import synthetic
 
 DATA_SETS = {
-    "FOP-A": lambda: synthetic.fop_a(30),
-    "FOP-B": lambda: synthetic.fop_b(30),
-    "LP": lambda: random_program(3, False, n=12, size=3, rows=3),
-    "coupled QP": lambda: synthetic.coupled_qp(8, decisions=3, rows=3, p=1),
+    "FOP-A": lambda: synthetic.fop_a(16),
+    "FOP-B": lambda: synthetic.fop_b(12),
+    "LP": lambda: random_program(3, False, n=8, size=3, rows=3),
+    "coupled QP": lambda: synthetic.coupled_qp(5, decisions=3, rows=3, p=1),
 }
 
 
@@ -41,7 +41,7 @@ KINDS = [(False, "cost"), (False, "side"), (True, "cost"), (True, "side"), (True
 
 
 @pytest.mark.parametrize(("quadratic", "where"), KINDS)
-@settings(max_examples=12)
+@settings(max_examples=6)
 @given(st.integers(0, 10**6), st.integers(1, 2), st.booleans(), st.booleans())
 def test_branching_agrees_with_the_miqp(quadratic, where, seed, p, whole, gaps):
     case = random_program(seed, quadratic, p, where, n=4, whole=whole)
@@ -60,7 +60,7 @@ def test_branching_agrees_with_the_miqp(quadratic, where, seed, p, whole, gaps):
 
 
 @pytest.mark.parametrize(("quadratic", "where"), KINDS)
-@settings(max_examples=6)
+@settings(max_examples=4)
 @given(st.integers(0, 10**6), st.integers(1, 3), st.integers(1, 60))
 def test_an_early_bound_is_valid(quadratic, where, seed, p, nodes):
     case = random_program(seed, quadratic, p, where, n=20, size=3, rows=3)

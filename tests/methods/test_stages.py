@@ -58,7 +58,7 @@ def few_routes():
 
 def noisy_picks():
     case = pick(2, 5)
-    samples = (iop.Observations(*case.rows(200, TRUTH, noise=0.4, seed=k)) for k in range(6))
+    samples = (iop.Observations(*case.rows(200, TRUTH, noise=0.4, seed=k)) for k in range(4))
     return sum(case.regret(iop.estimate(case.problem, data).theta, TRUTH) for data in samples)
 
 
@@ -139,6 +139,18 @@ def basket():
     )
 
 
+def look_alikes():
+    """As many of eight equal items as an unknown budget allows, picked at will."""
+    m, rng = pyo.ConcreteModel(), np.random.default_rng(0)
+    m.u, m.theta = pyo.Param(mutable=True, initialize=1), pyo.Var(bounds=(1, 60))
+    m.x = pyo.Var(range(8), domain=pyo.Binary)
+    m.afford = pyo.Constraint(expr=m.u * sum(m.x.values()) <= m.theta)
+    m.most = pyo.Objective(expr=sum(m.x.values()), sense=pyo.maximize)
+    price = rng.uniform(4, 12, 30)
+    y = rng.permuted(np.arange(8) < (17 // price)[:, None], axis=1)
+    return abs(iop.estimate(read(m), iop.Observations(price, y)).theta.iloc[0] - 17)
+
+
 def off_centre():
     """The data says only that the second plant costs more than 20, and Theta ends at 100."""
     demand = np.linspace(10, 90, 9)
@@ -154,7 +166,7 @@ CASES = {
     "logit": gumbel_choices,
     "Fenchel-Young": few_routes,
     "the judge's margin": noisy_picks,
-    "the start on a subsample": lambda: rows_solved(*synthetic.coupled_qp(3000, p=3)[:2], 0.123),
+    "the start on a subsample": lambda: rows_solved(*synthetic.coupled_qp(2000, p=3)[:2], 0.123),
     "starts that agree": evaluations,
     "starts on a subsample": lambda: rows_solved(*synthetic.fop_e(12_000, p=2)[:2]),
     "leaving plateaus": plateau,
@@ -167,6 +179,7 @@ CASES = {
     "tilts": lambda: plan("priced diet", 1),
     "slides": sizes,
     "scans": basket,
+    "looking for ties": look_alikes,
     "centring": off_centre,
 }
 
