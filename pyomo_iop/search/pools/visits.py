@@ -52,7 +52,10 @@ class Visits:
         keep: Callable[[Array], None] = lambda _: None,
     ) -> None:
         if not risk.data.weights.all():
-            tally, risk = risk.tally, Risk(risk.model, risk.data.take(risk.tasks[0]), risk.objective)
+            tally, risk = (
+                risk.tally,
+                Risk(risk.model, risk.data.take(risk.tasks[0]), risk.objective),
+            )
             risk.tally = tally
         model, n = risk.model, risk.data.n
         self.risk, self.clock, self.rng, self._keep = risk, clock, rng, keep

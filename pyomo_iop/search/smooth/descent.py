@@ -9,7 +9,7 @@ import numpy as np
 
 from pyomo_iop._clock import Clock, OutOfTime
 from pyomo_iop.algebra import Array
-from pyomo_iop.objectives.batch import BatchLoss
+from pyomo_iop.objectives.batch import BatchLoss, Evaluation
 from pyomo_iop.problem.space import ParameterSpace
 from pyomo_iop.search.smooth.steps import kinked_step
 
@@ -19,7 +19,10 @@ ROUGHLY, AT_KINKS, PRECISELY = 1e-6, 1e-7, 1e-12
 
 _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-4, 1e-10, 1e14  # shares of the curvature
 _FIRST_GROWTH = 4.0  # of the damping, after a step that fails
-_ACCEPTED = 1e-4  # the least share of its promised decrease that a step must deliver
+_ACCEPTED, _FAIR = 1e-4, 0.5  # shares of its promised decrease that a step delivers
+_SHARP = 0.3  # of that promise: the unforeseen bend along a step that shows a kink
+_FORGET, _KINKS_AN_UNKNOWN = 0.3, 4  # what is kept of a kink that is past; how many are learnt
+_TINY = 1e-150  # keeps a divisor from zero
 _LOOSEST = 3e-6  # the tolerance that a search among kinks settles for at worst
 _SAME_VALLEY = 0.05  # in widths of Theta: searches that are further apart are never merged
 _NEAR = 1e-4  # a relative decrease below which a search is near its minimum
@@ -93,9 +96,9 @@ class _Descent:
         kinks = self.loss.kinks
         steepness = np.abs(gradient) if kinks is None else np.abs(gradient) + kinks
         squares = np.maximum(self.memory[live], steepness / space.width)
-        reference = (squares * space.width**2).max(axis=1, keepdims=True) + 1e-150
+        reference = (squares * space.width**2).max(axis=1, keepdims=True) + _TINY
         squares = np.where(squares > 0, squares, 1e-6 * reference / space.width**2)
-        size = (steepness**2 / squares).max(axis=1, keepdims=True) + 1e-150
+        size = (steepness**2 / squares).max(axis=1, keepdims=True) + _TINY
         scale = np.sqrt(size / squares)
         matrix = hessian * scale[:, :, None] * scale[:, None, :] / size[:, :, None]
         matrix += self.damping[live, None, None] * np.eye(space.size)
@@ -116,39 +119,54 @@ class _Descent:
         self.growth[index] *= 3
 
     def advance(self, live: Array, trial: Array, promised: Array) -> None:
-        old = self.at
+        """Try the points. ``ratio`` is the share of its promise that each step delivers."""
+        old, move = self.at, trial - self.theta[live]
         new = self.loss(trial, self.tasks[live], True, [old.solutions[k] for k in live])
         ratio = (old.value[live] - new.value) / promised
         good = ratio > _ACCEPTED
-        index, move = live[good], trial - self.theta[live]
-        # Near a minimum, a poor step has crossed a kink. Stiffening the model across that kink
-        # alone, by a secant update, leaves the other directions free to converge.
-        self.missed[index] *= np.where(ratio[good] > 1.5, 0.3, 1.0)[:, None, None]
-        model = old.hessian[live] + self.missed[live]
-        surprise = new.gradient - old.gradient[live] - np.einsum("cij,cj->ci", model, move)
-        along = np.einsum("ci,ci->c", surprise, move)
-        kink = (ratio < 0.5) & (promised < _NEAR * np.abs(old.value[live])) & np.isfinite(ratio)
-        kink &= along > 0.3 * promised
-        update = surprise[kink, :, None] * surprise[kink, None, :] / along[kink, None, None]
-        self.missed[live[kink]] += update
-        self.kinks[live[kink]] += 1
-        ratio[kink] = 0.5
-        self.theta[index] = trial[good]
-        for name in ("value", "gradient", "hessian"):
-            getattr(old, name)[index] = getattr(new, name)[good]
-        for k, source in zip(index, np.flatnonzero(good), strict=True):
-            old.solutions[k] = new.solutions[source]
-        shrink = np.maximum(0.1, 1 - (2 * np.minimum(ratio[good], 1) - 1) ** 3)
-        self.damping[index] = np.maximum(self.damping[index] * shrink, _LEAST_DAMPING)
-        self.growth[index], self.memory[index] = _FIRST_GROWTH, self.memory[index] / 2
+        kink = self._learn_kinks(live, move, new.gradient, promised, ratio)
+        self._accept(live[good], trial[good], new, good, np.where(kink, _FAIR, ratio)[good])
         # A failed step says how far to back off, however small the damping had become.
-        bad = ~good & (~kink | (self.kinks[live] > 4 * self.space.size))
-        failed, move = live[bad], move[bad]
-        length = np.einsum("ci,ci->c", self.memory[failed], move**2) + 1e-300
+        bad = ~good & (~kink | (self.kinks[live] > _KINKS_AN_UNKNOWN * self.space.size))
+        failed = live[bad]
+        length = np.einsum("ci,ci->c", self.memory[failed], move[bad] ** 2) + _TINY**2
         self.reject(failed)
         self.damping[failed] = np.maximum(
             self.damping[failed], np.minimum(promised[bad] / length, 1)
         )
+
+    def _learn_kinks(
+        self, live: Array, move: Array, gradient: Array, promised: Array, ratio: Array
+    ) -> Array:
+        """Flag the poor steps near a minimum, which have crossed a kink.
+
+        A symmetric rank-one update stiffens the model across that kink alone, and so leaves the
+        other directions free to converge.
+        """
+        old = self.at
+        self.missed[live[ratio > 1 + _FAIR]] *= _FORGET  # the model was too stiff
+        model = old.hessian[live] + self.missed[live]
+        surprise = gradient - old.gradient[live] - np.einsum("cij,cj->ci", model, move)
+        along = np.einsum("ci,ci->c", surprise, move)
+        kink = (ratio < _FAIR) & (promised < _NEAR * np.abs(old.value[live])) & np.isfinite(ratio)
+        kink &= along > _SHARP * promised
+        update = surprise[kink, :, None] * surprise[kink, None, :] / along[kink, None, None]
+        self.missed[live[kink]] += update
+        self.kinks[live[kink]] += 1
+        return kink
+
+    def _accept(
+        self, index: Array, theta: Array, new: Evaluation, good: Array, ratio: Array
+    ) -> None:
+        """Move to the ``good`` ones of the new points; the damping follows Nielsen's rule."""
+        self.theta[index] = theta
+        for name in ("value", "gradient", "hessian"):
+            getattr(self.at, name)[index] = getattr(new, name)[good]
+        for k, source in zip(index, np.flatnonzero(good), strict=True):
+            self.at.solutions[k] = new.solutions[source]
+        shrink = np.maximum(0.1, 1 - (2 * np.minimum(ratio, 1) - 1) ** 3)
+        self.damping[index] = np.maximum(self.damping[index] * shrink, _LEAST_DAMPING)
+        self.growth[index], self.memory[index] = _FIRST_GROWTH, self.memory[index] / 2
 
     def trailing(self, live: Array, tolerance: float) -> Array:
         """Flag the searches that have run into a better one of the same task."""
