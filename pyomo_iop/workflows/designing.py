@@ -1,11 +1,8 @@
-"""The leader's problem: choose some inputs, given that each row responds optimally.
-
-The goal is read as what the forward problem observes, so the engine that predicts also evaluates
-it.
-"""
+"""The leader's problem: choose some inputs, given that each row responds optimally."""
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from functools import cached_property
@@ -15,13 +12,15 @@ import casadi as ca
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
-from pyomo.common.modeling import unique_component_name
 from pyomo.core.expr.visitor import identify_mutable_parameters, identify_variables
 
 from pyomo_iop import _checks
 from pyomo_iop._names import component_of
 from pyomo_iop.algebra import Array
+from pyomo_iop.algebra.tape import column, held, select
+from pyomo_iop.algebra.translate import Translator
 from pyomo_iop.errors import (
+    IOPWarning,
     ModelError,
     NotApplicableError,
     OptionError,
@@ -29,6 +28,7 @@ from pyomo_iop.errors import (
     near_matches,
 )
 from pyomo_iop.forward.arguments import input_matrix
+from pyomo_iop.forward.route import parameter_columns
 from pyomo_iop.problem.building import read
 from pyomo_iop.problem.components import current_values
 from pyomo_iop.problem.model import Model
@@ -36,9 +36,12 @@ from pyomo_iop.problem.space import ParameterSpace
 from pyomo_iop.reductions.rewriting import REDUCTIONS
 from pyomo_iop.results.fit import Fit
 from pyomo_iop.results.transfer import members_named
-from pyomo_iop.workflows.leader import Goal, best_inputs
+from pyomo_iop.workflows.leader.goal import Goal, Leader
+from pyomo_iop.workflows.leader.proof import prove
+from pyomo_iop.workflows.leader.search import search
 
 _RESAMPLES = 100
+_STEPS = ("floor", "ceil", "Expr_if")
 
 
 class Design:
@@ -54,30 +57,56 @@ class Design:
         An interval for the mean goal at those inputs, from theta's uncertainty. It is worked out
         when first asked for, since it may take a bootstrap.
     status : str
-        ``"local"``, the best that was found, with no proof; or ``"limit"``, if still improving.
+        ``"global"``: at the fitted theta, no other inputs do better but by going nearer to a jump
+        of a response. ``"local"``: the best that a search found. ``"limit"``: that search was still
+        improving.
+    bound : float or None
+        A value that no inputs beat at the fitted theta, except exactly on a tie; None if none was
+        proved.
+    reason : str or None
+        Why the status is not ``"global"``.
     """
 
-    def __init__(
-        self, fit: Fit, model: Model, u: Array, inputs: pd.Series, status: str, level: float
-    ) -> None:
-        self._fit, self._model, self._u, self._level = fit, model, u, level
-        self.inputs, self.status, self.value = inputs, status, self._value_at(fit.theta)
+    def __init__(self, fit: Fit, leader: Leader, u: Array, level: float) -> None:
+        self._fit, self._leader, self._level = fit, leader, level
+        self._u, self._counts = np.unique(u, axis=0, return_counts=True)
+        goal = self._goal(fit.theta)
+        proof = prove(goal)
+        proved = proof.obstacle is None
+        best, self.status = (proof.inputs[0], "global") if proved else search(goal, proof.inputs)
+        self.inputs = pd.Series(best, leader.box.names, name="inputs")
+        self.value, self.reason = self._value_at(fit.theta), proof.obstacle
+        self.bound = None if proof.bound is None else leader.sign * proof.bound + 0.0
+
+    def _goal(self, theta: pd.Series) -> Goal:
+        cases = parameter_columns(self._u, theta.to_numpy())
+        return Goal(self._leader, cases, self._counts.astype(float))
 
     def _value_at(self, theta: pd.Series) -> float:
-        goal = Goal(self._model, self._u, theta.to_numpy(), [], 1.0)
-        return float(goal(np.empty((1, 0))).value[0])
+        """It is NaN if some row has no solution."""
+        loss = float(self._goal(theta)(self.inputs.to_numpy()[None]).value[0])
+        return self._leader.sign * loss + 0.0 if np.isfinite(loss) else np.nan
+
+    def _interval(self) -> pd.Series:
+        if self._leader.smooth:
+            with suppress(NotApplicableError):
+                return self._fit.derive(self._value_at, self._level)
+        block = "auto" if self._fit._dependent else None
+        return self._fit.derive(
+            self._value_at, self._level, "bootstrap", block=block, resamples=_RESAMPLES
+        )
 
     @cached_property
     def _ends(self) -> tuple[float, float]:
-        if self._model.curved:
-            with suppress(NotApplicableError):
-                found = self._fit.derive(self._value_at, self._level)
-                return float(found["lower"]), float(found["upper"])
-        block = "auto" if self._fit._dependent else None
-        found = self._fit.derive(
-            self._value_at, self._level, "bootstrap", block=block, resamples=_RESAMPLES
-        )
-        return float(min(found["lower"], self.value)), float(max(found["upper"], self.value))
+        lower, upper = self._interval()[["lower", "upper"]]
+        if np.isnan(lower):
+            warnings.warn(
+                "The design has no interval: its value rests on an unknown that has no error, or "
+                "at a theta near the estimate some row has no solution at these inputs.",
+                IOPWarning,
+                stacklevel=4,
+            )
+        return float(np.minimum(lower, self.value)), float(np.maximum(upper, self.value))
 
     @property
     def lower(self) -> float:
@@ -92,25 +121,35 @@ class Design:
         return f"<Design: {inputs}; value {self.value:.6g}, {self.status}>"
 
 
-def _observing(model: Any, fitted: Model, goal: Any) -> Model:
-    """Read the model with the fit's inputs and unknowns, and with the goal as what is observed."""
+def _read(model: Any, fitted: Model, goal: Any) -> tuple[Model, ca.Function, bool]:
+    """Return the follower, which observes the goal's decisions; the goal; and if it has steps."""
     inputs, unknowns = (members_named(model, names) for names in (fitted.inputs, fitted.unknowns))
     if not getattr(goal, "is_numeric_type", bool)() or goal.is_indexed():
         raise OptionError(f"goal must be a Pyomo expression with one value, got {goal!r}")
     for member in (*identify_variables(goal), *identify_mutable_parameters(goal)):
         if member.model() is not model.model():
             raise OptionError(f"goal holds {member.name}, which is not a component of model")
+    given = set(map(id, inputs + unknowns))
+    decisions = [var for var in identify_variables(goal, False) if id(var) not in given]
     bounds = dict(zip(fitted.unknowns, np.transpose(fitted.space.declared), strict=True))
-    name, named = unique_component_name(model, "goal"), pyo.Expression(expr=goal)
-    model.add_component(name, named)
+    follower = read(model, (inputs, unknowns, decisions or None, bounds), REDUCTIONS, fitted.solver)
+    stated = follower.stated
+    rows = select(stated.program.constraints, np.flatnonzero([not r.is_bound for r in stated.rows]))
+    used = held(column([stated.program.f, rows]), stated.program.x)
+    if idle := {var.name for var in decisions} & set(np.array(stated.decisions)[~used].tolist()):
+        raise OptionError(
+            f"goal holds {listing(sorted(idle))}, which is in no objective or constraint of model. "
+            "Fix it, or make it an input."
+        )
+    sizes = len(follower.observed_names), len(inputs), len(unknowns)
+    symbols = [ca.SX.sym("symbol", size) for size in sizes]
+    groups = zip((decisions, inputs, unknowns), symbols, strict=True)
+    translate = Translator({id(m): some[k] for group, some in groups for k, m in enumerate(group)})
     try:
-        return read(model, (inputs, unknowns, [named], bounds), REDUCTIONS, fitted.solver)
+        function = ca.Function("goal", symbols, [translate(goal, "goal")])
     except ModelError as error:
-        if str(error).startswith(f"{named.name} in observed"):
-            raise OptionError(f"goal cannot be used: {error}") from error
-        raise
-    finally:
-        model.del_component(name)
+        raise OptionError(str(error)) from error
+    return follower, function, any(name in _STEPS for name, _ in translate.kinks)
 
 
 def _box(choose: Any, model: Model) -> ParameterSpace:
@@ -166,7 +205,8 @@ def design(
         raise OptionError(f"fit must be a Fit, got {type(fit).__name__}")
     if not isinstance(sense, int) or sense not in (pyo.minimize, pyo.maximize):
         raise OptionError(f"sense must be pyo.minimize or pyo.maximize, got {sense!r}")
-    level, follower = _checks.fraction("level", level), _observing(model, fit._general, goal)
+    level = _checks.fraction("level", level)
+    follower, function, stepped = _read(model, fit._general, goal)
     space, theta = _box(choose, follower), fit.theta.to_numpy()
     chosen = [follower.inputs.index(name) for name in space.names]
     members = members_named(model, follower.inputs)
@@ -186,7 +226,5 @@ def design(
     corners[:, chosen] = np.repeat([space.lower, space.upper], len(u), axis=0)
     follower = follower.for_inputs(corners)
     follower.convexity.check(corners, theta)
-
-    best, status = best_inputs(follower, u, theta, space, int(sense))
-    u[:, chosen] = best
-    return Design(fit, follower, u, pd.Series(best, space.names, name="inputs"), status, level)
+    leader = Leader(follower, function, stepped, space, int(sense))
+    return Design(fit, leader, corners[: len(u)], level)

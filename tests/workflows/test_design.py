@@ -1,5 +1,6 @@
 """The leader's problem against closed forms and brute force, on simulated data."""
 
+import functools
 import itertools
 
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 from models import read, scalar
 
 import pyomo_iop as iop
+from pyomo_iop.workflows.leader import proof
 
 
 def buyer():
@@ -28,15 +30,73 @@ def test_a_monopolists_price_and_the_interval_of_its_profit(fit):
     assert (best.inputs["u"], best.value) == pytest.approx((price, (price - 2) ** 2))
     ends = (price - 2) * (fit.confidence_intervals(0.8).to_numpy()[0] - price)
     assert [best.lower, best.upper] == pytest.approx(ends, rel=1e-5)
-    assert "local" in repr(best) and m.component("goal") is None
+    assert "global" in repr(best) and best.bound == pytest.approx(best.value)
 
 
 def test_a_design_keeps_to_inputs_with_a_solution(fit):
     m = buyer()
     m.purse = pyo.Constraint(expr=(1, m.x, 7 - m.u))
-    assert iop.design(m, fit, -m.u, {"u": (0, 30)}).inputs["u"] == pytest.approx(6, abs=1e-4)
+    best = iop.design(m, fit, -m.u, {"u": (0, 30)})
+    assert (best.inputs["u"], best.status) == (pytest.approx(6), "global")
     with pytest.raises(iop.SolverError, match="every row has a solution"):
         iop.design(m, fit, -m.u, {"u": (8, 30)})
+
+
+def test_there_is_no_interval_where_a_near_theta_has_no_solution(fit):
+    m = buyer()
+    m.purse = pyo.Constraint(expr=m.x <= m.theta - m.u)
+    with pytest.warns(iop.IOPWarning, match="no interval"):
+        assert np.isnan(iop.design(m, fit, -m.u, {"u": (0, 30)}).upper)
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e5])
+def test_a_narrow_best_region_is_found_in_any_units(fit, unit):
+    """Below the worth, which is a millionth of the range, the profit is a parabola."""
+    m = scalar(lambda m: m.x**2 / 2 - (m.theta - m.u / unit) * m.x, (0, None), (1, 30))
+    best = iop.design(m, fit, (2 - m.u / unit) * m.x, {"u": (0, 1e7 * unit)})
+    assert best.inputs["u"] / unit == pytest.approx((fit.theta.iloc[0] + 2) / 2)
+    assert best.status == "global"
+
+
+def test_a_smooth_follower_is_searched_and_nothing_is_claimed(fit):
+    m = scalar(lambda m: m.u * m.x - m.theta * pyo.log(1 + m.x), (0, None), (1, 30))
+    best = iop.design(m, fit, (2 - m.u) * m.x, {"u": (1, 30)})
+    assert best.inputs["u"] == pytest.approx((2 * fit.theta.iloc[0]) ** 0.5, rel=1e-5)
+    assert (best.status, best.bound) == ("local", None) and "not piecewise linear" in best.reason
+
+
+def test_a_goal_with_steps_keeps_off_their_edges(fit):
+    m, worth = buyer(), fit.theta.iloc[0]
+    best = iop.design(m, fit, (2 - m.u) * pyo.floor(m.x), {"u": (0, 10)})
+    assert worth - 4 - 1e-3 < best.inputs["u"] < worth - 4 - 1e-5 and best.status == "local"
+
+
+@pytest.mark.parametrize(
+    ("domain", "status"), [(pyo.Reals, "global"), (pyo.Integers, "local")], ids=["LP", "integers"]
+)
+def test_a_capacity(fit, domain, status):
+    """Each of three units earns 2, and the square of the capacity costs a half."""
+    m = scalar(lambda m: -m.theta * m.x, (0, 3), (1, 30), {"room": lambda m: m.x <= m.u})
+    m.x.domain = domain
+    best = iop.design(m, fit, m.u**2 / 2 - 2 * m.x, {"u": (0, 7)})
+    assert (best.inputs["u"], best.value) == pytest.approx((2, -2), abs=1e-3)
+    assert best.status == status
+
+
+def test_a_goal_that_is_curved_takes_the_predicted_side_of_a_lasting_tie(fit):
+    """Two hours at one price share the load. Above a price of theta, a third takes it all."""
+    m = pyo.ConcreteModel()
+    m.u, m.theta = pyo.Param(mutable=True, initialize=1), pyo.Var(bounds=(1, 30))
+    m.x = pyo.Var(range(3), bounds=(0, None))
+    m.need = pyo.Constraint(expr=sum(m.x.values()) == 4)
+    m.cost = pyo.Objective(expr=m.u * (m.x[0] + m.x[1]) + m.theta * m.x[2])
+    best = iop.design(m, fit, iop.maximum(m.x) - m.u / 100, {"u": (0, 20)})
+    assert best.value == pytest.approx(2 - fit.theta.iloc[0] / 100, abs=1e-5)
+    assert best.status == "global"
+    m.need.set_value(sum(m.x.values()) == m.u)  # now the tie moves, and is not followed
+    m.cost.set_value(m.theta * m.x[2])
+    best = iop.design(m, fit, (m.x[0] - 3) ** 2, {"u": (0, 20)})
+    assert best.inputs["u"] == pytest.approx(6, abs=1e-2) and "many best" in best.reason
 
 
 def test_prices_of_goods_that_are_substitutes():
@@ -46,14 +106,41 @@ def test_prices_of_goods_that_are_substitutes():
     m.cost = pyo.Objective(expr=x @ slopes @ x / 2 + u @ x - m.theta * x.sum())
     fit = iop.estimate(read(m), iop.Observations([[3, 3, 3]], [[1, 1, 1]]), starts=1)
     best = iop.design(m, fit, (costs - u) @ x, {"u": (0, 20), "u[2]": (0, 9)})
-    assert best.inputs.tolist() == pytest.approx((10 + costs) / 2, rel=1e-5)
+    assert best.inputs.tolist() == pytest.approx((10 + costs) / 2) and best.status == "global"
+    best = iop.design(m, fit, pyo.exp((costs - u) @ x / 10), {"u": (0, 20)})
+    assert best.inputs.tolist() == pytest.approx((10 + costs) / 2, rel=1e-4)
+    assert best.status == "local"
 
 
-def bridges(domain, count):
+@pytest.mark.parametrize("quadratic", [False, True], ids=["LP", "QP"])
+def test_two_inputs_in_costs_and_sides_do_as_well_as_a_grid(quadratic):
+    """The goal is not convex, and at some inputs there is no solution."""
+    rng, m = np.random.default_rng(1), pyo.ConcreteModel()
+    m.u, m.theta = pyo.Param(range(2), mutable=True, initialize=1), pyo.Var(bounds=(1, 30))
+    m.x = pyo.Var(range(3), bounds=(-1, 2))
+    x, u = np.array(list(m.x.values())), np.array([m.u[0], m.u[1]])
+    C, A, B, G = (rng.normal(size=shape) for shape in [(3, 2), (2, 3), (2, 2), (2, 3)])
+    m.cost = pyo.Objective(expr=int(quadratic) * (x @ x) + (C @ u) @ x + m.theta / 10 * x[0])
+    m.rows = pyo.Constraint(range(2), rule=lambda _, j: A[j] @ x <= 1 + 3 * B[j] @ u)
+    forward = read(m)
+    own = iop.estimate(forward, iop.Observations([[0, 0]], [[0, 0, 0]]), "enumeration", delta=30)
+    best = iop.design(m, own, u @ G @ x, {"u": (-2, 2)})
+    grid = np.array([best.inputs, *itertools.product(np.linspace(-2, 2, 15), repeat=2)])
+    values = ((grid @ G) * forward.solve(grid, own.theta).x).sum(axis=1)
+    assert best.status == "global" and np.isnan(values).any()
+    assert best.bound - 1e-9 <= best.value == pytest.approx(values[0])
+    assert best.bound <= np.nanmin(values) + 1e-9 and best.value == pytest.approx(best.bound, 1e-3)
+
+
+@functools.cache
+def bridges(whole, count):
     """A driver takes one of the toll bridges, or a detour that costs theta a minute."""
     m, ways = pyo.ConcreteModel(), range(count)
     m.toll, m.detour = (pyo.Param(ways, mutable=True, initialize=1) for _ in range(2))
-    m.theta, m.x = pyo.Var(bounds=(0.1, 2)), pyo.Var(ways, domain=domain)
+    m.theta, m.x = (
+        pyo.Var(bounds=(0.1, 2)),
+        pyo.Var(ways, domain=pyo.Binary if whole else pyo.UnitInterval),
+    )
     m.one = pyo.Constraint(expr=sum(m.x.values()) <= 1)
     m.cost = pyo.Objective(expr=sum((m.toll[k] - m.theta * m.detour[k]) * m.x[k] for k in ways))
     forward = iop.ForwardProblem(m, [m.toll, m.detour], [m.theta])
@@ -62,29 +149,41 @@ def bridges(domain, count):
     return m, iop.estimate(forward, data, "enumeration", delta=0.1)
 
 
-@pytest.mark.parametrize("domain", [pyo.Binary, pyo.UnitInterval], ids=["integers", "LP"])
-def test_a_toll_stays_on_the_side_where_the_drivers_cross(domain):
-    m, fit = bridges(domain, 1)
+@pytest.mark.parametrize("whole", [True, False], ids=["integers", "LP"])
+def test_a_toll_stays_on_the_side_where_the_drivers_cross(whole):
+    m, fit = bridges(whole, 1)
     drivers, limit = [[0, 4], [0, 12], [0, 14], [0, 20]], 12 * fit.theta.iloc[0]
     best = iop.design(m, fit, m.toll[0] * m.x[0], {"toll": (0, 12)}, drivers, pyo.maximize)
     assert limit - 1e-3 < best.inputs.iloc[0] < limit - 1e-5
     assert best.value == pytest.approx(0.75 * best.inputs.iloc[0])
-    if domain is pyo.Binary:
+    assert (best.status, best.bound) == ("global", pytest.approx(0.75 * limit))
+    edge = iop.design(m, fit, -m.toll[0] * m.x[0], {"toll": (0, limit)}, drivers)
+    assert edge.inputs.iloc[0] < limit - 1e-5  # a tie at the end of a range earns nothing
+    free = iop.design(m, fit, -m.toll[0] * m.x[0], {"toll": (0, 5.5)}, drivers)
+    assert free.inputs.iloc[0] == 5.5
+    if whole:
         with pytest.warns(iop.IOPWarning, match="need not reach their level"):
             assert best.lower <= best.value <= best.upper
 
 
-def test_two_tolls_do_as_well_as_a_grid():
-    m, fit = bridges(pyo.Binary, 2)
+@pytest.mark.parametrize("affordable", [True, False])
+def test_two_tolls_do_as_well_as_a_grid(affordable, monkeypatch):
+    m, fit = bridges(True, 2)
     u = np.random.default_rng(1).uniform(0, 20, (8, 4))
+    if not affordable:  # there is enough for the pieces and a few nodes
+        monkeypatch.setattr(proof, "_NODE", 500_000)
     best = iop.design(m, fit, -pyo.sum_product(m.toll, m.x), {"toll": (0, 10)}, u)
 
-    def revenue(tolls):
-        gains = fit.theta.iloc[0] * u[:, 2:] - tolls
-        return np.mean(np.array(tolls)[gains.argmax(axis=1)] * (gains.max(axis=1) > 0))
+    def revenues(tolls):
+        gains = fit.theta.iloc[0] * u[:, 2:] - tolls[:, None]
+        paid = np.take_along_axis(tolls, gains.argmax(axis=2), axis=1)
+        return np.mean(paid * (gains.max(axis=2) > 0), axis=1)
 
-    assert -best.value == pytest.approx(revenue(best.inputs.to_numpy()))
-    assert -best.value >= max(map(revenue, itertools.product(np.linspace(0, 10, 60), repeat=2)))
+    grid = revenues(np.array(list(itertools.product(np.linspace(0, 10, 200), repeat=2))))
+    assert -best.value == pytest.approx(revenues(best.inputs.to_numpy()[None])[0])
+    assert -best.bound >= -best.value >= grid.max()
+    assert best.status == ("global" if affordable else "local")
+    assert (best.value == pytest.approx(best.bound, rel=1e-4)) == affordable
 
 
 @pytest.mark.parametrize(
@@ -95,7 +194,8 @@ def test_two_tolls_do_as_well_as_a_grid():
         ("goal", lambda m: "x"),
         ("goal", lambda m: m.x >= 1),
         ("goal", lambda m: m.clone().x),
-        ("goal", lambda m: pyo.floor(m.x)),
+        ("goal", lambda m: m.add_component("idle", pyo.Var()) or m.idle),
+        ("goal", lambda m: m.add_component("p", pyo.Param(mutable=True)) or m.p * m.x),
         ("choose", lambda m: ["u"]),
         ("choose", lambda m: {"theta": (0, 1)}),
         ("choose", lambda m: {"u": 1}),
