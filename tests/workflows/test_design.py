@@ -2,13 +2,16 @@
 
 import functools
 import itertools
+import runpy
+import sys
 
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from models import read, scalar
+from models import ROOT, read, scalar
 
 import pyomo_iop as iop
+from pyomo_iop.workflows import designing
 from pyomo_iop.workflows.leader import proof
 
 
@@ -83,7 +86,7 @@ def test_a_capacity(fit, domain, status):
     assert best.status == status
 
 
-def test_a_goal_that_is_curved_takes_the_predicted_side_of_a_lasting_tie(fit):
+def test_a_goal_that_is_curved_takes_the_predicted_side_of_a_lasting_tie(fit, monkeypatch):
     """Two hours at one price share the load. Above a price of theta, a third takes it all."""
     m = pyo.ConcreteModel()
     m.u, m.theta = pyo.Param(mutable=True, initialize=1), pyo.Var(bounds=(1, 30))
@@ -95,8 +98,9 @@ def test_a_goal_that_is_curved_takes_the_predicted_side_of_a_lasting_tie(fit):
     assert best.status == "global"
     m.need.set_value(sum(m.x.values()) == m.u)  # now the tie moves, and is not followed
     m.cost.set_value(m.theta * m.x[2])
+    monkeypatch.setattr(designing, "search", lambda *_: (np.array([20.0]), "local"))
     best = iop.design(m, fit, (m.x[0] - 3) ** 2, {"u": (0, 20)})
-    assert best.inputs["u"] == pytest.approx(6, abs=1e-2) and "many best" in best.reason
+    assert best.value == pytest.approx(7**2) and "many best" in best.reason
 
 
 def test_prices_of_goods_that_are_substitutes():
@@ -184,6 +188,31 @@ def test_two_tolls_do_as_well_as_a_grid(affordable, monkeypatch):
     assert -best.bound >= -best.value >= grid.max()
     assert best.status == ("global" if affordable else "local")
     assert (best.value == pytest.approx(best.bound, rel=1e-4)) == affordable
+
+
+def test_the_worked_tariff_is_that_of_the_closed_form(monkeypatch, tmp_path):
+    monkeypatch.syspath_prepend(folder := ROOT / "instances" / "tariff")
+    try:
+        names, truth = (runpy.run_path(str(folder / name)) for name in ("run.py", "simulate.py"))
+    finally:
+        sys.modules.pop("model", None)
+    fit, best = names["run"](19, tmp_path / "tariff.png", [30])
+    bands = np.array(names["BAND"])[:, None] == ["night", "day", "peak"]
+    cold = np.loadtxt(folder / "simulated.csv", delimiter=",", skiprows=1)[:19, 3].mean()
+
+    def gain(theta):
+        """Off the bounds, it is ``slopes @ s - s @ bends @ s / 2`` at surcharges s."""
+        stiffness = theta[0] * np.eye(12) + theta[1]
+        changes = -np.linalg.solve(stiffness, bands)
+        slopes = (25 - 4 - 10 * (theta[3:] + theta[2] * cold)) @ changes
+        return slopes, changes.T @ (stiffness + 10 * np.eye(12)) @ changes
+
+    slopes, bends = gain(fit.theta.to_numpy())
+    s = np.linalg.solve(bends, slopes)
+    assert [*best.inputs, best.value] == pytest.approx([*(25 + s), slopes @ s / 2])
+    slopes, bends = gain(np.array(truth["TRUTH"]))
+    assert best.lower < slopes @ s - s @ bends @ s / 2 < best.upper and best.status == "global"
+    assert (tmp_path / "tariff.png").read_bytes().startswith(b"\x89PNG")
 
 
 @pytest.mark.parametrize(

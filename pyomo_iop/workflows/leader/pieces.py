@@ -27,8 +27,9 @@ from pyomo_iop.workflows.leader.goal import Goal
 from pyomo_iop.workflows.leader.polytope import Polytope, unit_walls
 
 _MOST_CHOSEN = 6  # a cube has 3 ** size faces
-_UNITS, _PASSES = 50, 1000  # the work of a proof: that many units, and the solves of a search
-_BATCH, _CUT = 2000, 60  # modelled microseconds: of a call for solves, and of cutting a polytope
+# A proof may solve about as much as a search would. Its other work is in modelled microseconds.
+_UNITS, _PASSES = 50, 1000
+_A_CASE, _BATCH, _CUT = 3000, 2000, 60  # what each case adds to the units; a call for solves; a cut
 _CHEAPER = 1e-9  # of the costs at stake: a response that really beats another
 _ROUNDING = 1e-12  # of a sum's terms
 _TIGHT = 1e-8  # of a row's terms: the slack that a solver may leave in one that has a price
@@ -68,11 +69,12 @@ class Atlas:
         self.frame = np.column_stack([np.diag(box.upper - box.lower)[:, free], box.lower])
         self.chosen = select(program.parameters, goal.leader.chosen)
         self._moving = select(self.chosen, free)
-        self._work = _UNITS * budget.UNIT + _PASSES * self.count * goal.route.effort
+        self._work = float(_UNITS * budget.UNIT + _A_CASE * self.count)
+        self._solves = budget.solves(self.model, _UNITS) + _PASSES * self.count
 
-    def spend(self, microseconds: float) -> None:
-        self._work -= microseconds
-        if self._work < 0:
+    def spend(self, microseconds: float, solves: int = 0) -> None:
+        self._work, self._solves = self._work - microseconds, self._solves - solves
+        if min(self._work, self._solves) < 0:
             raise NoProof("a proof would take too long")
 
     def cut(self, cell: Polytope | None, wall: Array) -> Polytope | None:
@@ -83,7 +85,7 @@ class Atlas:
         return self.goal.parameters(np.asarray(cases), points @ self.frame.T)
 
     def solve(self, parameters: Array) -> Solution:
-        self.spend(_BATCH + parameters.shape[1] * self.goal.route.effort)
+        self.spend(_BATCH, parameters.shape[1])
         return self.goal.route.solve(parameters)
 
     @property
