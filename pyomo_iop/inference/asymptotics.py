@@ -37,7 +37,6 @@ from pyomo_iop.problem.model import Model
 KINDS = ("cr2", "sandwich", "classical", "hac")
 _INSTEAD = "Use confidence_intervals(kind='bootstrap') or profile()."
 _FAR_FROM_MINIMUM = 0.5  # standard errors, in each direction
-_LEAST_FREEDOM = 1.5  # two stretches give one, and three give up to two
 _EXACT = 1e-6  # of each column's spread: residuals this small show only where a search stopped
 
 
@@ -172,12 +171,13 @@ def _of_logit(
     kind: str,
     codes: Array | None,
 ) -> Covariance:
-    matrix, freedom, dependent = logit_covariance(model, data, record, kind, codes)
+    matrix, freedom, dependent, brief = logit_covariance(model, data, record, kind, codes)
     separated = record.details.get("separated", [])
     found = replace(found, undetermined=[*found.undetermined, *separated])
     none = np.zeros(len(matrix), dtype=bool)
-    caveats = []
-    for why, flags in _excluded(model, record.theta.to_numpy(), found, none, none).items():
+    excluded, caveats = _excluded(model, record.theta.to_numpy(), found, none, none), []
+    excluded[serial.BRIEF] = brief & ~np.any(list(excluded.values()), axis=0)
+    for why, flags in excluded.items():
         if flags.any():
             matrix[flags] = matrix[:, flags] = np.nan
             names = listing(np.array(model.unknowns)[flags].tolist())
@@ -230,14 +230,11 @@ def covariance(
         middle, freedom = scores.T @ scores, np.minimum(sums.corrected.freedom, cells - rank)
     else:
         middle, terms = serial.long_run(scores, influence)
-        # An unknown that few stretches of the rows determine has as few degrees of freedom. Its
-        # scores sum to zero within them, so with only one, the slow components show nothing.
         stretch = np.zeros(data.n, dtype=int)
-        stretch[risk.tasks[0]] = np.arange(units) * (terms + 1) // units
-        stretches = _Sums(risk, theta, felt, stretch, correct=True).corrected
-        freedom = np.minimum(stretches.freedom, terms)
-        brief = (stretches.unmeasured | (freedom < _LEAST_FREEDOM)) & felt.any(axis=1) & ~without
-        excluded["one short stretch of the rows determines it"] = brief
+        stretch[risk.tasks[0]] = serial.stretches(units, terms)
+        by_stretch = _Sums(risk, theta, felt, stretch, correct=True).corrected
+        freedom, brief = serial.freedom(by_stretch, terms)
+        excluded[serial.BRIEF] = brief = brief & felt.any(axis=1) & ~without
         without = without | brief
     matrix = response @ middle @ response.T
     dependent = kind == "cr2" and codes is None and sums.squares > exact

@@ -7,7 +7,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -20,6 +20,7 @@ from pyomo_iop.errors import NotApplicableError, listing
 from pyomo_iop.fitting.record import Record
 from pyomo_iop.inference import serial
 from pyomo_iop.inference.choices import flat_unknowns, units_of
+from pyomo_iop.inference.leverage import Corrected
 from pyomo_iop.objectives.choices.costs import costs_of
 from pyomo_iop.objectives.choices.likelihood import Likelihood, Options
 from pyomo_iop.problem.model import Model
@@ -76,12 +77,23 @@ def findings(model: Model, data: Observations, record: Record) -> tuple[list[str
     return [f"some change of {names} changes no probability"] * bool(flags.any()), flags
 
 
+def _by_stretch(scores: Array, basis: Array, terms: int) -> Corrected:
+    """Measure the stretches' leverages, with the scores' outer products for their information."""
+    rows, strengths, vectors = np.linalg.svd(scores @ basis, full_matrices=False)
+    felt = strengths**2 > _RANK * strengths.max(initial=0.0) ** 2
+    sums = Corrected(basis[:-1] @ vectors[felt].T / strengths[felt])
+    firsts = np.flatnonzero(np.diff(serial.stretches(len(rows), terms))) + 1
+    grams = np.array([part.T @ part for part in np.split(rows[:, felt], firsts)])
+    sums.add_clusters(grams, np.zeros(grams.shape[:2]))
+    return sums
+
+
 def logit_covariance(
     model: Model, data: Observations, record: Record, kind: str, codes: Array | None
-) -> tuple[Array, int, bool]:
+) -> tuple[Array, Any, bool, Array]:
     """Return the matrix, its degrees of freedom, and whether it overlooks dependent rows.
 
-    ``codes`` are the rows' clusters.
+    Last, flag the unknowns that rest on too short a stretch for hac. ``codes`` are the clusters.
     """
     information, scores, rows, moves = _sums(model, data, record, record.theta.to_numpy())
     reduced = moves.T @ information @ moves
@@ -89,8 +101,9 @@ def logit_covariance(
     felt = strengths > _RANK * strengths.max(initial=0.0)
     basis = moves @ vectors[:, felt] / np.sqrt(strengths[felt])
     inverse, rank, count = basis @ basis.T, basis.shape[1], len(rows)
+    none = np.zeros(len(basis) - 1, dtype=bool)
     if kind == "classical":
-        return inverse[:-1, :-1], max(round(data.weights[rows].sum()) - rank, 1), False
+        return inverse[:-1, :-1], max(round(data.weights[rows].sum()) - rank, 1), False, none
     if codes is not None:
         clusters = np.unique(codes[rows], return_inverse=True)[1]
         each, scores = scores, np.zeros((clusters.max() + 1, scores.shape[1]))
@@ -102,6 +115,7 @@ def logit_covariance(
     correction = units / (units - 1) * (count - 1) / (count - rank)
     if kind == "hac":
         matrix, terms = serial.long_run(influence, influence)
-        return correction * matrix, terms, False
+        freedom, brief = serial.freedom(_by_stretch(scores, basis, terms), terms)
+        return correction * matrix, freedom, False, brief & basis[:-1].any(axis=1)
     dependent = codes is None and serial.dependent(influence)
-    return correction * influence.T @ influence, min(count - rank, units - 1), dependent
+    return correction * influence.T @ influence, min(count - rank, units - 1), dependent, none

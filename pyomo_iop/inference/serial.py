@@ -12,9 +12,12 @@ from scipy.fft import dct
 from scipy.special import ndtri
 
 from pyomo_iop.algebra import Array
+from pyomo_iop.inference.leverage import Corrected
 
 _TERMS, _USUAL_CORRELATION = 0.4, 0.7  # 0.4 n^(2/3) terms suit neighbours that are so correlated
 _LEAST_TERMS = 4
+_LEAST_FREEDOM = 1.5  # two stretches give one, and three give up to two
+BRIEF = "one short stretch of the rows determines it"
 _FALSE_ALARMS = 1e-3  # the chance that independent rows are taken for dependent ones
 _MATERIAL = 0.1  # the share of the variance that dependence must add, to be worth allowing for
 
@@ -47,6 +50,21 @@ def long_run(scores: Array, influence: Array) -> tuple[Array, int]:
     terms = cosine_terms(influence)
     slowest = dct(scores, axis=0, norm="ortho")[1 : terms + 1]
     return len(scores) / terms * slowest.T @ slowest, terms
+
+
+def stretches(count: int, terms: int) -> Array:
+    """Label that many rows by their stretch. So many components tell one more stretch apart."""
+    return np.arange(count) * (terms + 1) // count
+
+
+def freedom(by_stretch: Corrected, terms: int) -> tuple[Array, Array]:
+    """Return each unknown's degrees of freedom, and flags for those that have too few.
+
+    An unknown that few stretches determine has as few degrees of freedom. Its scores sum to zero
+    within them, so with only one, the slow components show nothing.
+    """
+    degrees = np.minimum(by_stretch.freedom, terms)
+    return degrees, by_stretch.unmeasured | (degrees < _LEAST_FREEDOM)
 
 
 def dependent(series: Array) -> bool:

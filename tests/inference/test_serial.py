@@ -1,5 +1,7 @@
 """Rows in time order, and robust scales where most residuals are zero. All data is simulated."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 from discrete import pick
@@ -80,6 +82,19 @@ def test_a_logit_of_repeated_rows_gains_no_certainty():
         for times in (1, 4)
     )
     assert often.iloc[0] == pytest.approx(once.iloc[0], rel=0.25)
+
+
+@pytest.mark.parametrize("rows", [10, 150])
+def test_a_logits_effect_in_one_short_stretch_has_no_long_run_error(rows):
+    rng = np.random.default_rng(0)
+    traits = rng.normal(size=(300, 2, 2)) * (np.arange(300)[:, None, None] < [300, rows])
+    chosen = np.eye(2)[(traits.sum(axis=2) - rng.gumbel(size=(300, 2))).argmin(axis=1)]
+    forward = pick(1, 2, traits=2, theta=(None, None)).problem
+    fit = iop.estimate(forward, iop.Observations(traits.reshape(300, 4), chosen), "logit")
+    expected = fit.standard_errors("sandwich").to_numpy() * [1, 1 if rows > 10 else np.nan]
+    with nullcontext() if rows > 10 else pytest.warns(iop.IOPWarning, match="one short stretch"):
+        errors = fit.standard_errors("hac").to_numpy()
+    assert errors == pytest.approx(expected, rel=0.4, nan_ok=True)
 
 
 @pytest.mark.parametrize(
