@@ -24,11 +24,15 @@ from pyomo_iop.search.lines import axes, chord
 
 # Lengths of moves, in the unknowns' units.
 _NEAR, _FAR = 1e-4, 1e6  # the first that is tried, and that of a plateau with no end
-_ROOM, _ROOM_IN_A_CELL = 1e-3, 0.02  # the least that is worth a word; an LP always has some
+_ROOM = 1e-3  # the least that is worth a word
+# An LP always has some. If each of n rows jumps once, anywhere, the gap that holds theta has a
+# Gamma(2) law over n, with this 99th percentile. What is worth a word stays within these limits.
+_CHANCE_GAP, _ROOM_IN_A_CELL = 6.6, (0.02, 0.1)
 _STRAIGHT = 1e-2  # a flat move that stays flat this far is so not only near the estimate
 _HALVINGS = 19  # for the four digits that are shown
 _SAME = 1e-7  # of each column's spread: a change this small is that of the forward solves
 _SMOOTHING = 0.03  # the barrier's level at which an LP shows which moves it can feel at all
+_BLOCKS, _FIRST_BLOCKS = 64, 6  # of the rows; most moves change something in the first few
 _PROBE_MICROSECONDS, _FEW = 2e6, 4  # beyond that work, only a few suspect unknowns are probed
 
 
@@ -84,11 +88,14 @@ class Flatness:
         used = np.flatnonzero(data.weights > 0)
         if self._model.jumps and not (self._model.a3_violation or self._model.program.priced):
             used = used if hides_decisions(scores) else used[_distinct_rows(scores, used)]
-        self._warm = scores.forward.take(used)
         self._risk = Risk(self._model, data, Objective(scale=column_spreads(data)))
         #: The mean squared change of the fitted values, and the least that counts as one.
         self.change = change_from(scores, objective, used)
         self.same = self._risk.of_errors(_SAME)
+        count = min(len(used), _BLOCKS)
+        blocks = [np.arange(first, len(used), count) for first in range(count)]
+        self._by_block = Risk(self._model, self.change.data, self.change.objective, tasks=blocks)
+        self._warm = [scores.forward.take(used[block]) for block in blocks]
 
     @cached_property
     def directions(self) -> Directions:
@@ -106,28 +113,41 @@ class Flatness:
         return np.where(np.isfinite(space.upper - space.lower), space.width, self.directions.unit)
 
     def _unchanged(self, moves: Array) -> Array:
-        points = self._theta + moves
-        changes = self.change(points, warm=[self._warm] * len(points)).value
-        return (changes <= self.same) & self._model.space.contains(points, 1e-7)
+        return self._try(moves, np.ones((len(moves), len(self._warm)), dtype=bool))[0]
 
-    def _extents(self, moves: Array) -> Array:
-        """Return how often each move can be made, back and forth, with no decision changed."""
+    def _try(self, moves: Array, suspects: Array) -> tuple[Array, Array]:
+        """Flag the moves that change none of their ``suspects``, which are blocks of rows.
+
+        Also return the suspects that are left: a block that a move does not change is not changed
+        by a shorter one, and after a move that fails, only shorter ones are of interest.
+        """
+        points, cleared = self._theta + moves, np.zeros(suspects.shape, dtype=bool)
+        same = self._model.space.contains(points, 1e-7)
+        first = suspects.cumsum(axis=1) <= _FIRST_BLOCKS
+        for stage in (first, ~first):
+            which, blocks = np.nonzero(suspects & stage & same[:, None])
+            found = self._by_block(points[which], blocks, warm=[self._warm[k] for k in blocks])
+            cleared[which, blocks] = found.value <= self.same
+            same[which[~cleared[which, blocks]]] = False
+        return same, suspects & (same[:, None] | ~cleared)
+
+    def _extents(self, moves: Array, room: float) -> Array:
+        """Return how often each move can be made, back and forth, with no decision changed.
+
+        Where the two come to no more than ``room``, they are not followed to their ends.
+        """
         moves = np.vstack([-moves, moves])
         ends = chord(self._model.space, np.tile(self._theta, (len(moves), 1)), moves)[1]
-        reach, live = np.zeros(len(moves)), np.flatnonzero(ends > _NEAR)
-        live = live[self._unchanged(_NEAR * moves[live])] if live.size else live
-        if not live.size:
-            return reach.reshape(2, -1)
-        low, high = np.full(len(live), _NEAR), np.minimum(ends[live], _FAR)
-        whole = self._unchanged(high[:, None] * moves[live])
-        reach[live[whole]] = ends[live[whole]]
-        live, low, high = live[~whole], low[~whole], high[~whole]
-        for _ in range(_HALVINGS if live.size else 0):
-            middle = np.sqrt(low * high)
-            same = self._unchanged(middle[:, None] * moves[live])
-            low, high = np.where(same, middle, low), np.where(same, high, middle)
-        reach[live] = low
-        return reach.reshape(2, -1)
+        passed, failed = np.zeros(len(moves)), np.full(len(moves), np.inf)
+        suspects = np.ones((len(moves), len(self._warm)), dtype=bool)
+        for fixed in (room / 2, room, _FAR, _NEAR, *[None] * _HALVINGS):
+            middles = np.sqrt(passed * np.where(np.isinf(failed), 0.0, failed))
+            trials = middles if fixed is None else np.minimum(fixed, ends)
+            possible = np.tile(np.minimum(failed, ends).reshape(2, -1).sum(axis=0) > room, 2)
+            live = np.flatnonzero(possible & (trials > passed) & (trials < failed))
+            same, suspects[live] = self._try(trials[live, None] * moves[live], suspects[live])
+            passed[live[same]], failed[live[~same]] = trials[live[same]], trials[live[~same]]
+        return np.where(passed >= _FAR, ends, passed).reshape(2, -1)
 
     def _interval(self, k: int, low: float, high: float) -> str:
         space, name = self._model.space, self._model.unknowns[k]
@@ -153,12 +173,13 @@ class Flatness:
             which &= directions.involved(directions.flat)
             which &= which.cumsum() <= _FEW
         chosen = np.flatnonzero(which)
-        back, forth = self._extents(moves[chosen]) * np.diag(moves)[chosen]
-        room = (_ROOM_IN_A_CELL if model.jumps else _ROOM) * np.diag(moves)
+        in_a_cell = float(np.clip(_CHANCE_GAP / self._risk.sizes[0], *_ROOM_IN_A_CELL))
+        room = in_a_cell if model.jumps else _ROOM
+        back, forth = self._extents(moves[chosen], room)
         return {
-            k: self._interval(k, theta[k] - left, theta[k] + right)
+            k: self._interval(k, theta[k] - left * moves[k, k], theta[k] + right * moves[k, k])
             for k, left, right in zip(chosen.tolist(), back, forth, strict=True)
-            if left + right > room[k]
+            if left + right > room
         }
 
     def _free_scale(self, known: Array) -> Array:

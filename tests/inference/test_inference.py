@@ -74,9 +74,9 @@ def test_copies_of_a_row_add_no_certainty_if_clustered():
 
 
 def test_intervals_are_calibrated():
-    hits = 0
-    for seed in range(100):
-        forward, data, _ = synthetic.fop_b(200, seed=seed, noise=0.3)
+    hits, (forward, rows, _) = 0, synthetic.fop_b(100 * 200, noise=0.3)
+    for sample in np.arange(rows.n).reshape(100, 200):
+        data = rows.take(sample)
         fit = iop.estimate(forward, data, "least_squares", starts=1)
         lower, upper = fit.confidence_intervals(0.8).iloc[0]
         hits += lower <= 0.5 <= upper

@@ -69,6 +69,7 @@ def test_a_constant_for_every_option_is_not_identified(trips):
     _, traits, chosen = trips
     fit = fitted(np.dstack([traits, 1 - traits[:, :, :3].sum(axis=2)]), chosen)
     assert fit.diagnostics.undetermined == ["theta[0]", "theta[1]", "theta[2]", "theta[6]"]
+    assert "changes no probability" in " ".join(fit.warnings)
 
 
 def test_too_many_options_are_refused():

@@ -1,5 +1,6 @@
 """A fit, its errors and its diagnostics follow a change of units or of origin."""
 
+import functools
 import re
 
 import numpy as np
@@ -16,7 +17,8 @@ class Units:
 
     def __init__(self, seed=None):
         rng = np.random.default_rng(seed or 0)
-        powers = 0 if seed is None else 9
+        self.changed = seed is not None
+        powers = 9 * self.changed
 
         def draw(count):
             return 10.0 ** rng.uniform(-powers, powers, count)
@@ -66,9 +68,20 @@ class Units:
     def fit(self, kind, **options):
         rng = np.random.default_rng(0)
         u = rng.uniform(0, 1, (60, 2))
-        y = Units().problem(kind).solve(u, TRUTH).x + 0.03 * rng.normal(size=(60, 3))
+        y = plain_problem(kind).solve(u, TRUTH).x + 0.03 * rng.normal(size=(60, 3))
         data = iop.Observations(self.u0 + self.u * u, self.x0 + self.x * y)
-        return iop.estimate(self.problem(kind), data, **options)
+        forward = self.problem(kind) if self.changed else plain_problem(kind)
+        return iop.estimate(forward, data, **options)
+
+
+@functools.cache
+def plain_problem(kind):
+    return Units().problem(kind)
+
+
+@functools.cache
+def plain_fit(kind):
+    return Units().fit(kind)
 
 
 def without_numbers(fit):
@@ -80,7 +93,7 @@ def without_numbers(fit):
 @pytest.mark.parametrize("kind", ["box", "budget", "simplex", "on a bound", "unidentified", "LP"])
 def test_a_fit_follows_the_units(kind, seed):
     units = Units(seed)
-    plain, other = Units().fit(kind), units.fit(kind)
+    plain, other = plain_fit(kind), units.fit(kind)
     assert other.status == plain.status
     assert other.prediction_risk / units.x**2 == pytest.approx(plain.prediction_risk, rel=1e-6)
     assert without_numbers(other) == without_numbers(plain)

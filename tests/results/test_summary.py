@@ -77,8 +77,9 @@ def test_a_column_dominates_by_its_units_and_not_by_its_noise(unit, noise, fires
 def test_a_gross_row_few_informative_rows_and_an_edge(fires):
     noise, u = np.random.default_rng(0).normal(0, 0.1, 100), np.arange(100)
 
+    forward = problem(lambda m: (m.x - m.theta - m.u) ** 2, (None, 200))
+
     def text(y, u=u, method="least_squares", **options):
-        forward = problem(lambda m: (m.x - m.theta - m.u) ** 2, (None, 200))
         return text_of(iop.estimate(forward, iop.Observations(u, y + noise), method, **options))
 
     assert ("Row 7 makes up" in text(1 + u + (u == 7) * (9 if fires else 0.5))) == fires
