@@ -41,7 +41,6 @@ from pyomo_iop.workflows.leader.proof import prove
 from pyomo_iop.workflows.leader.search import search
 
 _RESAMPLES = 100
-_STEPS = ("floor", "ceil", "Expr_if")
 
 
 class Design:
@@ -121,8 +120,8 @@ class Design:
         return f"<Design: {inputs}; value {self.value:.6g}, {self.status}>"
 
 
-def _read(model: Any, fitted: Model, goal: Any) -> tuple[Model, ca.Function, bool]:
-    """Return the follower, which observes the goal's decisions; the goal; and if it has steps."""
+def _read(model: Any, fitted: Model, goal: Any) -> tuple[Model, ca.Function]:
+    """Return the follower, which observes the goal's decisions, and the goal as a function."""
     inputs, unknowns = (members_named(model, names) for names in (fitted.inputs, fitted.unknowns))
     if not getattr(goal, "is_numeric_type", bool)() or goal.is_indexed():
         raise OptionError(f"goal must be a Pyomo expression with one value, got {goal!r}")
@@ -149,7 +148,7 @@ def _read(model: Any, fitted: Model, goal: Any) -> tuple[Model, ca.Function, boo
         function = ca.Function("goal", symbols, [translate(goal, "goal")])
     except ModelError as error:
         raise OptionError(str(error)) from error
-    return follower, function, any(name in _STEPS for name, _ in translate.kinks)
+    return follower, function
 
 
 def _box(choose: Any, model: Model) -> ParameterSpace:
@@ -206,7 +205,7 @@ def design(
     if not isinstance(sense, int) or sense not in (pyo.minimize, pyo.maximize):
         raise OptionError(f"sense must be pyo.minimize or pyo.maximize, got {sense!r}")
     level = _checks.fraction("level", level)
-    follower, function, stepped = _read(model, fit._general, goal)
+    follower, function = _read(model, fit._general, goal)
     space, theta = _box(choose, follower), fit.theta.to_numpy()
     chosen = [follower.inputs.index(name) for name in space.names]
     members = members_named(model, follower.inputs)
@@ -226,5 +225,5 @@ def design(
     corners[:, chosen] = np.repeat([space.lower, space.upper], len(u), axis=0)
     follower = follower.for_inputs(corners)
     follower.convexity.check(corners, theta)
-    leader = Leader(follower, function, stepped, space, int(sense))
+    leader = Leader(follower, function, space, int(sense))
     return Design(fit, leader, corners[: len(u)], level)

@@ -68,10 +68,12 @@ def test_a_smooth_follower_is_searched_and_nothing_is_claimed(fit):
     assert (best.status, best.bound) == ("local", None) and "not piecewise linear" in best.reason
 
 
-def test_a_goal_with_steps_keeps_off_their_edges(fit):
+def test_a_design_keeps_off_the_edge_of_a_step(fit):
     m, worth = buyer(), fit.theta.iloc[0]
     best = iop.design(m, fit, (2 - m.u) * pyo.floor(m.x), {"u": (0, 10)})
     assert worth - 4 - 1e-3 < best.inputs["u"] < worth - 4 - 1e-5 and best.status == "local"
+    m.cost.set_value(m.x**2 / 2 - (m.theta - pyo.floor(m.u)) * m.x)  # a buyer who overlooks cents
+    assert 6 - 1e-3 < iop.design(m, fit, -m.u * m.x, {"u": (0, 10)}).inputs["u"] < 6 - 1e-5
 
 
 @pytest.mark.parametrize(

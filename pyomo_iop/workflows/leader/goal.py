@@ -8,7 +8,9 @@ import casadi as ca
 import numpy as np
 
 from pyomo_iop.algebra import Array
+from pyomo_iop.algebra.graph import Polynomials, operands
 from pyomo_iop.algebra.kernel import Kernel
+from pyomo_iop.algebra.tape import column, select
 from pyomo_iop.forward.compiled import Solution, columns
 from pyomo_iop.forward.routes import route_of
 from pyomo_iop.objectives.batch import BatchLoss, Terms
@@ -17,6 +19,20 @@ from pyomo_iop.problem.space import ParameterSpace
 
 #: How far a design keeps from a jump, in the ranges of the chosen inputs.
 MARGIN = 1e-5
+_STEPS = ca.OP_FLOOR, ca.OP_CEIL, ca.OP_LT, ca.OP_LE, ca.OP_EQ
+
+
+def _has_steps(expressions: ca.SX, variables: ca.SX) -> bool:
+    """Whether a floor, a ceiling or a condition acts on the variables."""
+    degree, pending, seen = Polynomials(variables).degree, expressions.elements(), set()
+    while pending:
+        node = pending.pop()
+        if node.element_hash() not in seen and degree(node):
+            if node.op() in _STEPS:
+                return True
+            seen.add(node.element_hash())
+            pending += operands(node)
+    return False
 
 
 class Leader(NamedTuple):
@@ -26,8 +42,6 @@ class Leader(NamedTuple):
     follower: Model
     #: ``(observed, inputs, unknowns) ->`` one row's goal.
     goal: ca.Function
-    #: Whether that function has steps, such as a floor.
-    stepped: bool
     #: The ranges of the chosen inputs.
     box: ParameterSpace
     sign: float
@@ -40,7 +54,12 @@ class Leader(NamedTuple):
     @property
     def smooth(self) -> bool:
         """Whether the mean goal has no jumps."""
-        return self.follower.curved and not self.stepped
+        program = self.follower.program
+        chosen = select(program.parameters, self.chosen)
+        return self.follower.curved and not (
+            _has_steps(column([program.f, program.constraints]), chosen)
+            or _has_steps(self.loss, column([program.x, chosen]))
+        )
 
     @property
     def loss(self) -> ca.SX:
