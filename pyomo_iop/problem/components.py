@@ -87,7 +87,16 @@ def flatten(model: Any, components: Any, role: str) -> list[Any]:
 
 def idle_inputs(inputs: list[Any], used: list[bool]) -> list[str]:
     """Warn of inputs that reach nothing, so that their data changes no decision."""
-    names = [member.name for member, reaches in zip(inputs, used, strict=True) if not reaches]
+    pairs = list(zip(inputs, used, strict=True))
+    in_use = {id(member.parent_component()) for member, reaches in pairs if reaches}
+
+    def diagonal(member: Any) -> bool:
+        """A table of distances has one, and no use for it."""
+        index = member.index()
+        square = isinstance(index, tuple) and len(index) == 2 and index[0] == index[1]
+        return square and id(member.parent_component()) in in_use
+
+    names = [member.name for member, reaches in pairs if not (reaches or diagonal(member))]
     if not names:
         return []
     return [

@@ -60,3 +60,16 @@ def test_an_input_outside_its_domain(domain, bad, recwarn):
         iop.risk(problem, iop.Observations([1, bad], [2, 3]), 2)
     with pytest.warns(iop.IOPWarning, match="u is outside its domain"):
         problem.solve([bad], 2)
+
+
+@pytest.mark.parametrize("both_ways", [True, False])
+def test_an_idle_input_is_named_unless_it_is_on_a_diagonal(both_ways, recwarn):
+    m = pyo.ConcreteModel()
+    m.km = pyo.Param(range(2), range(2), mutable=True, initialize=1)
+    m.x, m.theta = pyo.Var(), pyo.Var()
+    m.cost = pyo.Objective(
+        expr=(m.x - m.theta - m.km[0, 1] - (m.km[1, 0] if both_ways else 0)) ** 2
+    )
+    iop.ForwardProblem(m, [m.km], [m.theta])
+    said = [str(warning.message)[:25] for warning in recwarn]
+    assert said == ["The input km[1,0] appears"] * (not both_ways)
