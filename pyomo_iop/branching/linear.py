@@ -13,10 +13,10 @@ from pyomo_iop.algebra.planes import distinct_planes
 from pyomo_iop.algebra.tape import column, select
 from pyomo_iop.branching.simplices import Bounder, Node, Split, crosses, gram
 from pyomo_iop.data import Observations
-from pyomo_iop.forward.compiled import SOLVED, Solution, columns
-from pyomo_iop.forward.convex import projector_of
-from pyomo_iop.forward.engine import Engine
+from pyomo_iop.forward.convex.engine import Engine
+from pyomo_iop.forward.convex.route import projector_of
 from pyomo_iop.forward.route import parameter_columns
+from pyomo_iop.forward.solution import SOLVED, Solution, columns
 from pyomo_iop.objectives.objective import Objective
 from pyomo_iop.problem.model import Model
 from pyomo_iop.problem.program import Program

@@ -33,8 +33,8 @@ from pyomo_iop.branching.cache import Cache
 from pyomo_iop.branching.compliance import Compliance
 from pyomo_iop.branching.simplices import Bounder, Node, Split, gram, largest_entry
 from pyomo_iop.data import Observations
-from pyomo_iop.forward.compiled import SOLVED, columns
-from pyomo_iop.forward.convex import row_multipliers
+from pyomo_iop.forward.convex.route import row_multipliers
+from pyomo_iop.forward.solution import SOLVED, columns
 from pyomo_iop.objectives.objective import Objective
 from pyomo_iop.problem.model import Model
 

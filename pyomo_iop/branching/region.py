@@ -18,10 +18,10 @@ from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.tape import column
 from pyomo_iop.data import Observations
 from pyomo_iop.errors import NotApplicableError
-from pyomo_iop.forward.compiled import INFEASIBLE, SOLVED
-from pyomo_iop.forward.convex import engine_of
-from pyomo_iop.forward.engine import Engine
+from pyomo_iop.forward.convex.engine import Engine
+from pyomo_iop.forward.convex.route import engine_of
 from pyomo_iop.forward.route import parameter_columns
+from pyomo_iop.forward.solution import INFEASIBLE, SOLVED
 from pyomo_iop.problem.model import Model
 from pyomo_iop.problem.program import Program
 from pyomo_iop.problem.space import ParameterSpace

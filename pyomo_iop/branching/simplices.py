@@ -15,9 +15,9 @@ from pyomo_iop.algebra.dense_qp import solve_qps
 from pyomo_iop.algebra.kernel import Kernel
 from pyomo_iop.algebra.magnitude import magnitude
 from pyomo_iop.data import Observations
-from pyomo_iop.forward.compiled import columns
-from pyomo_iop.forward.convex import engine_of
+from pyomo_iop.forward.convex.route import engine_of
 from pyomo_iop.forward.route import parameter_columns
+from pyomo_iop.forward.solution import columns
 from pyomo_iop.objectives.objective import Objective
 from pyomo_iop.objectives.risk import Risk
 from pyomo_iop.problem.model import Model

@@ -12,8 +12,8 @@ from pyomo_iop.algebra.tape import involves
 from pyomo_iop.errors import NotApplicableError, SolverError, listing
 from pyomo_iop.fitting.job import Job
 from pyomo_iop.fitting.starts import given_start
-from pyomo_iop.forward.compiled import SOLVED
 from pyomo_iop.forward.route import parameter_columns
+from pyomo_iop.forward.solution import SOLVED
 from pyomo_iop.objectives.choices.chosen import Chosen
 from pyomo_iop.objectives.choices.costs import costs_of
 from pyomo_iop.objectives.choices.weak_prior import WeakPrior

@@ -12,7 +12,7 @@ from pyomo_iop._clock import Clock
 from pyomo_iop.algebra import Array
 from pyomo_iop.data import Observations
 from pyomo_iop.errors import NotApplicableError, SolverError
-from pyomo_iop.forward.compiled import STATUS_NAMES
+from pyomo_iop.forward.solution import STATUS_NAMES
 from pyomo_iop.objectives.objective import RISK, Objective
 from pyomo_iop.objectives.risk import Risk
 from pyomo_iop.objectives.scores import Scores

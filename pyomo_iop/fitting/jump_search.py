@@ -11,8 +11,8 @@ from pyomo_iop.algebra import Array
 from pyomo_iop.fitting import judge, smooth_search
 from pyomo_iop.fitting.job import Job, Outcome
 from pyomo_iop.fitting.starts import sample_counts
-from pyomo_iop.forward.compiled import Solution
 from pyomo_iop.forward.route import parameter_columns
+from pyomo_iop.forward.solution import Solution
 from pyomo_iop.objectives.choices.costs import costs_of
 from pyomo_iop.objectives.choices.weak_prior import WeakPrior
 from pyomo_iop.objectives.risk import Risk

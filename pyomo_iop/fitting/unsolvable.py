@@ -13,10 +13,10 @@ from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.tape import column, depends, select
 from pyomo_iop.data import Observations
 from pyomo_iop.errors import SolverError, listing
-from pyomo_iop.forward.compiled import INFEASIBLE, SOLVED
-from pyomo_iop.forward.engine import Engine
+from pyomo_iop.forward.convex.engine import Engine
 from pyomo_iop.forward.route import parameter_columns
 from pyomo_iop.forward.routes import route_of
+from pyomo_iop.forward.solution import INFEASIBLE, SOLVED
 from pyomo_iop.problem.model import Model
 from pyomo_iop.problem.program import Program
 

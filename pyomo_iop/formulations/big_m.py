@@ -18,8 +18,8 @@ import numpy as np
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.kernel import Kernel
 from pyomo_iop.algebra.tape import column, entries, involves, select
-from pyomo_iop.forward.compiled import SOLVED
-from pyomo_iop.forward.engine import Engine
+from pyomo_iop.forward.convex.engine import Engine
+from pyomo_iop.forward.solution import SOLVED
 from pyomo_iop.problem.model import Model
 from pyomo_iop.problem.program import Program
 

@@ -23,7 +23,7 @@ from pyomo_iop.formulations.factors import add_factors, assign_factors
 from pyomo_iop.formulations.scaling import Scales
 from pyomo_iop.formulations.snapshot import Snapshot
 from pyomo_iop.forward.arguments import theta_vector
-from pyomo_iop.forward.convex import row_multipliers
+from pyomo_iop.forward.convex.route import row_multipliers
 from pyomo_iop.forward.route import parameter_columns
 from pyomo_iop.objectives.losses.base import Cell
 from pyomo_iop.objectives.objective import RISK, Objective

@@ -17,7 +17,7 @@ from pyomo_iop.algebra.kernel import Kernel
 from pyomo_iop.algebra.tape import column
 from pyomo_iop.data import Observations
 from pyomo_iop.data.spread import spread
-from pyomo_iop.forward.convex import engine_of
+from pyomo_iop.forward.convex.route import engine_of
 from pyomo_iop.forward.route import parameter_columns
 from pyomo_iop.problem.model import Model
 from pyomo_iop.problem.program import Program

@@ -25,7 +25,7 @@ from pyomo_iop.algebra import Array
 from pyomo_iop.formulations.dual import add_dual, assign_dual
 from pyomo_iop.formulations.expressions import Template
 from pyomo_iop.formulations.frame import Formulation
-from pyomo_iop.forward.convex import engine_of, row_multipliers
+from pyomo_iop.forward.convex.route import engine_of, row_multipliers
 from pyomo_iop.forward.route import parameter_columns
 from pyomo_iop.objectives.points import Points
 from pyomo_iop.objectives.surrogates import kkt_residuals, linearised

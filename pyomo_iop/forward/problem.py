@@ -15,10 +15,10 @@ from pyomo_iop.algebra.kernel import Kernel, SparseKernel
 from pyomo_iop.algebra.tape import column
 from pyomo_iop.errors import NotApplicableError, OptionError, listing
 from pyomo_iop.forward.arguments import input_matrix, theta_vector
-from pyomo_iop.forward.compiled import SOLVED, STATUS_NAMES, Solution
-from pyomo_iop.forward.convex import engine_of, row_multipliers
+from pyomo_iop.forward.convex.route import engine_of, row_multipliers
 from pyomo_iop.forward.route import parameter_columns
 from pyomo_iop.forward.routes import route_of
+from pyomo_iop.forward.solution import SOLVED, STATUS_NAMES, Solution
 from pyomo_iop.problem.building import read
 from pyomo_iop.problem.model import Model
 from pyomo_iop.reductions.rewriting import REDUCTIONS

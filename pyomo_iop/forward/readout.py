@@ -11,7 +11,8 @@ from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.kernel import Kernel, SparseKernel
 from pyomo_iop.algebra.sparse_batch import SparseBatch
 from pyomo_iop.algebra.tape import column, depends, involves, select
-from pyomo_iop.forward.compiled import Compiled, Solution
+from pyomo_iop.forward.convex.kkt.compiled import Compiled
+from pyomo_iop.forward.solution import Solution
 
 
 class Readout:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_iop.algebra import Array
-from pyomo_iop.forward.compiled import SOLVED, STATUS_NAMES, Solution
+from pyomo_iop.forward.solution import SOLVED, STATUS_NAMES, Solution
 from pyomo_iop.problem.model import Model
 
 _SAME_RATE = 1e-7  # of what the unknowns' ranges put at stake in a case

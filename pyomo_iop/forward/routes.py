@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from pyomo_iop.forward.convex import ConvexRoute
+from pyomo_iop.forward.convex.route import ConvexRoute
 from pyomo_iop.forward.integer.route import IntegerRoute
 from pyomo_iop.forward.route import Route
 from pyomo_iop.problem.model import Model

@@ -8,9 +8,9 @@ from pyomo_iop.algebra import Array
 from pyomo_iop.data.spread import column_spreads
 from pyomo_iop.errors import listing
 from pyomo_iop.fitting.choices import not_affine
-from pyomo_iop.forward.compiled import SOLVED, columns
 from pyomo_iop.forward.integer.route import integer_route
 from pyomo_iop.forward.route import parameter_columns
+from pyomo_iop.forward.solution import SOLVED, columns
 from pyomo_iop.objectives.choices.chosen import Chosen, whole_cells
 from pyomo_iop.objectives.choices.costs import costs_of
 from pyomo_iop.objectives.objective import PREDICTION_RISK

@@ -11,9 +11,9 @@ from pyomo_iop.algebra import Array
 from pyomo_iop.data.spread import column_spreads
 from pyomo_iop.errors import listing
 from pyomo_iop.fitting.record import Record
-from pyomo_iop.forward.barrier.form import Form, Sizes
-from pyomo_iop.forward.compiled import SOLVED, Solution, columns
+from pyomo_iop.forward.convex.barrier.form import Form, Sizes
 from pyomo_iop.forward.route import parameter_columns
+from pyomo_iop.forward.solution import SOLVED, Solution, columns
 from pyomo_iop.inference import logit
 from pyomo_iop.inference.choices import Probes, choice_figures
 from pyomo_iop.inference.dominance import gross_rows, loud_columns

@@ -12,8 +12,8 @@ from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.tape import column, involves, select
 from pyomo_iop.data.spread import column_spreads
 from pyomo_iop.errors import listing
-from pyomo_iop.forward.barrier.form import Form, Sizes
-from pyomo_iop.forward.compiled import columns
+from pyomo_iop.forward.convex.barrier.form import Form, Sizes
+from pyomo_iop.forward.solution import columns
 from pyomo_iop.inference.directions import Directions
 from pyomo_iop.objectives.objective import PREDICTION_RISK, RISK, Objective
 from pyomo_iop.objectives.risk import Risk

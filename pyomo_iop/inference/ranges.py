@@ -30,11 +30,11 @@ from pyomo_iop.algebra.tape import column, involves
 from pyomo_iop.algebra.varying import Varying
 from pyomo_iop.errors import NotApplicableError, SolverError
 from pyomo_iop.fitting.record import Record
-from pyomo_iop.forward.barrier.centre import price_flags
-from pyomo_iop.forward.barrier.form import Form, Sizes
-from pyomo_iop.forward.compiled import SOLVED, columns
-from pyomo_iop.forward.convex import row_multipliers
+from pyomo_iop.forward.convex.barrier.centre import price_flags
+from pyomo_iop.forward.convex.barrier.form import Form, Sizes
+from pyomo_iop.forward.convex.route import row_multipliers
 from pyomo_iop.forward.route import parameter_columns
+from pyomo_iop.forward.solution import SOLVED, columns
 from pyomo_iop.inference.choices import units_of
 from pyomo_iop.inference.diagnostics import Diagnostics
 from pyomo_iop.inference.flatness import Flatness, change_from, hides_decisions

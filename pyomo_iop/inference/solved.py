@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from pyomo_iop.algebra import Array
-from pyomo_iop.forward.compiled import columns
+from pyomo_iop.forward.solution import columns
 from pyomo_iop.objectives.objective import Objective
 from pyomo_iop.objectives.risk import Linearised, Risk
 from pyomo_iop.objectives.scores import Scores

@@ -15,8 +15,8 @@ from pyomo_iop.algebra import Array
 from pyomo_iop.data import Observations
 from pyomo_iop.fitting.job import Job, Outcome, infinite_risks, nothing_found
 from pyomo_iop.fitting.minimum import calibrate
-from pyomo_iop.forward.compiled import STATUS_NAMES
 from pyomo_iop.forward.routes import route_of
+from pyomo_iop.forward.solution import STATUS_NAMES
 from pyomo_iop.objectives.objective import Objective
 from pyomo_iop.objectives.risk import Risk
 from pyomo_iop.problem.model import Model, vanishing_cost

@@ -11,7 +11,7 @@ import numpy as np
 
 from pyomo_iop._clock import check_time
 from pyomo_iop.algebra import Array
-from pyomo_iop.forward.compiled import FAILED, SOLVED, STATUS_NAMES, Solution, columns
+from pyomo_iop.forward.solution import FAILED, SOLVED, STATUS_NAMES, Solution, columns
 
 _FEW_UNKNOWNS = 24
 

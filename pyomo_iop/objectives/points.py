@@ -14,9 +14,9 @@ from pyomo_iop.algebra.tape import column, depends, entries
 from pyomo_iop.data import Observations
 from pyomo_iop.data.denoising import Smoother, check_bandwidth
 from pyomo_iop.errors import DataError, NotApplicableError, OptionError, listing
-from pyomo_iop.forward.compiled import SOLVED, columns
-from pyomo_iop.forward.convex import engine_of, projector_of
+from pyomo_iop.forward.convex.route import engine_of, projector_of
 from pyomo_iop.forward.route import parameter_columns
+from pyomo_iop.forward.solution import SOLVED, columns
 from pyomo_iop.problem.model import Model
 
 _INWARD = 0.01  # how far a point on the edge of the domain is moved towards an optimal one

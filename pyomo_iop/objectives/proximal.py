@@ -8,7 +8,7 @@ import numpy as np
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.kernel import Kernel
 from pyomo_iop.algebra.tape import column
-from pyomo_iop.forward.engine import Engine
+from pyomo_iop.forward.convex.engine import Engine
 from pyomo_iop.forward.route import parameter_columns
 from pyomo_iop.problem.model import Model
 from pyomo_iop.problem.program import Program

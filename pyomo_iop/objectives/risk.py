@@ -11,9 +11,9 @@ import numpy as np
 from pyomo_iop.algebra import Array
 from pyomo_iop.data import Observations
 from pyomo_iop.data.spread import column_spreads
-from pyomo_iop.forward.compiled import SOLVED, Solution, columns
 from pyomo_iop.forward.route import Ties, parameter_columns
 from pyomo_iop.forward.routes import route_of
+from pyomo_iop.forward.solution import SOLVED, Solution, columns
 from pyomo_iop.objectives.batch import BatchLoss, Evaluation, Terms
 from pyomo_iop.objectives.closed_form import ClosedForm
 from pyomo_iop.objectives.objective import RISK, Objective

@@ -12,10 +12,10 @@ from pyomo_iop.algebra import Array
 from pyomo_iop.data import Observations
 from pyomo_iop.errors import SolverError
 from pyomo_iop.forward.arguments import bind_data, theta_vector
-from pyomo_iop.forward.compiled import FAILED, SOLVED, Solution
 from pyomo_iop.forward.problem import ForwardProblem, model_of
 from pyomo_iop.forward.route import Ties, parameter_columns
 from pyomo_iop.forward.routes import route_of
+from pyomo_iop.forward.solution import FAILED, SOLVED, Solution
 from pyomo_iop.objectives.closed_form import ClosedForm
 from pyomo_iop.objectives.objective import RISK, Objective
 from pyomo_iop.objectives.risk import Risk

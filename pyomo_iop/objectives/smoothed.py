@@ -12,12 +12,12 @@ from pyomo_iop.algebra.kernel import Kernel
 from pyomo_iop.algebra.tape import select
 from pyomo_iop.algebra.varying import Varying
 from pyomo_iop.data import Observations
-from pyomo_iop.forward.barrier.centre import observed_cells
-from pyomo_iop.forward.barrier.form import Form
-from pyomo_iop.forward.barrier.path import Barrier, Cells, Point, Target
-from pyomo_iop.forward.compiled import SOLVED, Solution, columns
+from pyomo_iop.forward.convex.barrier.centre import observed_cells
+from pyomo_iop.forward.convex.barrier.form import Form
+from pyomo_iop.forward.convex.barrier.path import Barrier, Cells, Point, Target
 from pyomo_iop.forward.route import parameter_columns
 from pyomo_iop.forward.routes import route_of
+from pyomo_iop.forward.solution import SOLVED, Solution, columns
 from pyomo_iop.objectives.batch import BatchLoss, Evaluation, Terms
 from pyomo_iop.objectives.points import costly_decisions
 from pyomo_iop.objectives.risk import Risk

@@ -12,10 +12,10 @@ from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.kernel import Kernel
 from pyomo_iop.algebra.tape import column, select
 from pyomo_iop.data import Observations
-from pyomo_iop.forward.compiled import Solution, columns
-from pyomo_iop.forward.convex import engine_of
-from pyomo_iop.forward.engine import Engine
-from pyomo_iop.forward.sensitivity import SparseKernel
+from pyomo_iop.forward.convex.engine import Engine
+from pyomo_iop.forward.convex.kkt.sensitivity import SparseKernel
+from pyomo_iop.forward.convex.route import engine_of
+from pyomo_iop.forward.solution import Solution, columns
 from pyomo_iop.objectives.batch import BatchLoss, Terms
 from pyomo_iop.objectives.proximal import natural_rho, proximal, proximal_engine
 from pyomo_iop.problem.model import Model

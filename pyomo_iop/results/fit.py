@@ -28,10 +28,10 @@ from pyomo_iop.errors import (
 from pyomo_iop.fitting.record import Record
 from pyomo_iop.fitting.unsolvable import REASON, usable_rows
 from pyomo_iop.forward.arguments import ColumnNames, bind_data, input_matrix
-from pyomo_iop.forward.compiled import STATUS_NAMES
 from pyomo_iop.forward.problem import ForwardProblem, model_of
 from pyomo_iop.forward.route import parameter_columns
 from pyomo_iop.forward.routes import route_of
+from pyomo_iop.forward.solution import STATUS_NAMES
 from pyomo_iop.inference import asymptotics, bootstrap, prediction, profiles, ranges
 from pyomo_iop.inference.asymptotics import Covariance
 from pyomo_iop.inference.derived import Derived

@@ -12,9 +12,9 @@ from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.dense_qp import solve_qps
 from pyomo_iop.algebra.planes import distinct_planes
 from pyomo_iop.data import Observations
-from pyomo_iop.forward.compiled import SOLVED, columns
 from pyomo_iop.forward.route import parameter_columns
 from pyomo_iop.forward.routes import route_of
+from pyomo_iop.forward.solution import SOLVED, columns
 from pyomo_iop.objectives.risk import Risk
 from pyomo_iop.objectives.surrogates import cost_and_slope
 from pyomo_iop.problem.model import Model

@@ -8,11 +8,11 @@ from hypothesis import strategies as st
 from scipy.optimize import linprog
 
 import pyomo_iop as iop
-from pyomo_iop.forward.compiled import SOLVED
-from pyomo_iop.forward.convex import projector_of
+from pyomo_iop.forward.convex.route import projector_of
 from pyomo_iop.forward.problem import model_of
 from pyomo_iop.forward.route import parameter_columns
 from pyomo_iop.forward.routes import route_of
+from pyomo_iop.forward.solution import SOLVED
 
 
 def plants(observed, bend=0.0, sense=pyo.minimize):

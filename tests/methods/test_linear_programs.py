@@ -11,7 +11,7 @@ from models import merit_order, read
 
 import pyomo_iop as iop
 from pyomo_iop import _clock
-from pyomo_iop.forward.engine import Engine
+from pyomo_iop.forward.convex.engine import Engine
 
 COSTS = np.array([20, 35, 28, 50])
 

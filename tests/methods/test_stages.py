@@ -11,7 +11,7 @@ from models import merit_order, problem, read
 
 import pyomo_iop as iop
 from pyomo_iop import synthetic
-from pyomo_iop.forward.engine import Engine
+from pyomo_iop.forward.convex.engine import Engine
 
 TRUTH = np.array([1.0, 3.0, 6.0])
 

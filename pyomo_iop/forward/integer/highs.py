@@ -10,7 +10,6 @@ import numpy as np
 
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.highs import Columns, load, new_highs, run
-from pyomo_iop.forward.compiled import FAILED, INFEASIBLE, SOLVED, UNBOUNDED, UNDEFINED
 from pyomo_iop.forward.integer.affine import Affine
 from pyomo_iop.forward.integer.frame import Frame
 from pyomo_iop.forward.integer.oracle import Oracle
@@ -26,6 +25,7 @@ from pyomo_iop.forward.integer.scaled import (
 )
 from pyomo_iop.forward.integer.scip import Scip
 from pyomo_iop.forward.integer.tree import ABSOLUTE_GAP, RELATIVE_GAP, STATUSES, Tree
+from pyomo_iop.forward.solution import FAILED, INFEASIBLE, SOLVED, UNBOUNDED, UNDEFINED
 
 _LARGEST_M = 1e6  # in a scaled row; beyond it, the tolerance on whole numbers switches the row off
 _CERTIFIED = 1e-8  # of the costs at stake: how far above the solver's bound an answer may lie

@@ -13,11 +13,11 @@ from pyomo_iop._clock import check_time
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.kernel import Kernel
 from pyomo_iop.errors import NotApplicableError
-from pyomo_iop.forward.compiled import FAILED, INFEASIBLE, SOLVED, UNBOUNDED, UNDEFINED, columns
 from pyomo_iop.forward.integer.oracle import Oracle
 from pyomo_iop.forward.integer.points import implied_bounds, whole_points
 from pyomo_iop.forward.integer.program import ROUNDING, IntegerProgram
 from pyomo_iop.forward.integer.remainder import Remainder
+from pyomo_iop.forward.solution import FAILED, INFEASIBLE, SOLVED, UNBOUNDED, UNDEFINED, columns
 
 _BLOCK_FLOATS = 100_000  # of a table of cases by options, so that it stays in the cache
 _KEPT_FLOATS = 20_000_000  # of the lists of single cases

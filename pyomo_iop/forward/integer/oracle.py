@@ -10,8 +10,8 @@ import numpy as np
 from pyomo_iop._clock import check_time
 from pyomo_iop.algebra import Array
 from pyomo_iop.errors import NotApplicableError
-from pyomo_iop.forward.compiled import FAILED, SOLVED, UNDEFINED, Solution, columns
 from pyomo_iop.forward.integer.program import IntegerProgram
+from pyomo_iop.forward.solution import FAILED, SOLVED, UNDEFINED, Solution, columns
 
 _CHUNK_FLOATS = 1_000_000  # in a chunk that stays in the cache ...
 _MOST_FLOATS = 4_000_000  # ... and in one of a large program

@@ -13,7 +13,7 @@ from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.graph import Polynomials
 from pyomo_iop.algebra.kernel import Kernel, SparseKernel
 from pyomo_iop.algebra.tape import column, depends, involves, select
-from pyomo_iop.forward.equilibrated import ORIGIN_SHARE
+from pyomo_iop.forward.convex.kkt.equilibrated import ORIGIN_SHARE
 from pyomo_iop.forward.integer.affine import Affine
 from pyomo_iop.forward.integer.frame import NOISE
 from pyomo_iop.forward.integer.framing import Framing

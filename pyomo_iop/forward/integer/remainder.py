@@ -14,9 +14,9 @@ from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.kernel import Kernel
 from pyomo_iop.algebra.tape import column, depends, involves, select
 from pyomo_iop.errors import ModelError
-from pyomo_iop.forward.compiled import INFEASIBLE, SOLVED, columns
-from pyomo_iop.forward.engine import Engine
+from pyomo_iop.forward.convex.engine import Engine
 from pyomo_iop.forward.integer.program import IntegerProgram
+from pyomo_iop.forward.solution import INFEASIBLE, SOLVED, columns
 from pyomo_iop.problem.convexity import Convexity
 from pyomo_iop.problem.program import Program
 from pyomo_iop.problem.space import ParameterSpace

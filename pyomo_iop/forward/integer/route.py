@@ -11,7 +11,6 @@ import numpy as np
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.kernel import Kernel, SparseKernel
 from pyomo_iop.algebra.tape import involves, select
-from pyomo_iop.forward.compiled import FAILED, INFEASIBLE, SOLVED, Solution, columns
 from pyomo_iop.forward.integer.choose import oracle_for
 from pyomo_iop.forward.integer.nearest import Nearest, Pulled
 from pyomo_iop.forward.integer.points import implied_bounds
@@ -19,6 +18,7 @@ from pyomo_iop.forward.integer.program import IntegerProgram
 from pyomo_iop.forward.integer.remainder import Remainder
 from pyomo_iop.forward.integer.users import UsersSolver
 from pyomo_iop.forward.route import Route, Ties
+from pyomo_iop.forward.solution import FAILED, INFEASIBLE, SOLVED, Solution, columns
 from pyomo_iop.problem.model import Model
 
 _NUDGE = 1e-5  # of each cost: enough for a solver to notice, and little enough to stay on a tie

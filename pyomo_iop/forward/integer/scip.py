@@ -15,7 +15,6 @@ from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.kernel import Kernel
 from pyomo_iop.algebra.tape import ARITHMETIC, FUNCTIONS, NUMPY, Tape, select
 from pyomo_iop.errors import NotApplicableError
-from pyomo_iop.forward.compiled import FAILED, INFEASIBLE, SOLVED, UNBOUNDED, UNDEFINED, columns
 from pyomo_iop.forward.integer.frame import NOISE, Frame
 from pyomo_iop.forward.integer.indicators import ENDLESS, add_rows
 from pyomo_iop.forward.integer.oracle import Oracle
@@ -30,6 +29,7 @@ from pyomo_iop.forward.integer.scaled import (
     scaled,
     without_room,
 )
+from pyomo_iop.forward.solution import FAILED, INFEASIBLE, SOLVED, UNBOUNDED, UNDEFINED, columns
 from pyomo_iop.solvers.scip import library as scip_library
 from pyomo_iop.solvers.scip import optimise
 

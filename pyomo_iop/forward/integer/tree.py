@@ -12,9 +12,9 @@ import numpy as np
 
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.highs import Status, run
-from pyomo_iop.forward.compiled import FAILED, INFEASIBLE, SOLVED, UNBOUNDED
 from pyomo_iop.forward.integer.affine import Affine
 from pyomo_iop.forward.integer.scaled import FEASIBLE, Scaled
+from pyomo_iop.forward.solution import FAILED, INFEASIBLE, SOLVED, UNBOUNDED
 
 #: A bound this near to the incumbent's scaled cost, absolutely or relatively, ends a search.
 ABSOLUTE_GAP, RELATIVE_GAP = 1e-8, 1e-12

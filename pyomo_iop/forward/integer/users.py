@@ -8,11 +8,11 @@ import numpy as np
 
 from pyomo_iop.algebra import Array
 from pyomo_iop.errors import SolverError
-from pyomo_iop.forward.compiled import SOLVED, UNBOUNDED, UNDEFINED, columns
 from pyomo_iop.forward.integer.highs import Highs
 from pyomo_iop.forward.integer.oracle import Oracle
 from pyomo_iop.forward.integer.program import SOLVER_TOLERANCE, IntegerProgram
 from pyomo_iop.forward.integer.scip import Scip
+from pyomo_iop.forward.solution import SOLVED, UNBOUNDED, UNDEFINED, columns
 from pyomo_iop.problem.model import Model
 
 _SPOT_CHECKS = 3  # cases, in the calls whose number is a power of two

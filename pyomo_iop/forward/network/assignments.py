@@ -12,9 +12,9 @@ from scipy.optimize import linear_sum_assignment
 
 from pyomo_iop._clock import check_time
 from pyomo_iop.algebra import Array
-from pyomo_iop.forward.compiled import FAILED, SOLVED
 from pyomo_iop.forward.network.graph import Graph
 from pyomo_iop.forward.network.method import Flows, Method
+from pyomo_iop.forward.solution import FAILED, SOLVED
 
 _CELLS_AN_EDGE = 100  # beyond this a table is so empty that the simplex method is as quick
 _TABLE_FLOATS = 200_000  # of the cases that are checked together

@@ -7,13 +7,13 @@ import numpy as np
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.kernel import Kernel
 from pyomo_iop.algebra.tape import involves, select
-from pyomo_iop.forward.compiled import FAILED, columns
 from pyomo_iop.forward.integer.oracle import Oracle
 from pyomo_iop.forward.integer.program import ROUNDING, IntegerProgram
 from pyomo_iop.forward.network.assignments import Assignments
 from pyomo_iop.forward.network.graph import Graph
 from pyomo_iop.forward.network.method import Method
 from pyomo_iop.forward.network.paths import Paths
+from pyomo_iop.forward.solution import FAILED, columns
 
 
 class Network(Oracle):

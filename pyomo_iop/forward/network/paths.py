@@ -10,9 +10,9 @@ from scipy.sparse.csgraph import dijkstra
 
 from pyomo_iop._clock import check_time
 from pyomo_iop.algebra import Array
-from pyomo_iop.forward.compiled import FAILED, INFEASIBLE, SOLVED, columns
 from pyomo_iop.forward.network.graph import Graph
 from pyomo_iop.forward.network.method import Flows, Method
+from pyomo_iop.forward.solution import FAILED, INFEASIBLE, SOLVED, columns
 
 _MOST_ROUNDS = 200  # of Bellman and Ford: about as long as the simplex method would take
 _EDGES_A_CALL = 20_000  # of the cases that Dijkstra's algorithm takes as one graph

@@ -15,8 +15,8 @@ import numpy as np
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.kernel import Kernel
 from pyomo_iop.data import Observations
-from pyomo_iop.forward.compiled import columns
 from pyomo_iop.forward.route import parameter_columns
+from pyomo_iop.forward.solution import columns
 from pyomo_iop.objectives.choices.chosen import Chosen
 from pyomo_iop.objectives.choices.costs import costs_of
 from pyomo_iop.problem.model import Model

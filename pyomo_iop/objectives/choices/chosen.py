@@ -10,10 +10,10 @@ import numpy as np
 
 from pyomo_iop.algebra import Array
 from pyomo_iop.data import Observations
-from pyomo_iop.forward.compiled import columns
 from pyomo_iop.forward.integer.program import SOLVER_TOLERANCE
 from pyomo_iop.forward.integer.route import integer_route
 from pyomo_iop.forward.route import parameter_columns
+from pyomo_iop.forward.solution import columns
 from pyomo_iop.objectives.choices.costs import costs_of
 from pyomo_iop.problem.model import Model
 

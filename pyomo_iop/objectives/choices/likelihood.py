@@ -14,11 +14,11 @@ from scipy.special import logsumexp, softmax
 from pyomo_iop.algebra import Array
 from pyomo_iop.data import Observations
 from pyomo_iop.errors import NotApplicableError, SolverError
-from pyomo_iop.forward.compiled import SOLVED, STATUS_NAMES
 from pyomo_iop.forward.integer.menus import Menu, Menus, TooMany
 from pyomo_iop.forward.integer.program import IntegerProgram
 from pyomo_iop.forward.integer.remainder import Remainder
 from pyomo_iop.forward.route import parameter_columns
+from pyomo_iop.forward.solution import SOLVED, STATUS_NAMES
 from pyomo_iop.objectives.batch import Evaluation
 from pyomo_iop.objectives.choices.costs import costs_of
 from pyomo_iop.objectives.objective import Objective

@@ -17,8 +17,8 @@ import numpy as np
 
 from pyomo_iop.algebra import Array
 from pyomo_iop.data import Observations
-from pyomo_iop.forward.compiled import SOLVED, columns
 from pyomo_iop.forward.route import parameter_columns
+from pyomo_iop.forward.solution import SOLVED, columns
 from pyomo_iop.objectives.choices.chosen import Chosen
 from pyomo_iop.objectives.choices.costs import costs_of
 from pyomo_iop.problem.model import Model

@@ -11,8 +11,8 @@ import numpy as np
 
 from pyomo_iop.algebra import Array
 from pyomo_iop.data.spread import robust_size
-from pyomo_iop.forward.compiled import columns
 from pyomo_iop.forward.route import parameter_columns
+from pyomo_iop.forward.solution import columns
 from pyomo_iop.objectives.choices.chosen import Chosen
 from pyomo_iop.objectives.choices.costs import costs_of
 from pyomo_iop.objectives.points import points_like

@@ -10,8 +10,8 @@ import numpy as np
 
 from pyomo_iop._clock import Clock
 from pyomo_iop.algebra import Array
-from pyomo_iop.forward.compiled import SOLVED, Solution, columns
 from pyomo_iop.forward.integer.route import integer_route
+from pyomo_iop.forward.solution import SOLVED, Solution, columns
 from pyomo_iop.objectives.batch import Terms
 from pyomo_iop.objectives.risk import Risk
 from pyomo_iop.problem.space import ParameterSpace

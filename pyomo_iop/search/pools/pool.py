@@ -9,9 +9,9 @@ from __future__ import annotations
 import numpy as np
 
 from pyomo_iop.algebra import Array
-from pyomo_iop.forward.barrier.centre import price_flags
-from pyomo_iop.forward.compiled import columns
+from pyomo_iop.forward.convex.barrier.centre import price_flags
 from pyomo_iop.forward.route import parameter_columns
+from pyomo_iop.forward.solution import columns
 from pyomo_iop.objectives.choices.costs import costs_of
 from pyomo_iop.objectives.risk import Risk
 

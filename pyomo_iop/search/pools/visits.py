@@ -9,9 +9,9 @@ import numpy as np
 
 from pyomo_iop._clock import Clock
 from pyomo_iop.algebra import Array
-from pyomo_iop.forward.compiled import SOLVED
 from pyomo_iop.forward.integer.route import integer_route
 from pyomo_iop.forward.route import parameter_columns
+from pyomo_iop.forward.solution import SOLVED
 from pyomo_iop.objectives.choices.costs import costs_of
 from pyomo_iop.objectives.risk import Risk
 from pyomo_iop.search import budget

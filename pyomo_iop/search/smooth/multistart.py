@@ -8,7 +8,7 @@ import numpy as np
 
 from pyomo_iop._clock import Clock
 from pyomo_iop.algebra import Array
-from pyomo_iop.forward.compiled import INFEASIBLE
+from pyomo_iop.forward.solution import INFEASIBLE
 from pyomo_iop.objectives.risk import Risk
 from pyomo_iop.problem.space import ParameterSpace
 from pyomo_iop.search.lines import free_moves, line_search

@@ -11,8 +11,8 @@ from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.graph import Polynomials, operands
 from pyomo_iop.algebra.kernel import Kernel
 from pyomo_iop.algebra.tape import column, select
-from pyomo_iop.forward.compiled import Solution, columns
 from pyomo_iop.forward.routes import route_of
+from pyomo_iop.forward.solution import Solution, columns
 from pyomo_iop.objectives.batch import BatchLoss, Terms
 from pyomo_iop.problem.model import Model
 from pyomo_iop.problem.space import ParameterSpace

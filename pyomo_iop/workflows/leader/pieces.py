@@ -18,10 +18,10 @@ from pyomo_iop.algebra.graph import Polynomials
 from pyomo_iop.algebra.kernel import Kernel, SparseKernel
 from pyomo_iop.algebra.linear_program import LinearProgram
 from pyomo_iop.algebra.tape import column, involves, select
-from pyomo_iop.forward.barrier.form import Form, Sizes
-from pyomo_iop.forward.compiled import INFEASIBLE, SOLVED, STATUS_NAMES, Solution
-from pyomo_iop.forward.convex import row_multipliers
+from pyomo_iop.forward.convex.barrier.form import Form, Sizes
+from pyomo_iop.forward.convex.route import row_multipliers
 from pyomo_iop.forward.integer.program import IntegerProgram
+from pyomo_iop.forward.solution import INFEASIBLE, SOLVED, STATUS_NAMES, Solution
 from pyomo_iop.search import budget
 from pyomo_iop.workflows.leader.goal import Goal
 from pyomo_iop.workflows.leader.polytope import Polytope, unit_walls

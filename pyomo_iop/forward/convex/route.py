@@ -8,13 +8,14 @@ import numpy as np
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.kernel import Kernel
 from pyomo_iop.algebra.tape import select
-from pyomo_iop.forward.barrier.centre import tie_targets
-from pyomo_iop.forward.compiled import SOLVED, Compiled, Solution, columns
-from pyomo_iop.forward.engine import Engine
-from pyomo_iop.forward.explanation import explain
-from pyomo_iop.forward.projection import Projector
+from pyomo_iop.forward.convex.barrier.centre import tie_targets
+from pyomo_iop.forward.convex.engine import Engine
+from pyomo_iop.forward.convex.kkt.compiled import Compiled
+from pyomo_iop.forward.convex.ties.projection import Projector
+from pyomo_iop.forward.convex.unsolvable.explanation import explain
 from pyomo_iop.forward.readout import Readout
 from pyomo_iop.forward.route import Route, Ties
+from pyomo_iop.forward.solution import SOLVED, Solution, columns
 from pyomo_iop.problem.model import Model
 
 

@@ -10,8 +10,8 @@ import scipy.sparse as sp
 from pyomo_iop._clock import check_time, time_left
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.kernel import SparseKernel
-from pyomo_iop.forward.compiled import Cases, Compiled
-from pyomo_iop.forward.equilibrated import Equilibrated
+from pyomo_iop.forward.convex.kkt.compiled import Cases, Compiled
+from pyomo_iop.forward.convex.kkt.equilibrated import Equilibrated
 
 _TOLERANCE = 1e-11
 _SUCCESSES = (clarabel.SolverStatus.Solved, clarabel.SolverStatus.AlmostSolved)

@@ -20,9 +20,9 @@ from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.kernel import Kernel
 from pyomo_iop.algebra.tape import column, involves
 from pyomo_iop.algebra.varying import Varying
-from pyomo_iop.forward.barrier.form import Expansion, Form, Sizes
-from pyomo_iop.forward.barrier.systems import Reduced, Sparse
-from pyomo_iop.forward.compiled import FAILED, SOLVED, Solution
+from pyomo_iop.forward.convex.barrier.form import Expansion, Form, Sizes
+from pyomo_iop.forward.convex.barrier.systems import Reduced, Sparse
+from pyomo_iop.forward.solution import FAILED, SOLVED, Solution
 
 SHIFT = 0.01  # of the slack that the barrier leaves to a row with a typical price
 REACH = 1e5  # in a row's sizes

@@ -11,11 +11,12 @@ import numpy as np
 
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.tape import column, depends, select
-from pyomo_iop.forward.compiled import Cases, Compiled, Solution
-from pyomo_iop.forward.equilibrated import Equilibrated
-from pyomo_iop.forward.nearest import ConvexSet, Nearest, Target
+from pyomo_iop.forward.convex.kkt.compiled import Cases, Compiled
+from pyomo_iop.forward.convex.kkt.equilibrated import Equilibrated
+from pyomo_iop.forward.convex.ties.nearest import ConvexSet, Nearest, Target
+from pyomo_iop.forward.convex.work import ACCEPTABLE
 from pyomo_iop.forward.readout import Readout
-from pyomo_iop.forward.work import ACCEPTABLE
+from pyomo_iop.forward.solution import Solution
 
 _NONE = ca.SX(0, 1)
 

@@ -11,8 +11,9 @@ from pyomo_iop._clock import check_time
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.kernel import Kernel
 from pyomo_iop.algebra.magnitude import magnitude
-from pyomo_iop.forward.compiled import Cases, Compiled, columns
-from pyomo_iop.forward.equilibrated import ORIGIN_SHARE, TIE
+from pyomo_iop.forward.convex.kkt.compiled import Cases, Compiled
+from pyomo_iop.forward.convex.kkt.equilibrated import ORIGIN_SHARE, TIE
+from pyomo_iop.forward.solution import columns
 
 _FAR = 1e18
 

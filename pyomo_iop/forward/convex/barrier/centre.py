@@ -11,9 +11,9 @@ import numpy as np
 
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.tape import column, depends
-from pyomo_iop.forward.barrier.form import Form
-from pyomo_iop.forward.barrier.path import REACH, Barrier, Cells, Point
-from pyomo_iop.forward.compiled import SOLVED
+from pyomo_iop.forward.convex.barrier.form import Form
+from pyomo_iop.forward.convex.barrier.path import REACH, Barrier, Cells, Point
+from pyomo_iop.forward.solution import SOLVED
 from pyomo_iop.problem.model import Model
 
 _LEVEL = 1e-5  # the error after extrapolating to level zero is about its square

@@ -16,7 +16,7 @@ from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.kernel import Kernel
 from pyomo_iop.algebra.magnitude import magnitude
 from pyomo_iop.algebra.tape import column, depends, entries, select
-from pyomo_iop.forward.compiled import Cases, Compiled
+from pyomo_iop.forward.convex.kkt.compiled import Cases, Compiled
 from pyomo_iop.reductions.equilibration import Units
 
 TIE = 1e-9  # a multiplier or reduced cost below this share of its terms counts as zero

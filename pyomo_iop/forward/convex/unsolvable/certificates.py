@@ -18,8 +18,9 @@ import numpy as np
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.kernel import Kernel, SparseKernel
 from pyomo_iop.algebra.tape import column, depends, select
-from pyomo_iop.forward.compiled import SOLVED, Cases, Compiled, columns
-from pyomo_iop.forward.equilibrated import Equilibrated
+from pyomo_iop.forward.convex.kkt.compiled import Cases, Compiled
+from pyomo_iop.forward.convex.kkt.equilibrated import Equilibrated
+from pyomo_iop.forward.solution import SOLVED, columns
 from pyomo_iop.problem.cones import cone_row
 from pyomo_iop.problem.program import Program
 

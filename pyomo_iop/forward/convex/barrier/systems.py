@@ -17,7 +17,7 @@ import scipy.sparse as sp
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.factor import SymmetricPattern, solve_each
 from pyomo_iop.algebra.varying import across, product
-from pyomo_iop.forward.barrier.form import Expansion, Form, Sizes
+from pyomo_iop.forward.convex.barrier.form import Expansion, Form, Sizes
 from pyomo_iop.reductions.equalities import Elimination
 
 #: Takes the three right sides, and returns the three steps. Given None for the last two, which

@@ -11,28 +11,20 @@ import numpy as np
 from pyomo_iop._clock import check_time
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.tape import column, select
-from pyomo_iop.forward.active_set import EAGER, LEAN, settle_cones
-from pyomo_iop.forward.banded import Banded
-from pyomo_iop.forward.certificates import Certificates
-from pyomo_iop.forward.compiled import (
-    INFEASIBLE,
-    SOLVED,
-    UNBOUNDED,
-    UNDEFINED,
-    Cases,
-    Compiled,
-    Solution,
-    columns,
-)
-from pyomo_iop.forward.cones import perspective
-from pyomo_iop.forward.conic import Clarabel
-from pyomo_iop.forward.equilibrated import TIE, Equilibrated, Kernels
-from pyomo_iop.forward.fallback import Highs, Ipopt
-from pyomo_iop.forward.interior import InteriorPoint
-from pyomo_iop.forward.quadratic import DenseQuadratic
-from pyomo_iop.forward.sensitivity import Sensitivity
-from pyomo_iop.forward.separable import Separable
-from pyomo_iop.forward.work import ACCEPTABLE, EXACT, Work
+from pyomo_iop.forward.convex.kkt.active_set import EAGER, LEAN, settle_cones
+from pyomo_iop.forward.convex.kkt.compiled import Cases, Compiled
+from pyomo_iop.forward.convex.kkt.cones import perspective
+from pyomo_iop.forward.convex.kkt.equilibrated import TIE, Equilibrated, Kernels
+from pyomo_iop.forward.convex.kkt.sensitivity import Sensitivity
+from pyomo_iop.forward.convex.methods.banded import Banded
+from pyomo_iop.forward.convex.methods.conic import Clarabel
+from pyomo_iop.forward.convex.methods.fallback import Highs, Ipopt
+from pyomo_iop.forward.convex.methods.interior import InteriorPoint
+from pyomo_iop.forward.convex.methods.quadratic import DenseQuadratic
+from pyomo_iop.forward.convex.methods.separable import Separable
+from pyomo_iop.forward.convex.unsolvable.certificates import Certificates
+from pyomo_iop.forward.convex.work import ACCEPTABLE, EXACT, Work
+from pyomo_iop.forward.solution import INFEASIBLE, SOLVED, UNBOUNDED, UNDEFINED, Solution, columns
 from pyomo_iop.problem.program import LEAST_INSET, Program
 from pyomo_iop.reductions.equilibration import Equilibration, Units
 

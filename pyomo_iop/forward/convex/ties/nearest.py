@@ -9,8 +9,8 @@ import numpy as np
 
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.tape import column
-from pyomo_iop.forward.compiled import columns
-from pyomo_iop.forward.engine import Engine
+from pyomo_iop.forward.convex.engine import Engine
+from pyomo_iop.forward.solution import columns
 from pyomo_iop.problem.program import Program
 
 

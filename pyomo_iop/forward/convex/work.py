@@ -6,17 +6,10 @@ import numpy as np
 
 from pyomo_iop._clock import check_time
 from pyomo_iop.algebra import Array
-from pyomo_iop.forward.active_set import LEAN, newton_step
-from pyomo_iop.forward.compiled import (
-    FAILED,
-    INFEASIBLE,
-    SOLVED,
-    UNDEFINED,
-    Cases,
-    Solution,
-    columns,
-)
-from pyomo_iop.forward.equilibrated import Equilibrated
+from pyomo_iop.forward.convex.kkt.active_set import LEAN, newton_step
+from pyomo_iop.forward.convex.kkt.compiled import Cases
+from pyomo_iop.forward.convex.kkt.equilibrated import Equilibrated
+from pyomo_iop.forward.solution import FAILED, INFEASIBLE, SOLVED, UNDEFINED, Solution, columns
 
 EXACT = 1e-10  # a relative KKT error at which work on a case stops
 ACCEPTABLE = 1e-7  # ... and at which a case that no method takes further still counts as solved

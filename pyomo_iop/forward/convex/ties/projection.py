@@ -13,12 +13,12 @@ from pyomo_iop._clock import check_time
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.tape import column
 from pyomo_iop.errors import NotApplicableError, listing
-from pyomo_iop.forward.compiled import FAILED, SOLVED, Solution, columns
-from pyomo_iop.forward.engine import Engine
-from pyomo_iop.forward.faces import DualFace, PrimalFace
-from pyomo_iop.forward.nearest import ConvexSet, Nearest, Target
+from pyomo_iop.forward.convex.engine import Engine
+from pyomo_iop.forward.convex.ties.detection import dual_ties, primal_ties
+from pyomo_iop.forward.convex.ties.faces import DualFace, PrimalFace
+from pyomo_iop.forward.convex.ties.nearest import ConvexSet, Nearest, Target
 from pyomo_iop.forward.readout import Readout
-from pyomo_iop.forward.ties import dual_ties, primal_ties
+from pyomo_iop.forward.solution import FAILED, SOLVED, Solution, columns
 
 _CONSTANT = 1e-6  # a nonlinear cell that varies less over the optimal set, relatively, is unique
 

@@ -13,10 +13,11 @@ from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.kernel import Kernel, SparseKernel
 from pyomo_iop.algebra.sparse_batch import SparseBatch
 from pyomo_iop.algebra.tape import column, entries, held, select
-from pyomo_iop.forward.active_set import REGULARISATION, ActiveSet
-from pyomo_iop.forward.compiled import SOLVED, Compiled, Solution, columns
-from pyomo_iop.forward.equilibrated import Equilibrated
+from pyomo_iop.forward.convex.kkt.active_set import REGULARISATION, ActiveSet
+from pyomo_iop.forward.convex.kkt.compiled import Compiled
+from pyomo_iop.forward.convex.kkt.equilibrated import Equilibrated
 from pyomo_iop.forward.readout import Readout
+from pyomo_iop.forward.solution import SOLVED, Solution, columns
 
 _FLOATS = 2_000_000  # in the right-hand sides that are solved together
 # A slope that the regularisation alone produced changes wholesale when that is taken out. A true

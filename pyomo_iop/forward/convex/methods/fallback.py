@@ -20,8 +20,8 @@ from pyomo_iop._clock import check_time, time_left
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.highs import Columns, Status, load, new_highs, run
 from pyomo_iop.algebra.kernel import SparseKernel
-from pyomo_iop.forward.compiled import Cases, Compiled
-from pyomo_iop.forward.equilibrated import Equilibrated
+from pyomo_iop.forward.convex.kkt.compiled import Cases, Compiled
+from pyomo_iop.forward.convex.kkt.equilibrated import Equilibrated
 
 _HIGHS_TOLERANCE = 1e-10
 _IPOPT_OPTIONS = {

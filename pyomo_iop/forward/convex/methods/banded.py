@@ -17,8 +17,8 @@ from pyomo_iop.algebra.band import narrow_order
 from pyomo_iop.algebra.kernel import Kernel
 from pyomo_iop.algebra.sparse_qp import Block, Point, SparseQP
 from pyomo_iop.algebra.tape import involves
-from pyomo_iop.forward.compiled import Cases, Compiled
-from pyomo_iop.forward.equilibrated import Equilibrated
+from pyomo_iop.forward.convex.kkt.compiled import Cases, Compiled
+from pyomo_iop.forward.convex.kkt.equilibrated import Equilibrated
 
 _BLOCK_FLOATS = 32_000
 

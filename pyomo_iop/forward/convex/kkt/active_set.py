@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_iop.algebra import Array
-from pyomo_iop.forward.compiled import Cases, Compiled
-from pyomo_iop.forward.equilibrated import Equilibrated, Local
+from pyomo_iop.forward.convex.kkt.compiled import Cases, Compiled
+from pyomo_iop.forward.convex.kkt.equilibrated import Equilibrated, Local
 
 REGULARISATION = 1e-8  # relative; keeps elimination without pivoting stable
 PINNED = 1e24  # a diagonal entry this much larger than its row fixes that unknown's step

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -14,20 +13,11 @@ from pyomo_iop.algebra.factor import SymmetricPattern
 from pyomo_iop.algebra.kernel import Kernel
 from pyomo_iop.algebra.magnitude import magnitude
 from pyomo_iop.algebra.tape import Tape, column, depends, select
-from pyomo_iop.forward.cones import Cones
+from pyomo_iop.forward.convex.kkt.cones import Cones
+from pyomo_iop.forward.solution import columns
 from pyomo_iop.problem.program import Program
 
-#: Of several cases' statuses, the lowest but SOLVED says the most.
-SOLVED, INFEASIBLE, UNBOUNDED, UNDEFINED, FAILED = range(5)
-STATUS_NAMES = np.array(["solved", "infeasible", "unbounded", "undefined", "failed"])
-
-
 _CROSSING = 1e-13  # of their terms: how far rounding can make two equal bounds cross
-
-
-def columns(array: Array, index: Any) -> Array:
-    """Select cases, keeping each quantity contiguous."""
-    return array[..., index] if isinstance(index, slice) else array.take(index, axis=-1)
 
 
 class Cases(NamedTuple):
@@ -39,33 +29,6 @@ class Cases(NamedTuple):
 
     def take(self, index: Any) -> Cases:
         return Cases(*(columns(array, index) for array in self))
-
-
-@dataclass
-class Solution:
-    """Points, multipliers of the general rows, values, and a status for each case."""
-
-    x: Array
-    multipliers: Array
-    value: Array
-    status: Array
-
-    def take(self, index: Any) -> Solution:
-        return Solution(*(columns(array, index) for array in vars(self).values()))
-
-    def replaced(self, index: Array, other: Solution) -> Solution:
-        """Return a copy in which those cases are the other's."""
-        arrays = [array.copy() for array in vars(self).values()]
-        for target, source in zip(arrays, vars(other).values(), strict=True):
-            target[..., index] = source
-        return Solution(*arrays)
-
-    @staticmethod
-    def join(parts: list[Solution]) -> Solution:
-        if len(parts) == 1:
-            return parts[0]
-        fields = zip(*(vars(part).values() for part in parts), strict=True)
-        return Solution(*(np.concatenate(arrays, axis=-1) for arrays in fields))
 
 
 class Compiled:

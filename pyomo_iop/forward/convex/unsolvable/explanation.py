@@ -12,8 +12,9 @@ from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.kernel import Kernel
 from pyomo_iop.algebra.tape import NUMPY, Tape, column
 from pyomo_iop.errors import listing
-from pyomo_iop.forward.compiled import INFEASIBLE, SOLVED, UNBOUNDED, UNDEFINED, Cases
-from pyomo_iop.forward.engine import Engine
+from pyomo_iop.forward.convex.engine import Engine
+from pyomo_iop.forward.convex.kkt.compiled import Cases
+from pyomo_iop.forward.solution import INFEASIBLE, SOLVED, UNBOUNDED, UNDEFINED
 from pyomo_iop.problem.model import Model
 
 _NEGLIGIBLE = 1e-8  # of the largest: a row's part in a proof, or a variable's in a ray

@@ -9,8 +9,8 @@ from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.dense_qp import solve_qps
 from pyomo_iop.algebra.kernel import Kernel
 from pyomo_iop.algebra.tape import involves
-from pyomo_iop.forward.compiled import Cases, Compiled
-from pyomo_iop.forward.equilibrated import Equilibrated
+from pyomo_iop.forward.convex.kkt.compiled import Cases, Compiled
+from pyomo_iop.forward.convex.kkt.equilibrated import Equilibrated
 
 
 class DenseQuadratic:

@@ -12,10 +12,10 @@ from __future__ import annotations
 import numpy as np
 
 from pyomo_iop.algebra import Array
-from pyomo_iop.forward.active_set import PINNED
-from pyomo_iop.forward.compiled import Solution
-from pyomo_iop.forward.equilibrated import Equilibrated, Local
+from pyomo_iop.forward.convex.kkt.active_set import PINNED
+from pyomo_iop.forward.convex.kkt.equilibrated import Equilibrated, Local
 from pyomo_iop.forward.readout import Readout
+from pyomo_iop.forward.solution import Solution
 
 _SOFT = 1e-12  # a stiffness below this share of the typical one does not resist the push
 _MOTION = 1e-7  # of the push; two passes leave less of it wherever the stiffness is above 3e-9

@@ -12,9 +12,10 @@ import numpy as np
 
 from pyomo_iop._clock import check_time
 from pyomo_iop.algebra import Array
-from pyomo_iop.forward.active_set import PINNED, REGULARISATION
-from pyomo_iop.forward.compiled import Cases, columns
-from pyomo_iop.forward.equilibrated import Equilibrated, Local
+from pyomo_iop.forward.convex.kkt.active_set import PINNED, REGULARISATION
+from pyomo_iop.forward.convex.kkt.compiled import Cases
+from pyomo_iop.forward.convex.kkt.equilibrated import Equilibrated, Local
+from pyomo_iop.forward.solution import columns
 
 _ITERATIONS = 90
 _PATIENCE = 6  # iterations in which the error of an LP or a QP should halve

@@ -1,0 +1,1 @@
+"""The route for continuous convex programs. Start at ``engine.py``."""

@@ -1,0 +1,1 @@
+"""A program's KKT conditions: their kernels, their check, Newton steps on them, and slopes."""

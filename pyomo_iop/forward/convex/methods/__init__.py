@@ -1,0 +1,1 @@
+"""Ways to find a candidate solution, a file each. The engine checks every candidate."""

@@ -1,0 +1,1 @@
+"""Solutions that are not unique: find them, and move within the optimal set."""

@@ -1,0 +1,1 @@
+"""Cases that have no solution: the proofs, and the reasons in words."""
