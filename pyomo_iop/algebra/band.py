@@ -57,11 +57,13 @@ class NormalEquations:
             values[:, (failed - 1) // self._size] = self._diagonal
 
         def solve(right: Array) -> Array:
-            right = np.where(np.abs(right) < 1e100, right, 0.0).T.ravel()
+            right = right.T.flatten()
+            if not np.isfinite(right @ right):  # such an entry would spread to the next case
+                right = np.where(np.abs(right) < 1e100, right, 0.0)
             if self._depth == 2:
-                answer = lapack.dpttrs(*factors, right)[0]
+                answer = lapack.dpttrs(*factors, right, overwrite_b=1)[0]
             else:
-                answer = lapack.dpbtrs(*factors, right, lower=1)[0]
+                answer = lapack.dpbtrs(*factors, right, lower=1, overwrite_b=1)[0]
             return np.ascontiguousarray(answer.reshape(count, self._size).T)
 
         return solve

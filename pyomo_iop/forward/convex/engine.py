@@ -11,6 +11,7 @@ import numpy as np
 from pyomo_iop._clock import check_time
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.tape import column, select
+from pyomo_iop.forward.convex.interior.general import InteriorPoint
 from pyomo_iop.forward.convex.kkt.active_set import EAGER, LEAN, settle_cones
 from pyomo_iop.forward.convex.kkt.compiled import Cases, Compiled
 from pyomo_iop.forward.convex.kkt.cones import perspective
@@ -19,7 +20,6 @@ from pyomo_iop.forward.convex.kkt.sensitivity import Sensitivity
 from pyomo_iop.forward.convex.methods.banded import Banded
 from pyomo_iop.forward.convex.methods.conic import Clarabel
 from pyomo_iop.forward.convex.methods.fallback import Highs, Ipopt
-from pyomo_iop.forward.convex.methods.interior import InteriorPoint
 from pyomo_iop.forward.convex.methods.quadratic import DenseQuadratic
 from pyomo_iop.forward.convex.methods.separable import Separable
 from pyomo_iop.forward.convex.unsolvable.certificates import Certificates
@@ -256,7 +256,7 @@ class Engine:
                 point = columns(point[0], faint), columns(point[1], faint)
                 work.polish(index[left[faint]], part.take(faint), point, steps=6, share=EAGER)
             self._stragglers(work)
-            self._certify(work, _ASTRAY, index[method.error > _CONVERGING])
+            self._certify(work, _ASTRAY, index[method.least_error > _CONVERGING])
         self._certify(work, ACCEPTABLE)
 
     def _stragglers(self, work: Work) -> None:

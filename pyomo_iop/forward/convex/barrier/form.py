@@ -30,9 +30,6 @@ class Expansion(NamedTuple):
     g_slopes: Array
     h_slopes: Array
 
-    def take(self, index: Array) -> Expansion:
-        return Expansion(*(array.take(index, axis=1) for array in self))
-
 
 class Form:
     """``min f`` with ``g <= 0`` and ``h = 0``. The rows of g are the model's, then its domain."""

@@ -1,4 +1,4 @@
-"""Points of the central path, for many cases at once, by primal-dual Newton steps.
+"""Points of the central path, for many cases at once, by the interior-point loop.
 
 At the level ``l``, with ``mu = l * worth`` and the slacks ``s = -g + shift``, each case solves::
 
@@ -10,43 +10,35 @@ Every size is the problem's own, so the path does not depend on its units.
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 
-from pyomo_iop._clock import check_time
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.kernel import Kernel
 from pyomo_iop.algebra.tape import column, involves
 from pyomo_iop.algebra.varying import Varying
 from pyomo_iop.forward.convex.barrier.form import Expansion, Form, Sizes
 from pyomo_iop.forward.convex.barrier.systems import Reduced, Sparse
+from pyomo_iop.forward.convex.interior.loop import (
+    Newton,
+    Options,
+    Pair,
+    Point,
+    Solve,
+    System,
+    iterate,
+)
 from pyomo_iop.forward.solution import FAILED, SOLVED, Solution
 
 SHIFT = 0.01  # of the slack that the barrier leaves to a row with a typical price
 REACH = 1e5  # in a row's sizes
-_SETTLED = 2e-3  # after a relative step this small, the error is about its square
-_WARM_STEPS, _COLD_STEPS = 12, 70
-_CENTRING = 0.15  # the most by which one step tries to shrink the mean product of slack and price
-_BOUNDARY = 0.98  # the share of the way to a zero slack or price that a step may go
+# The error is the last step's relative size: after a small one, the point errs by about its square.
+_COLD = Options(tolerance=2e-3, iterations=70, centring=0.15, compact_below=1.0)
+_WARM = replace(_COLD, iterations=12)
 _CHUNK_FLOATS, _SLOPE_FLOATS = 250_000, 2_000_000
-
-
-class Point(NamedTuple):
-    """Decisions less the centre, slacks, and the multipliers of inequalities and equalities."""
-
-    x: Array
-    slack: Array
-    z: Array
-    nu: Array
-
-    def take(self, index: Array) -> Point:
-        return Point(*(array.take(index, axis=1) for array in self))
-
-    def put(self, index: Array, other: Point) -> None:
-        for target, source in zip(self, other, strict=True):
-            target[:, index] = source
 
 
 class Target(NamedTuple):
@@ -74,21 +66,67 @@ class Cells:
         self.partials = Kernel(form.symbols, [self.by_point.entries, self.by_theta.entries])
 
 
+class _Path(System):
+    """The barrier problems of some cases. No step aims below their ``mu``."""
+
+    by_case = ("_target", "_centre", "scale", "least_aim")
+
+    def __init__(self, barrier: Barrier, target: Target) -> None:
+        self._barrier, self._form, self._target = barrier, barrier.form, target
+        self._centre = self._form.expand(barrier.sizes.centre, target.parameters)
+        self.count, self.curved = max(len(target.shift), 1), self._form.program.kind != "LP"
+        self.scale = self.least_aim = target.mu
+        self._last_step = np.ones(len(target.mu))
+
+    def error(self, point: Point, mean: Array) -> Array:
+        return self._last_step
+
+    def lengths(self, point: Point, step: Point, longest: Pair, aim: Array) -> Pair:
+        changes = np.concatenate([step.slack / point.slack, step.z / point.z])
+        self._last_step = np.abs(changes).max(axis=0, initial=0.0)
+        if not self._form.quadratic:  # a quadratic model holds for about a decision's range
+            reach = np.abs(step.x / self._barrier.sizes.x).max(axis=0)
+            longest = np.minimum(longest[0], 1 / reach), longest[1]
+            self._last_step = np.maximum(self._last_step, reach)
+        return super().lengths(point, step, longest, aim)
+
+    def factor(self, point: Point, ratio: Array) -> Solve:
+        form, target, (x, slack, z, nu) = self._form, self._target, point
+        at = self._centre if form.quadratic else self._barrier.expand(point, target)
+        gradient, g, h = at.gradient, at.g, at.h
+        if form.quadratic:
+            gradient = gradient + form.hessian.times(at.hessian, x)
+            g, h = g + form.g_slopes.times(at.g_slopes, x), h + form.h_slopes.times(at.h_slopes, x)
+        gradient = gradient + form.g_slopes.transposed_times(at.g_slopes, z - target.charge)
+        gradient += form.h_slopes.transposed_times(at.h_slopes, nu)
+        factors = self._barrier.linear_solver.factor(at, ratio, target.worth)
+
+        def solve(pull: Array) -> tuple[Array, Array, Array]:
+            wanted = pull / ratio  # the slack that would meet the aim at today's price
+            dx, dz, dnu = factors(-gradient, target.shift - g - wanted, -h)
+            return dx, wanted - slack - dz / ratio, dnu
+
+        return solve
+
+
 class Barrier:
-    """One problem's barrier, sized by the solutions ``x`` of some cases."""
+    """One problem's barrier, sized by the solutions ``x`` of some cases.
+
+    The ``x`` of its points is the decisions less ``sizes.centre``.
+    """
 
     warm_starts = True
 
     def __init__(self, form: Form, x: Array, parameters: Array) -> None:
         self.form, self.sizes = form, Sizes.of(form, x, parameters)
-        self._system = Reduced.of(form, self.sizes) or Sparse(form, self.sizes)
+        self.linear_solver = Reduced.of(form, self.sizes) or Sparse(form, self.sizes)
         self._ends = np.cumsum([len(self.sizes.x), len(self.sizes.g)])
         total = self._ends[1] + len(self.sizes.h)
         self._moves_rows = involves(column([form.g, form.h]), form.program.theta)
         unknowns = form.program.theta.numel()
         cells = max(form.observation.numel(), min(len(x), unknowns))
         self.chunk = int(_CHUNK_FLOATS // total + 64)
-        self.chunk = min(self.chunk, 16 * _CHUNK_FLOATS // self._system.footprint + 1)
+        self.chunk = min(self.chunk, 16 * _CHUNK_FLOATS // self.linear_solver.footprint + 1)
         width = max(len(x) * min(cells, unknowns), cells * unknowns)
         self.slope_chunk = int(min(self.chunk, _SLOPE_FLOATS // width + 1))
 
@@ -108,7 +146,7 @@ class Barrier:
         """Return the values of the form's symbols."""
         return [self.sizes.centre + point.x, point.z - target.charge, point.nu, target.parameters]
 
-    def _expand(self, point: Point, target: Target) -> Expansion:
+    def expand(self, point: Point, target: Target) -> Expansion:
         """An LP or a QP is expanded at the centre, and any other program at the point."""
         if self.form.quadratic:
             return self.form.expand(self.sizes.centre, target.parameters)
@@ -120,74 +158,23 @@ class Barrier:
         z = np.maximum(target.worth, target.mu) / slack + target.charge
         return Point(np.zeros((len(sizes.x), count)), slack, z, np.zeros((len(sizes.h), count)))
 
-    def direction(
-        self, point: Point, target: Target, aim: Array, at: Expansion | None = None
-    ) -> Point:
+    def direction(self, point: Point, target: Target, aim: Array) -> Point:
         """Return Newton's step towards the point at which each slack times its price is ``aim``."""
-        form, (x, slack, z, nu) = self.form, point
-        at = at or self._expand(point, target)
-        gradient, g, h = at.gradient, at.g, at.h
-        if form.quadratic:
-            gradient = gradient + form.hessian.times(at.hessian, x)
-            g, h = g + form.g_slopes.times(at.g_slopes, x), h + form.h_slopes.times(at.h_slopes, x)
-        gradient = gradient + form.g_slopes.transposed_times(at.g_slopes, z - target.charge)
-        gradient += form.h_slopes.transposed_times(at.h_slopes, nu)
-        d, wanted = z / slack, aim / z
-        dx, dz, dnu = self._system.factor(at, d, target.worth)(
-            -gradient, target.shift - g - wanted, -h
-        )
-        return Point(dx, wanted - slack - dz / d, dz, dnu)
-
-    def _follow(self, point: Point, target: Target, steps: int) -> Array:
-        """Take Newton steps in place; return flags for the cases that settled."""
-        found, live = point, np.arange(len(target.mu))
-        settled, at = np.zeros(len(live), dtype=bool), self._expand(point, target)
-        for _ in range(steps):
-            check_time()
-            mean = np.einsum("ij,ij->j", point.slack, point.z) / max(len(point.z), 1)
-            aim = np.maximum(target.mu, _CENTRING * mean)
-            step = self.direction(point, target, aim, at)
-            changes = step.slack / point.slack, step.z / point.z
-            falls = [-change.min(axis=0, initial=0.0) for change in changes]
-            primal, dual = (_BOUNDARY / np.maximum(fall, _BOUNDARY) for fall in falls)
-            size = np.max(
-                [*falls, *(change.max(axis=0, initial=0.0) for change in changes)], axis=0
-            )
-            if self.form.program.kind != "LP":
-                primal = dual = np.minimum(primal, dual)
-            if not self.form.quadratic:  # a quadratic model holds for about a decision's range
-                reach = np.abs(step.x / self.sizes.x).max(axis=0)
-                primal = dual = np.minimum(primal, 1 / np.maximum(reach, 1))
-                size = np.maximum(size, reach)
-            lengths = primal, primal, dual, dual
-            point = Point(*(a + t * b for a, t, b in zip(point, lengths, step, strict=True)))
-            done = (size < _SETTLED) & (aim == target.mu)
-            going = ~done & np.isfinite(size)
-            if not going.all():
-                found.put(live[done], point.take(np.flatnonzero(done)))
-                settled[live[done]], keep = True, np.flatnonzero(going)
-                live, point, target, at = (
-                    live[keep],
-                    point.take(keep),
-                    target.take(keep),
-                    at.take(keep),
-                )
-                if not live.size:
-                    break
-            if not self.form.quadratic:
-                at = self._expand(point, target)
-        return settled
+        return Newton(_Path(self, target), point).towards(aim)
 
     def solve(self, target: Target, warm: Point | None = None) -> tuple[Point, Array]:
-        """Return each case's point and status; a case that has none is FAILED."""
+        """Return each case's point and status; a FAILED case is left at its cold start."""
         with np.errstate(all="ignore"):
             point = self._cold_start(target) if warm is None else Point(*(a.copy() for a in warm))
-            settled = self._follow(point, target, _COLD_STEPS if warm is None else _WARM_STEPS)
-            if warm is not None and (rest := np.flatnonzero(~settled)).size:
-                again, status = self.solve(target.take(rest))
+            settled = iterate(_Path(self, target), point, _COLD if warm is None else _WARM)
+            status = np.where(settled, SOLVED, FAILED).astype(np.int8)
+            if (rest := np.flatnonzero(~settled)).size:
+                if warm is None:
+                    again = self._cold_start(target.take(rest))
+                else:
+                    again, status[rest] = self.solve(target.take(rest))
                 point.put(rest, again)
-                settled[rest] = status == SOLVED
-        return point, np.where(settled, SOLVED, FAILED).astype(np.int8)
+        return point, status
 
     def value(self, point: Point, target: Target) -> Array:
         """Return the barrier problem's optimal value, as its Lagrangian, which errs less."""
@@ -204,8 +191,8 @@ class Barrier:
         """
         arguments, (forcing, kernel) = self.arguments(point, target), self.form.forcing
         (pushes,), (by_point, by_theta) = kernel(*arguments), cells.partials(*arguments)
-        factors = self._system.factor(
-            self._expand(point, target), point.z / point.slack, target.worth
+        factors = self.linear_solver.factor(
+            self.expand(point, target), point.z / point.slack, target.worth
         )
 
         def solve(right: Array) -> Array:

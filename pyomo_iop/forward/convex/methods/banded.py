@@ -15,8 +15,9 @@ from pyomo_iop._clock import check_time
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.band import narrow_order
 from pyomo_iop.algebra.kernel import Kernel
-from pyomo_iop.algebra.sparse_qp import Block, Point, SparseQP
 from pyomo_iop.algebra.tape import involves
+from pyomo_iop.forward.convex.interior.banded import BandedQP, Block, Pair
+from pyomo_iop.forward.convex.interior.bounds import Bounds
 from pyomo_iop.forward.convex.kkt.compiled import Cases, Compiled
 from pyomo_iop.forward.convex.kkt.equilibrated import Equilibrated
 
@@ -31,17 +32,18 @@ class Banded:
         self._matrix, self._curvature = matrix, Kernel([compiled.p], [ca.diag(compiled.hessian)])
         self._solver = lru_cache(maxsize=4)(self._build)
 
-    def _build(self, unit: bytes, kinds: bytes) -> tuple[SparseQP, Array, Array]:
+    def _build(self, unit: bytes, bounded: bytes) -> tuple[BandedQP, Array, Array]:
         """Return a solver, its order of the variables and slacks, and the norms of its rows."""
         matrix = self._matrix @ sp.diags(np.frombuffer(unit))
         norms = abs(matrix).max(axis=1).toarray()
         norms[norms == 0] = 1
         slacks = sp.eye(self._compiled.count, self._compiled.inequalities)
         matrix = sp.hstack([matrix.multiply(1 / norms), slacks], format="csr")[self._order]
-        codes = np.frombuffer(kinds, dtype=int)
-        places, ends = np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes, minlength=4))
-        solver = SparseQP(matrix[:, places], low=slice(0, ends[1]), high=slice(ends[0], ends[2]))
-        return solver, places, norms
+        below, above = np.frombuffer(bounded, dtype=bool).reshape(2, -1)
+        # In this order, the variables that have a lower bound are neighbours, as are the upper's.
+        groups = below & ~above, below & above, ~below & above, ~below & ~above
+        places = np.concatenate([np.flatnonzero(group) for group in groups])
+        return BandedQP(matrix[:, places], Bounds(below[places], above[places])), places, norms
 
     @staticmethod
     def of(compiled: Compiled) -> Banded | None:
@@ -63,9 +65,8 @@ class Banded:
         curvature = self._curvature(cases.parameters)[0] * scaled.unit**2
         zeros = np.zeros((split, cost.shape[1]))
         lower, upper = np.vstack([box[0], zeros]), np.vstack([box[1], zeros + np.inf])
-        below, above = (np.isfinite(side).all(axis=1) for side in (lower, upper))
-        kinds = np.where(below, above, 3 - above).astype(int)  # lower, both, upper, free
-        solver, places, norms = self._solver(scaled.unit.tobytes(), kinds.tobytes())
+        bounded = np.array([np.isfinite(side).all(axis=1) for side in (lower, upper)])
+        solver, places, norms = self._solver(scaled.unit.tobytes(), bounded.tobytes())
         sides = sides / norms
         limits = np.abs(np.vstack([sides, *box]))
         usable = (limits > 0) & (limits < np.inf)
@@ -79,7 +80,7 @@ class Banded:
             upper[places] / unit,
         )
         v, y, step = np.empty(lower.shape), np.empty(sides.shape), _BLOCK_FLOATS // len(lower) + 1
-        typical: Point | None = None
+        typical: Pair | None = None
         for first in range(0, len(unit), step):
             check_time()
             part = slice(first, first + step)

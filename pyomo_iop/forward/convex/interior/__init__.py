@@ -1,0 +1,1 @@
+"""The one interior-point loop, and the systems of equations that it runs on."""
