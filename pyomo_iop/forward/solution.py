@@ -9,7 +9,6 @@ import numpy as np
 
 from pyomo_iop.algebra import Array
 
-#: Of several cases' statuses, the lowest but SOLVED says the most.
 SOLVED, INFEASIBLE, UNBOUNDED, UNDEFINED, FAILED = range(5)
 STATUS_NAMES = np.array(["solved", "infeasible", "unbounded", "undefined", "failed"])
 

@@ -13,6 +13,7 @@ from pyomo_iop.forward.solution import FAILED, INFEASIBLE, SOLVED, UNDEFINED, So
 
 EXACT = 1e-10  # a relative KKT error at which work on a case stops
 ACCEPTABLE = 1e-7  # ... and at which a case that no method takes further still counts as solved
+ASTRAY = 1e-4  # ... and above which there may be no solution
 _FAR = 100.0  # in units
 
 
@@ -36,7 +37,7 @@ class Work:
         self.examined = np.zeros(count, dtype=bool)
         if not (cases.lower <= cases.upper).all() or (cases.lower == np.inf).any():
             self.status[compiled.crossed(cases).any(axis=0)] = INFEASIBLE
-            self.status[np.isnan(cases.lower[0])] = UNDEFINED
+            self.status[cases.undefined] = UNDEFINED
             np.minimum(cases.lower, cases.upper, out=cases.lower)
 
     def is_open(self, tolerance: float) -> Array:
@@ -101,6 +102,6 @@ class Work:
 
     def solution(self) -> Solution:
         self.status[(self.error <= ACCEPTABLE) & (self.status == FAILED)] = SOLVED
-        lost = np.flatnonzero(self.status)
+        lost = np.flatnonzero(self.status != SOLVED)
         self.x[:, lost] = self.multipliers[:, lost] = self.value[lost] = np.nan
         return Solution(self.x, self.multipliers, self.value, self.status)

@@ -27,6 +27,11 @@ class Cases(NamedTuple):
     lower: Array
     upper: Array
 
+    @property
+    def undefined(self) -> Array:
+        """Flag the cases that have a bound with no value. Their first lower bound is NaN."""
+        return np.isnan(self.lower[0])
+
     def take(self, index: Any) -> Cases:
         return Cases(*(columns(array, index) for array in self))
 
@@ -62,16 +67,16 @@ class Compiled:
         # The tighter of two bounds would hide one that is undefined, so that is carried apart.
         parts = column([limits.slopes, limits.offsets])
         parts = select(parts, np.flatnonzero(depends(parts, self.p, 2)))
+        # Both tests fail for NaN, which CasADi has no function to ask for.
         if np.isinf(Tape.of([self.p], [parts]).constants).any():  # the user means 'no bound'
-            undefined = ca.logic_not(parts <= np.inf)
+            defined = parts <= np.inf
         else:
-            undefined = ca.logic_not(ca.fabs(parts) < np.inf)
+            defined = ca.fabs(parts) < np.inf
         lower = column([limits.lower])
-        lower[0] = ca.if_else(ca.sum1(column([0, undefined])) > 0, np.nan, lower[0])
+        lower[0] = ca.if_else(ca.logic_all(column([1, defined])), lower[0], np.nan)
         return Kernel([self.p], [lower, limits.upper])
 
     def cases(self, parameters: Array) -> Cases:
-        """A case with an undefined bound has NaN for its first lower bound."""
         return Cases(parameters, *self._limits(parameters))
 
     @cached_property

@@ -17,7 +17,7 @@ from pyomo_iop.algebra.kernel import Kernel
 from pyomo_iop.algebra.magnitude import magnitude
 from pyomo_iop.algebra.tape import column, depends, entries, select
 from pyomo_iop.forward.convex.kkt.compiled import Cases, Compiled
-from pyomo_iop.reductions.equilibration import Units
+from pyomo_iop.reductions.equilibration import Equilibration, Units
 
 TIE = 1e-9  # a multiplier or reduced cost below this share of its terms counts as zero
 _TIGHT = 1e-10  # a slack below this share of its terms counts as zero ...
@@ -76,7 +76,7 @@ def _largest(vector: ca.SX, least: float = 0.0) -> ca.SX:
     return ca.mmax(column([least, vector]))
 
 
-class Kernels:
+class _Kernels:
     """The kernels behind ``Equilibrated``. With ``plain`` they take no units, and are quicker."""
 
     def __init__(self, compiled: Compiled, plain: bool) -> None:
@@ -193,7 +193,7 @@ class Kernels:
 class Equilibrated:
     """A compiled program, with units for one batch of its cases."""
 
-    def __init__(self, compiled: Compiled, kernels: Kernels, units: Units) -> None:
+    def __init__(self, compiled: Compiled, kernels: _Kernels, units: Units) -> None:
         self.compiled, self._kernels, self.units = compiled, kernels, units
         self.origin, self.unit, self.plain = units
         self._units = () if units.plain else units[:2]
@@ -261,8 +261,8 @@ class Equilibrated:
         lengths = np.abs(np.vstack([offsets / norms, *map(self.scaled, cases[1:])]))
         z = self.scaled(x)
         if compiled.diagonal:
-            z = z * ~(compiled.curvatures(x, multipliers, cases.parameters)[0] > 0)
-        return np.abs(z).max(axis=0) / np.nan_to_num(lengths, posinf=0).max(axis=0, initial=1)
+            z = np.where(compiled.curvatures(x, multipliers, cases.parameters)[0] > 0, 0.0, z)
+        return np.abs(z).max(axis=0) / lengths.max(axis=0, initial=1, where=np.isfinite(lengths))
 
     def linear(self, cases: Cases) -> Linear:
         gradient, rows = self.compiled.tangent(self.origin, cases.parameters)
@@ -278,3 +278,26 @@ class Equilibrated:
         for side in (cases.lower, cases.upper):
             x = np.where(z == self.scaled(side), side, x)
         return x
+
+
+class Scaling:
+    """Puts a program into units."""
+
+    def __init__(self, compiled: Compiled) -> None:
+        self.compiled = compiled
+        self._kernels = {plain: _Kernels(compiled, plain) for plain in (False, True)}
+        self.as_written = self.in_units(Units.as_written(compiled.size))
+
+    @cached_property
+    def _equilibration(self) -> Equilibration:
+        compiled = self.compiled
+        if compiled.cones:  # its variables must share a unit, as in a plane with equal slopes
+            compiled = Compiled(compiled.program.with_cones_as(lambda t, z: ca.sum1(z) - t))
+        return Equilibration(compiled.program, compiled.c, compiled.jacobian)
+
+    def in_units(self, units: Units) -> Equilibrated:
+        return Equilibrated(self.compiled, self._kernels[units.plain], units)
+
+    def __call__(self, parameters: Array) -> Equilibrated:
+        """Return the program in the units that suit these cases."""
+        return self.in_units(self._equilibration(parameters))
