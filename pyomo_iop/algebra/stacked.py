@@ -53,8 +53,11 @@ class _Stack:
             if pivots.all():
                 return
             case = order[np.argmax(pivots == 0)] // self._size
-            noise = np.random.default_rng(0).uniform(1, 2, len(self._identity))
-            self._values[case] *= np.nan if case in nudged else 1 + _NUDGE * noise * self._identity
+            if case in nudged:
+                self._values[case] = np.nan
+            else:
+                noise = np.random.default_rng(0).uniform(1, 2, len(self._identity))
+                self._values[case] *= 1 + _NUDGE * noise * self._identity
             nudged.add(case)
 
 

@@ -57,8 +57,9 @@ class Solved(NamedTuple):
 
     @property
     def gaps(self) -> Array:
-        """NaN where a forward problem could not be solved."""
-        return _dots(self.multipliers, self.slacks) + 0 * self.residuals[..., 0, :]
+        """Infinite where a forward problem has not been solved, and so has no residuals."""
+        unsolved = np.isnan(self.residuals[..., 0, :])
+        return np.where(unsolved, np.inf, _dots(self.multipliers, self.slacks))
 
 
 def _dots(left: Array, right: Array) -> Array:
@@ -134,7 +135,8 @@ class Quadratic(Bounder):
                     point = np.full((self._height, len(parent.rows)), np.nan)
                 else:
                     point = self._mix(parent.state, mix)
-                stale = np.flatnonzero(~(self._view(point).gaps <= self._negligible[parent.rows]))
+                exact = self._view(point).gaps <= self._negligible[parent.rows]
+                stale = np.flatnonzero(~exact)
                 points.append(point)
                 thetas.append(mix @ parent.vertices)
                 rows.append(parent.rows[stale])

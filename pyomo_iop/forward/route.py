@@ -11,7 +11,7 @@ from pyomo_iop.algebra import Array
 from pyomo_iop.forward.solution import SOLVED, STATUS_NAMES, Solution
 from pyomo_iop.problem.model import Model
 
-_SAME_RATE = 1e-7  # of what the unknowns' ranges put at stake in a case
+_SAME_RATE = 1e-7  # of how far a case's cost can move over the unknowns' ranges
 
 
 class Ties(NamedTuple):
@@ -73,8 +73,8 @@ class Route(ABC):
         space = self.model.space
         ranges = np.where(space.upper > space.lower, space.width, 0.0)
         first, second = (self.cost_rates(some, parameters) for some in (one, other))
-        stakes = ranges @ (np.abs(first) + np.abs(second)) + np.abs(one.value)
-        return ranges @ np.abs(first - second) <= _SAME_RATE * stakes
+        costs = ranges @ (np.abs(first) + np.abs(second)) + np.abs(one.value)
+        return ranges @ np.abs(first - second) <= _SAME_RATE * costs
 
     @abstractmethod
     def tied(self, solution: Solution, parameters: Array) -> Array:

@@ -159,12 +159,14 @@ class Equilibration:
         """Set to zero the distances from ``point`` that are only rounding."""
         values, straight = numbers.values, self._straight
         point = np.abs(point / unit).max() * unit  # each entry is as inexact as the largest
-        values[straight] *= np.abs(values[straight]) > _NOISE * terms[: len(straight), None]
+        faint = np.abs(values[straight]) <= _NOISE * terms[: len(straight), None]
+        values[straight] = np.where(faint, 0.0, values[straight])
         for distances in (numbers.lower, numbers.upper):
             distances[np.abs(distances) <= _NOISE * np.abs(point)[:, None]] = 0.0
         bent = self._bent_slopes
         noise = _NOISE * np.abs(numbers.bends * point[self._bends.columns, None])
-        numbers.slopes[bent] *= np.abs(numbers.slopes[bent]) > noise
+        faint = np.abs(numbers.slopes[bent]) <= noise
+        numbers.slopes[bent] = np.where(faint, 0.0, numbers.slopes[bent])
         return numbers
 
     def _units(self, numbers: _Numbers, point: Array) -> Array:
@@ -176,25 +178,26 @@ class Equilibration:
         # A bound far beyond where the objective turns says nothing about the variable's size.
         turn = np.full(size, np.inf)
         turn[bends.columns[is_cost_bend]] = (slope[self._bent_slopes] - bend)[is_cost_bend]
-        lower[(lower > turn + np.log(_FAR)) & (numbers.lower[:, 0] < 0)] = np.nan
-        upper[(upper > turn + np.log(_FAR)) & (numbers.upper[:, 0] > 0)] = np.nan
+        far_below = (lower > turn + np.log(_FAR)) & (numbers.lower[:, 0] < 0)
+        far_above = (upper > turn + np.log(_FAR)) & (numbers.upper[:, 0] > 0)
 
         # Each wish is: log(number) + log(its function's factor) + power * log(its unit) = 0.
-        wishes = [  # kind, logs, functions, variables, power
-            ("coefficient", np.where(is_cost, np.nan, slope), slopes.rows, slopes.columns, 1),
-            ("cost", np.where(is_cost, slope, np.nan), slopes.rows, slopes.columns, 1),
-            ("row curvature", np.where(is_cost_bend, np.nan, bend), bends.rows, bends.columns, 2),
-            ("cost curvature", np.where(is_cost_bend, bend, np.nan), bends.rows, bends.columns, 2),
-            ("row distance", value, np.arange(objective), None, 0),
-            ("exponent", np.where(self._exponents, 0.0, np.nan), self._arguments, None, 0),
-            ("argument", np.where(self._exponents, np.nan, 0.0), self._arguments, None, 0),
-            ("bound distance", lower, None, each, -1),
-            ("bound distance", upper, None, each, -1),
-            ("origin", np.log(np.abs(point)), None, each, -1),
+        exponents, zeros = self._exponents, np.zeros(len(self._arguments))
+        wishes = [  # kind, where it applies, logs, functions, variables, power
+            ("coefficient", ~is_cost, slope, slopes.rows, slopes.columns, 1),
+            ("cost", is_cost, slope, slopes.rows, slopes.columns, 1),
+            ("row curvature", ~is_cost_bend, bend, bends.rows, bends.columns, 2),
+            ("cost curvature", is_cost_bend, bend, bends.rows, bends.columns, 2),
+            ("row distance", True, value, np.arange(objective), None, 0),
+            ("exponent", exponents, zeros, self._arguments, None, 0),
+            ("argument", ~exponents, zeros, self._arguments, None, 0),
+            ("bound distance", ~far_below, lower, None, each, -1),
+            ("bound distance", ~far_above, upper, None, each, -1),
+            ("origin", True, np.log(np.abs(point)), None, each, -1),
         ]
         table = []
-        for kind, logs, functions, variables, power in wishes:
-            known = np.flatnonzero(np.isfinite(logs))
+        for kind, applies, logs, functions, variables, power in wishes:
+            known = np.flatnonzero(applies & np.isfinite(logs))
             part = np.zeros((7, len(known)))
             part[0], part[1], part[2], part[3] = logs[known], *_WEIGHTS[kind], power
             if variables is not None:

@@ -28,7 +28,9 @@ def _exponent(factor: ca.SX, kink: ca.SX) -> int:
         return exponent
     if not same(factor, kink.dep(0)):
         return 0
-    return 2 * exponent if kink.is_op(ca.OP_SQRT) else exponent * (exponent > 1)
+    if kink.is_op(ca.OP_SQRT):
+        return 2 * exponent
+    return exponent if exponent > 1 else 0.0
 
 
 def power_of(node: ca.SX, operation: int) -> Match | None:

@@ -86,7 +86,7 @@ def row_multipliers(model: Model, solution: Solution, parameters: Array) -> Arra
             takes = np.where(slopes[now] < 0, at_lower, at_upper)
             takes &= np.sign(unclaimed[variables]) * slopes[now] < 0
             values[limits.bounds[now]] = np.where(takes, -unclaimed[variables] / slopes[now], 0.0)
-            unclaimed[variables] *= ~takes
+            unclaimed[variables] = np.where(takes, 0.0, unclaimed[variables])
     return np.where(solution.status == SOLVED, values, np.nan)
 
 

@@ -39,7 +39,8 @@ def _centres(barrier: Barrier, cells: Cells, prices: Array, parameters: Array) -
     plain = barrier.target(parameters, worth, _LEVEL)
     # Charging for the slack of priced rows keeps the optimal set, and sets it well apart.
     straight = ~depends(barrier.form.g, barrier.form.program.x, 2)[:, None]
-    charge = (prices * sizes.g > _PRICED * worth) * straight * worth / sizes.g
+    priced = prices * sizes.g > _PRICED * worth
+    charge = np.where(priced & straight, worth / sizes.g, 0.0)
     target, exact = plain._replace(charge=plain.charge + charge), plain._replace(charge=charge)
     first, status = barrier.solve(target)
     jolt = np.random.default_rng(0).uniform(1, 2, sizes.x.shape) * sizes.x * _JOLT
@@ -57,7 +58,9 @@ def _centres(barrier: Barrier, cells: Cells, prices: Array, parameters: Array) -
     ).all(axis=0)
     for _ in range(2):  # without the reach, the point is that of the plain barrier
         point = Point(*map(np.add, point, barrier.direction(point, exact, exact.mu)))
-    step = barrier.direction(point, exact._replace(shift=0 * exact.shift), np.zeros(len(worth)))
+    step = barrier.direction(
+        point, exact._replace(shift=np.zeros(exact.shift.shape)), np.zeros(len(worth))
+    )
     (values,) = cells.values(*barrier.arguments(point._replace(x=point.x + step.x), exact))
     return np.where(good & np.isfinite(values).all(axis=0), values, 0.0)
 

@@ -20,7 +20,6 @@ from pyomo_iop.forward.convex.interior.loop import Options, Pair, Point, Solve, 
 
 _ITERATIONS = 40
 _STIFFNESS = 1e-8  # stands in for the curvature of a variable that has none
-_INSIDE, _AT_UPPER, _AT_LOWER, _UNKNOWN = np.arange(4, dtype=np.int8)
 
 
 class Block(NamedTuple):
@@ -83,20 +82,21 @@ class BandedQP:
 
     def finish(self, block: Block, v: Array, y: Array) -> Pair:
         """Make near-optimal points and multipliers exact, in place."""
-        found, live, places = (v, y), np.arange(v.shape[1]), np.full(v.shape, _UNKNOWN)
+        found, live, active = (v, y), np.arange(v.shape[1]), None
         for _ in range(5):  # solve with the guessed active set, until the guess repeats
             force = self.residuals(block, v, y)[0]
             trial = v + force / np.where(block.curvature > 0, block.curvature, 1)
-            guess = _AT_UPPER * (trial > block.upper) + _AT_LOWER * (trial < block.lower)
-            keep = np.flatnonzero((guess != places).any(axis=0))
+            guess = np.array([trial < block.lower, trial > block.upper])
+            changed = np.ones(len(live)) if active is None else (guess != active).any(axis=(0, 1))
+            keep = np.flatnonzero(changed)
             if not keep.size:
                 break
             if len(keep) < len(live):
                 block = block.take(keep)
-            live, v, y, places = live[keep], v.take(keep, 1), y.take(keep, 1), guess.take(keep, 1)
-            inside = places == _INSIDE
-            v = np.where(inside, v, np.where(places == _AT_UPPER, block.upper, block.lower))
-            weights = inside / np.maximum(block.curvature, _STIFFNESS)
+            live, v, y, active = live[keep], v.take(keep, 1), y.take(keep, 1), guess.take(keep, 2)
+            at_bound = active[0] | active[1]
+            v = np.where(at_bound, np.where(active[0], block.lower, block.upper), v)
+            weights = ~at_bound / np.maximum(block.curvature, _STIFFNESS)
             step = self.factor(weights, 1e-9 * weights.max(axis=0) + 1e-9)
             for _ in range(2):
                 dv, dy = step(*self.residuals(block, v, y))

@@ -131,7 +131,8 @@ class InteriorPoint(System):
         size, own = compiled.size, slice(bounds.count, None)  # the inequalities, among the slacks
         rows = slice(size, size + compiled.inequalities)  # ... and in the matrix
         diagonal = REGULARISATION * np.vstack([1e-2 * local.curvature, -local.compliance])
-        bounds.add(diagonal[:size], ratio, iadd)[self._fixed] *= 1e40
+        bounds.add(diagonal[:size], ratio, iadd)
+        diagonal[:size][self._fixed] *= 1e40  # so that they do not move
         diagonal[rows] -= 1 / ratio[own]
         local.matrix[compiled.pattern.diagonal] += diagonal
         factors = compiled.pattern.factor(local.matrix)

@@ -143,7 +143,8 @@ class Sensitivity:
             return read(moves)  # the regularisation is negligible beside the curvature
         correction = read(solve(moves * np.where(active.pinned, 0.0, active.weights)[:, None]))
         first = read(moves)
-        slopes = (first + correction) * (np.abs(correction) < _GENUINE * np.abs(first))
+        genuine = np.abs(correction) < _GENUINE * np.abs(first)
+        slopes = np.where(genuine, first + correction, 0.0)
         if not pivoting:
             inexact = self._inexact(active, sides.sum(axis=1), moves.sum(axis=1))
             if (again := np.flatnonzero(inexact & (solution.status == SOLVED))).size:
@@ -156,7 +157,8 @@ class Sensitivity:
         root = np.sqrt(np.abs(active.weights) / REGULARISATION)
         residual = self._compiled.pattern.times(active.matrix, move) - right
         size = np.abs(right / root) + _SOLVED * np.abs(move * root) * ~active.pinned
-        return ~(np.abs(residual / root).max(axis=0) <= _SOLVED * size.max(axis=0))
+        solved = np.abs(residual / root).max(axis=0) <= _SOLVED * size.max(axis=0)
+        return ~solved
 
     @cached_property
     def _value_slope(self) -> Kernel:

@@ -91,7 +91,7 @@ class Banded:
                 means = [array[:, sane].mean(axis=1, keepdims=True) for array in near if sane.any()]
                 typical = (means[0], means[1]) if means else None
             v[places, part], y[self._order, part] = solver.finish(block, *near)
-        y[:split] *= v[size:] <= 0
+        y[:split][v[size:] > 0] = 0.0  # an inequality with slack has no price
         z = v[:size] * unit
         for side in box:
             z = np.where(v[:size] == side / unit, side, z)

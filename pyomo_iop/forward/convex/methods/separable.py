@@ -30,7 +30,9 @@ class Separable:
         slope, curvature = program.gradient, ca.densify(ca.diag(compiled.hessian))
         if compiled.quadratic:
             slope = program.at_zero(slope)
-            target = ca.if_else(curvature > 0, -slope / curvature, -slope * np.inf)
+            # With no curvature, go downhill without end; with no slope either, any point will do.
+            downhill = ca.if_else(ca.ne(slope, 0), ca.copysign(np.inf, -slope), 0)
+            target = ca.if_else(curvature > 0, -slope / curvature, downhill)
             self._kernel = Kernel([compiled.p], [target])
         else:
             self._kernel = Kernel([compiled.x, compiled.p], [slope, curvature])
@@ -39,7 +41,6 @@ class Separable:
         if not self._compiled.quadratic:
             return self._search(cases, start)
         (x,) = self._kernel(cases.parameters)
-        x[np.isnan(x)] = 0.0  # no cost at all: any point will do
         return np.minimum(np.maximum(x, cases.lower, out=x), cases.upper, out=x)
 
     @cached_property
@@ -67,8 +68,9 @@ class Separable:
             low, high = np.where(slope < 0, x, low), np.where(slope > 0, x, high)
             move = np.where(slope == 0, 0.0, -slope / curvature)
             reach = 8 * (np.abs(x) + 1)
-            settled = (np.abs(move) <= 1e-14 * np.abs(x)) & np.isfinite(curvature) | (slope == 0)
-            settled |= (high - low <= 4e-16 * np.abs(x)) | np.isnan(slope) | (np.abs(x) > _FAR)
+            level = (slope == 0) | (np.isfinite(curvature) & (np.abs(move) <= 1e-14 * np.abs(x)))
+            hopeless = np.isnan(slope) | (np.abs(x) > _FAR)
+            settled = level | hopeless | (high - low <= 4e-16 * np.abs(x))
             trial = x + move
             trusted = (
                 (trial > low) & (trial < high) & (np.abs(move) <= np.minimum(reach, before / 2))

@@ -212,7 +212,7 @@ class Certificates:
         """Flag the cases in which the ray from the feasible ``x`` proves the program unbounded."""
         compiled, (parameters, lower, upper) = self._compiled, cases
         move = direction / np.abs(direction / scaled.unit).max(axis=0)
-        move *= np.abs(move) > _ROUNDING * scaled.unit
+        move[np.abs(move) <= _ROUNDING * scaled.unit] = 0.0
         if cones := compiled.cones:  # put the ray inside each cone, where rounding has not
             move[cones.heads] = np.maximum(move[cones.heads], cones.norms(move[cones.members]))
         within = (((move >= 0) | (lower == -np.inf)) & ((move <= 0) | (upper == np.inf))).all(0)
