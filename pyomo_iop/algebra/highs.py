@@ -63,14 +63,19 @@ def load(
         highs.passHessian(square)
 
 
-def run(highs: Any, branching: bool = False) -> Any:
-    """Return the ``Status``, or raise ``OutOfTime``.
+def run_for(highs: Any, seconds: float, branching: bool) -> Any:
+    """Run for at most that long, and return the ``Status``.
 
     HiGHS times branch and cut from the start of each run, and the rest from that of its first.
     """
-    left = time_left()
-    spent = 0.0 if branching or math.isinf(left) else highs.getRunTime()
-    highs.setOptionValue("time_limit", spent + left)
+    spent = 0.0 if branching or math.isinf(seconds) else highs.getRunTime()
+    highs.setOptionValue("time_limit", spent + seconds)
     highs.run()
-    check_time()
     return highs.getModelStatus()
+
+
+def run(highs: Any, branching: bool = False) -> Any:
+    """Run within the time that is left. Return the ``Status``, or raise ``OutOfTime``."""
+    status = run_for(highs, time_left(), branching)
+    check_time()
+    return status

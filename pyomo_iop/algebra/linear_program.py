@@ -15,7 +15,7 @@ _UNBOUNDED = Status.kUnbounded, Status.kUnboundedOrInfeasible
 class LinearProgram:
     """``min cost @ x + curvature @ x**2 / 2`` over ``box``, with ``matrix @ x`` between ``sides``.
 
-    The caller scales it, knows it to be feasible, and checks the answers.
+    The caller scales it and checks the answers. ``unbounded`` holds only if it is feasible.
     """
 
     def __init__(

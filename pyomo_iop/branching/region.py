@@ -10,11 +10,11 @@ import math
 
 import casadi as ca
 import numpy as np
-from scipy.optimize import linprog
 from scipy.spatial import ConvexHull, Delaunay, HalfspaceIntersection, QhullError
 
 from pyomo_iop._clock import Clock
 from pyomo_iop.algebra import Array
+from pyomo_iop.algebra.linear_program import LinearProgram
 from pyomo_iop.algebra.tape import column
 from pyomo_iop.data import Observations
 from pyomo_iop.errors import NotApplicableError
@@ -75,25 +75,32 @@ def _wall(model: Model, data: Observations, theta: Array) -> Array | None:
     return np.append(slopes[:, k], values[k] - slopes[:, k] @ theta)
 
 
+def _furthest(direction: Array, normals: Array, sides: Array) -> Array:
+    """Maximise ``direction @ z`` over ``z >= 0`` with ``normals @ z <= sides``; 0 if none is."""
+    size = len(direction)
+    box = np.zeros(size), np.full(size, np.inf)
+    found = LinearProgram(normals, (np.full(len(sides), -np.inf), sides), box).minimise(-direction)
+    return np.zeros(size) if found is None else found
+
+
 def _triangulate(normals: Array, sides: Array) -> Array:
     """Return simplices that cover ``normals @ z <= sides``, which lies in the unit cube."""
     size = normals.shape[1]
-    if size > _MOST_TRIANGULATED:
-        reach = -linprog(-np.ones(size), normals, sides).fun
-        return np.vstack([np.zeros(size), reach * np.eye(size)])[None]
     thin = "the part of Theta where every forward problem has a solution has no interior"
+    if size > _MOST_TRIANGULATED:
+        if (reach := _furthest(np.ones(size), normals, sides).sum()) < _THIN:
+            raise NotApplicableError(thin)
+        return np.vstack([np.zeros(size), reach * np.eye(size)])[None]
     if size == 1:
         ends, up = sides / normals[:, 0], normals[:, 0] > 0
         if ends[up].min() - ends[~up].max() < 2 * _THIN:
             raise NotApplicableError(thin)
         return np.array([[[ends[~up].max()], [ends[up].min()]]])
-    ball = linprog(-np.eye(size + 1)[-1], np.column_stack([normals, np.ones(len(sides))]), sides)
-    if ball.status or ball.x[-1] < _THIN:
+    ball = _furthest(np.eye(size + 1)[-1], np.column_stack([normals, np.ones(len(sides))]), sides)
+    if ball[-1] < _THIN:  # its centre, and then its radius
         raise NotApplicableError(thin)
     try:
-        points = HalfspaceIntersection(
-            np.column_stack([normals, -sides]), ball.x[:-1]
-        ).intersections
+        points = HalfspaceIntersection(np.column_stack([normals, -sides]), ball[:-1]).intersections
         points = points[np.unique(points.round(_SAME_DIGITS) + 0.0, axis=0, return_index=True)[1]]
         points = np.where(np.abs(points - points.round()) < _ROUNDING, points.round(), points)
         if len(points) == size + 1:

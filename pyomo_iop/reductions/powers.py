@@ -30,7 +30,7 @@ def _exponent(factor: ca.SX, kink: ca.SX) -> int:
         return 0
     if kink.is_op(ca.OP_SQRT):
         return 2 * exponent
-    return exponent if exponent > 1 else 0.0
+    return exponent if exponent > 1 else 0
 
 
 def power_of(node: ca.SX, operation: int) -> Match | None:

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 from pyomo.repn import generate_standard_repn
 
-from pyomo_iop.algebra.highs import Columns, Status, load, new_highs
+from pyomo_iop.algebra.highs import Columns, Status, load, new_highs, run_for
 from pyomo_iop.solvers.adapter import LINEAR, Solver
 from pyomo_iop.solvers.base import Parts, Report, Settings, bad_option
 
@@ -83,9 +83,8 @@ class Highs(Solver):
 
         for callback in (highs.cbMipInterrupt, highs.cbSimplexInterrupt, highs.cbIpmInterrupt):
             callback.subscribe(watch)
-        highs.run()
-        status, info = highs.getModelStatus(), highs.getInfo()
-        ending = _ENDINGS.get(status, "failed")
+        status = run_for(highs, highs.getOptions().time_limit, branching=bool(parts.discrete))
+        ending, info = _ENDINGS.get(status, "failed"), highs.getInfo()
         has_point = info.primal_solution_status == int(
             highspy.SolutionStatus.kSolutionStatusFeasible
         )

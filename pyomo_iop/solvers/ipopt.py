@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
+import io
+import re
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout
 from typing import Any
 
 import casadi as ca
@@ -10,7 +14,9 @@ import numpy as np
 
 from pyomo_iop._interrupts import interrupts_passed_on
 from pyomo_iop._optional import BrokenInstall, require
+from pyomo_iop._streams import silenced
 from pyomo_iop.algebra import Array
+from pyomo_iop.algebra.ipopt import BASIC_OPTIONS, EmbeddedIpopt
 from pyomo_iop.algebra.kernel import Mapped
 from pyomo_iop.algebra.tape import column
 from pyomo_iop.algebra.translate import Translator
@@ -25,12 +31,27 @@ _ENDINGS = {
     "limit": (5, -1, -4, -5, "User_Requested_Stop", "Maximum_Iterations_Exceeded")
     + ("Maximum_CpuTime_Exceeded", "Maximum_WallTime_Exceeded"),
 }
-_OPTIONS = {"sb": "yes", "tol": 1e-8, "bound_relax_factor": 0.0, "max_iter": 1000}
+_OPTIONS = {**BASIC_OPTIONS, "tol": 1e-8, "max_iter": 1000}
 _WARM = {
     "warm_start_init_point": "yes",
     **{f"warm_start_{name}": 1e-12 for name in ("bound_push", "bound_frac", "mult_bound_push")},
     **{f"warm_start_{name}": 1e-12 for name in ("slack_bound_push", "slack_bound_frac")},
 }
+_COMPLAINT = re.compile(rb"(Setting: .* is not a valid setting|Tried to set Option).*\n")
+
+
+@contextmanager
+def _quiet(settings: Settings) -> Iterator[None]:
+    """Ipopt prints what is wrong with a user's option, whatever its ``print_level``.
+
+    CasADi's copy prints through Python. If nothing is wrong, what was caught is another thread's.
+    """
+    if settings.verbose or not settings.options:
+        yield
+        return
+    with silenced(_COMPLAINT), redirect_stdout(io.StringIO()) as caught:
+        yield
+    print(caught.getvalue(), end="")
 
 
 def _cyipopt() -> Any:
@@ -97,24 +118,6 @@ class _Callbacks:
         return not self._clock.expired()
 
 
-class _Watch(ca.Callback):
-    """Stops CasADi's Ipopt when the clock runs out."""
-
-    def __init__(self, settings: Settings) -> None:
-        super().__init__()
-        self._clock = settings.clock
-        self.construct("watch", {})
-
-    def get_n_in(self) -> int:
-        return ca.nlpsol_n_out()
-
-    def get_sparsity_in(self, _: int) -> ca.Sparsity:
-        return ca.Sparsity(0, 0)
-
-    def eval(self, _: Any) -> list[int]:
-        return [int(self._clock.expired())]
-
-
 class Ipopt:
     """One model, differentiated once. Its bounds and its start are read again at each solve."""
 
@@ -169,7 +172,8 @@ class Ipopt:
         problem = _cyipopt().Problem(len(start), len(limits[2]), callbacks, *limits)
         for name, value in options.items():
             try:
-                problem.add_option(name, value)
+                with _quiet(self._settings):
+                    problem.add_option(name, value)
             except TypeError as error:
                 raise bad_option("Ipopt", name, value) from error
         warm = (
@@ -180,24 +184,23 @@ class Ipopt:
         return x, duals, info["status"], info["status_msg"].decode().split(".")[0]
 
     def _casadi(self, start: Array, limits: list[Array], duals: Any, options: dict) -> tuple:
-        watch = _Watch(self._settings)
         setup = {name: self._functions[name] for name in ("grad_f", "jac_g", "hess_lag")}
-        setup.update(print_time=False, show_eval_warnings=False, calc_lam_p=False, no_nlp_grad=True)
+        stop = self._settings.clock.expired
         arguments = dict(zip(("lbx", "ubx", "lbg", "ubg"), limits, strict=True), x0=start)
         if duals is not None:
             arguments.update(lam_g0=duals[0], lam_x0=duals[1])
         try:
-            setup.update(ipopt=options, iteration_callback=watch)
-            solver = ca.nlpsol("iop", "ipopt", self._problem, setup)
-            result = {name: value.full().ravel() for name, value in solver(**arguments).items()}
+            with _quiet(self._settings):
+                solver = EmbeddedIpopt(self._problem, options, stop, **setup)
+            found, code = solver(**arguments)
         except RuntimeError as error:
             if "option" not in str(error).lower():
                 raise
             raise OptionError(
                 f"Ipopt refuses solver_options: {str(error).splitlines()[-1]}"
             ) from error
-        code = solver.stats()["return_status"]
-        return result["x"], (result["lam_g"], result["lam_x"]), code, code.replace("_", " ")
+        x, *duals = (found[name].ravel() for name in ("x", "lam_g", "lam_x"))
+        return x, tuple(duals), code, code.replace("_", " ")
 
 
 class IpoptLibrary(Solver):

@@ -7,58 +7,29 @@ branching priorities, are what make these models tractable, so the model is load
 from __future__ import annotations
 
 import functools
-import math
 import operator
-import re
-from contextlib import nullcontext
 from typing import Any
 
+import casadi as ca
 import pyomo.environ as pyo
 from pyomo.core import expr as ex
 from pyomo.core.expr.numvalue import is_fixed
 from pyomo.repn import generate_standard_repn
 
-from pyomo_iop._optional import require
-from pyomo_iop._streams import silenced
+from pyomo_iop.algebra.scip import ENDLESS, NoSuchFunction, library, new_scip, operation, quiet, run
+from pyomo_iop.algebra.tape import FUNCTIONS
 from pyomo_iop.errors import NotApplicableError
 from pyomo_iop.problem.structures.segments import in_order
 from pyomo_iop.solvers.adapter import EVERY_CLASS, Solver
 from pyomo_iop.solvers.base import Parts, Report, Settings, bad_option
 
-_ENDINGS = {
-    "optimal": "optimal",
-    "gaplimit": "optimal",
-    "infeasible": "infeasible",
-    "unbounded": "unbounded",
-    "inforunbd": "unbounded",
-    "userinterrupt": "limit",
-}
-# What SCIP's LP solver, and SCIP itself in trouble, print past hideOutput.
-_NOISE = re.compile(
-    rb"(Cannot set \w+ tolerance|[EW][A-Z]{4,5}\d\d "
-    rb"|\[[\w./]+\.c(pp)?:\d+\] ERROR|pressed CTRL-C).*\n"
-)
+_ENDINGS = {"infeasible or unbounded": "unbounded", "interrupted": "limit"}  # the rest are the same
 _TERMS = 1000
-_OPERATORS: dict[type, Any] = {
-    ex.ProductExpression: operator.mul,
-    ex.DivisionExpression: operator.truediv,
-    ex.NegationExpression: operator.neg,
-    ex.AbsExpression: abs,
+_CODES = {  # by the names of Pyomo's nodes
+    **FUNCTIONS,
+    **{"prod": ca.OP_MUL, "mon": ca.OP_MUL, "div": ca.OP_DIV, "pow": ca.OP_POW},
+    **{"neg": ca.OP_NEG, "abs": ca.OP_FABS},
 }
-
-
-def library() -> Any:
-    return require("pyscipopt", "SCIP is not installed: run pip install pyscipopt")
-
-
-def optimise(scip: Any, verbose: bool = False) -> str:
-    """Run or resume a model. Return SCIP's status, or else the text of its error."""
-    try:
-        with nullcontext() if verbose else silenced(_NOISE):
-            scip.optimize()
-    except Exception as error:  # PySCIPOpt raises plain Exceptions, for numerical trouble too
-        return str(error)
-    return str(scip.getStatus())
 
 
 class _Loader:
@@ -66,7 +37,6 @@ class _Loader:
         self._library, self._columns = library, columns
 
     def _general(self, node: Any) -> Any:
-        library = self._library
         if is_fixed(node):
             return float(pyo.value(node))
         if not node.is_expression_type():
@@ -76,17 +46,11 @@ class _Loader:
             return operands[0]
         if isinstance(node, ex.SumExpression):
             return functools.reduce(operator.add, operands)
-        if isinstance(node, ex.PowExpression):
-            base, power = operands
-            if isinstance(power, float):
-                return base**power
-            return library.exp(power * (math.log if isinstance(base, float) else library.log)(base))
-        for kind, apply in _OPERATORS.items():
-            if isinstance(node, kind):
-                return apply(*operands)
-        if node.getname() not in ("exp", "log", "sqrt", "sin", "cos"):
-            raise NotApplicableError(f"SCIP has no function {node.getname()}. Use solver='ipopt'.")
-        return getattr(library, node.getname())(*operands)
+        try:
+            return operation(_CODES.get(node.getname()), *operands)
+        except NoSuchFunction:
+            message = f"SCIP has no function {node.getname()}. Use solver='ipopt'."
+            raise NotApplicableError(message) from None
 
     def __call__(self, expression: Any) -> Any:
         form, columns = generate_standard_repn(expression, quadratic=True), self._columns
@@ -115,7 +79,7 @@ def _pieces(objective: Any) -> list[Any]:
 class Scip(Solver):
     title, classes = "SCIP", EVERY_CLASS
     proves_bounds = nonconvex = True
-    time_option, gap_option, start = "limits/time", "limits/gap", "addSol"
+    gap_option, start = "limits/gap", "addSol"
 
     def __init__(self, name: str) -> None:
         super().__init__(name)
@@ -123,9 +87,7 @@ class Scip(Solver):
 
     def run(self, m: Any, parts: Parts, settings: Settings) -> Report:
         """Solve globally, from the variables' values if those are feasible."""
-        pyscipopt = self._library
-        scip = pyscipopt.Model()
-        scip.hideOutput(not settings.verbose)
+        pyscipopt, scip = self._library, new_scip(settings.verbose)
         columns = {
             id(var): scip.addVar(vtype="C" if var.is_continuous() else "I", lb=var.lb, ub=var.ub)
             for var in parts.variables
@@ -155,17 +117,18 @@ class Scip(Solver):
         options = {"limits/absgap": 1e-7, **self.options(settings, settings.options)}
         for name, setting in options.items():
             try:
-                scip.setParam(name, setting)
+                with quiet(settings.verbose):
+                    scip.setParam(name, setting)
             except (KeyError, TypeError, ValueError) as error:
                 raise bad_option("SCIP", name, setting) from error
-        status = optimise(scip, settings.verbose)
-        if status == "userinterrupt":
+        ending, status = run(scip, settings.clock.remaining, settings.verbose)
+        if ending == "interrupted":
             settings.clock.interrupt()
-        ending = _ENDINGS.get(status, "limit" if status.endswith("limit") else "failed")
+        ending = _ENDINGS.get(ending, ending)
         if ending == "failed":
             return Report("scip", ending, False, status)
         if scip.getNSols():
             parts.load([scip.getVal(columns[id(var)]) for var in parts.variables])
         bound = scip.getDualbound()
-        known = bound / factor if abs(bound) < 1e19 else None
+        known = bound / factor if abs(bound) < ENDLESS / 10 else None
         return Report("scip", ending, bool(scip.getNSols()), status, known)

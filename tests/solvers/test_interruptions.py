@@ -13,6 +13,7 @@ from models import need_solver
 
 import pyomo_iop as iop
 from pyomo_iop._streams import silenced
+from pyomo_iop.algebra.ipopt import _Watch
 from pyomo_iop.solvers import ipopt
 
 
@@ -21,7 +22,7 @@ def interrupted(request, monkeypatch):
     """The name of an Ipopt, which gets Ctrl-C from within its first iteration."""
     need_solver(request.param)
     owner, name = (
-        (ipopt._Watch, "eval") if request.param == "casadi" else (ipopt._Callbacks, "intermediate")
+        (_Watch, "eval") if request.param == "casadi" else (ipopt._Callbacks, "intermediate")
     )
     callback = getattr(owner, name)
 

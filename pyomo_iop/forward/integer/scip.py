@@ -13,10 +13,12 @@ import numpy as np
 from pyomo_iop._clock import check_time, time_left
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.kernel import Kernel
-from pyomo_iop.algebra.tape import ARITHMETIC, FUNCTIONS, NUMPY, Tape, select
+from pyomo_iop.algebra.scip import ENDLESS, NoSuchFunction, library, new_scip, operation
+from pyomo_iop.algebra.scip import run as run_scip
+from pyomo_iop.algebra.tape import NUMPY, Tape, select
 from pyomo_iop.errors import NotApplicableError
 from pyomo_iop.forward.integer.frame import NOISE, Frame
-from pyomo_iop.forward.integer.indicators import ENDLESS, add_rows
+from pyomo_iop.forward.integer.indicators import add_rows
 from pyomo_iop.forward.integer.oracle import Oracle
 from pyomo_iop.forward.integer.program import ROUNDING, IntegerProgram
 from pyomo_iop.forward.integer.remainder import Remainder
@@ -30,27 +32,20 @@ from pyomo_iop.forward.integer.scaled import (
     without_room,
 )
 from pyomo_iop.forward.solution import FAILED, INFEASIBLE, SOLVED, UNBOUNDED, UNDEFINED, columns
-from pyomo_iop.solvers.scip import library as scip_library
-from pyomo_iop.solvers.scip import optimise
 
 _STATUSES = {
     "optimal": SOLVED,
-    "gaplimit": SOLVED,
-    "nodelimit": SOLVED,  # its point is judged against its bound, like any other
+    "limit": SOLVED,  # its point is judged against its bound, like any other
     "infeasible": INFEASIBLE,
     "unbounded": UNBOUNDED,
 }
+_OPERATIONS = {code: partial(operation, code) for code in NUMPY}
 # The first nodes aim at a gap that tells near ties apart. It is finer than SCIP's cuts, so the
 # search might never close it, and later ones aim at what is certified.
-_SETTINGS = {
-    "limits/gap": 1e-9,
-    "limits/absgap": 1e-6,
-    "numerics/feastol": 1e-7,
-    "misc/catchctrlc": False,
-}
+_SETTINGS = {"limits/gap": 1e-9, "limits/absgap": 1e-6, "misc/catchctrlc": False}
 _FIRST_NODES = 200
-_CERTIFIED = 1e-6  # of the costs at stake: how far above SCIP's bound an answer may lie
-_COARSE = 100.0  # times what is at stake at its answer: a scale that blunts a run's tolerances
+_CERTIFIED = 1e-6  # of the magnitude of its cost: how far above SCIP's bound an answer may lie
+_COARSE = 100.0  # times the magnitude of its answer's cost: a scale that blunts a run's tolerances
 _FAINT = 1e-7  # in units: a distance from the origin that may be only the solver's noise
 _RUNS = 4
 
@@ -58,39 +53,17 @@ _RUNS = 4
 class _Yardstick(NamedTuple):
     """How a run measures costs: from the ``level`` at a point, in multiples of ``scale``.
 
-    ``stake`` is a modest variable's cost, plus that of the variables which the point uses.
+    ``magnitude`` is a modest variable's cost, plus that of the variables which the point uses.
     """
 
     level: float
     scale: float
-    stake: float
+    magnitude: float
 
     def suits(self, answer: _Yardstick) -> bool:
-        """Whether a run's tolerances are fine enough for what is at stake at its answer."""
+        """Whether a run's tolerances are fine enough for the magnitude of its answer's cost."""
         span = max(TYPICAL_COST * self.scale, abs(answer.level - self.level))
-        return span <= _COARSE * answer.stake
-
-
-def _operation(library: Any, code: int, *operands: Any) -> Any:
-    """Apply one of CasADi's operations to numbers, or to SCIP's expressions."""
-    numbers = [isinstance(operand, float) for operand in operands]
-    if all(numbers):
-        return float(NUMPY[code](*map(np.float64, operands)))
-    if code in (ca.OP_POW, ca.OP_CONSTPOW) and not numbers[1]:
-        return library.exp(operands[1] * _operation(library, ca.OP_LOG, operands[0]))
-    if code in ARITHMETIC:
-        return ARITHMETIC[code](*operands)
-    if code == ca.OP_FABS:
-        return abs(operands[0])
-    if code == ca.OP_IF_ELSE_ZERO and numbers[0]:
-        return operands[1] if operands[0] else 0.0
-    for name in ("exp", "log", "sqrt", "sin", "cos"):
-        if code == FUNCTIONS[name]:
-            return getattr(library, name)(*operands)
-    raise NotApplicableError(
-        "this integer problem is too large to list, and SCIP lacks one of its functions. It has "
-        "powers, abs, exp, log, sqrt, sin and cos."
-    )
+        return span <= _COARSE * answer.magnitude
 
 
 class Scip(Oracle):
@@ -129,31 +102,34 @@ class Scip(Oracle):
         self, case: Scaled, yardstick: _Yardstick, parameters: Array, tilt: Array
     ) -> tuple[Any, list[Any]]:
         """Return SCIP's model of the case in one column, and its scaled variables."""
-        library = scip_library()
-        scip, problem = library.Model(), self.problem
-        scip.hideOutput()
+        pyscipopt, scip, problem = library(), new_scip(), self.problem
         ends = np.clip([case.lower, case.upper], -ENDLESS, ENDLESS).tolist()
         z = [
             scip.addVar(vtype="I" if whole else "C", lb=lower, ub=upper)
             for whole, lower, upper in zip(problem.whole, *ends, strict=True)
         ]
-        add_rows(library, scip, z, general_rows(problem.pattern), case)
+        add_rows(pyscipopt, scip, z, general_rows(problem.pattern), case)
         x = [a + b * c for a, b, c in zip(case.origin.tolist(), case.unit.tolist(), z, strict=True)]
-        operations = {code: partial(_operation, library, code) for code in NUMPY}
-        (f,), curved = self._tape.run(operations, [x, parameters[:, 0].tolist()])
+        try:
+            (f,), curved = self._tape.run(_OPERATIONS, [x, parameters[:, 0].tolist()])
+        except NoSuchFunction:
+            raise NotApplicableError(
+                "this integer problem is too large to list, and SCIP lacks one of its functions. "
+                "It has powers, abs, exp, log, sqrt, sin and cos."
+            ) from None
         near, unit = (case.origin + case.unit / 2)[:, None], case.unit[:, None]
         sizes = self._curved_sizes(near, unit, parameters)[0][:, 0].tolist()
         for row, equal, size in zip(curved, problem.equal[~problem.affine], sizes, strict=True):
             if not isinstance(row, float):
                 scip.addCons(row * (1 / size) == 0 if equal else row * (1 / size) <= 0)
-        f += library.quicksum(a * b for a, b in zip(tilt[:, 0].tolist(), x, strict=True))
+        f += pyscipopt.quicksum(a * b for a, b in zip(tilt[:, 0].tolist(), x, strict=True))
         f = (f - yardstick.level) * (1 / yardstick.scale)
         if problem.linear_cost:
             scip.setObjective(f)
         else:
             scip.addCons(f - scip.addVar(lb=None, obj=1.0) <= 0)
-        scip.setSeparating(library.SCIP_PARAMSETTING.FAST)
-        scip.setHeuristics(library.SCIP_PARAMSETTING.FAST)
+        scip.setSeparating(pyscipopt.SCIP_PARAMSETTING.FAST)
+        scip.setHeuristics(pyscipopt.SCIP_PARAMSETTING.FAST)
         return scip, z
 
     def _run(
@@ -165,23 +141,23 @@ class Scip(Oracle):
         after its first nodes if it is not ``patient``.
         """
         scip, variables = self._model(case, yardstick, *data)
-        scip.setParams({**_SETTINGS, "limits/time": min(time_left(), ENDLESS)})
-        z, nodes, ending = np.zeros(len(variables)), _FIRST_NODES, "nodelimit"
-        while ending == "nodelimit":
+        scip.setParams(_SETTINGS)
+        z, nodes = np.zeros(len(variables)), _FIRST_NODES
+        while True:
             scip.setParam("limits/nodes", nodes)
-            ending = optimise(scip)
+            ending, reason = run_scip(scip, time_left())
             check_time()
-            if ending not in _STATUSES:
+            if ending not in _STATUSES or (ending == "limit" and reason != "nodelimit"):
                 return z, np.nan, FAILED
             if scip.getNSols():
                 z = np.array([scip.getVal(variable) for variable in variables])
-            if not patient:
+            if ending != "limit" or not patient:
                 break
-            if scip.getNSols() and ending == "nodelimit":
+            if scip.getNSols():
                 x = case.point(z)
                 if not yardstick.suits(self._yardstick(x, frame.grown(x), *data)):
                     break
-            gap = _CERTIFIED / 2 * yardstick.stake / yardstick.scale
+            gap = _CERTIFIED / 2 * yardstick.magnitude / yardstick.scale
             scip.setParams({"limits/gap": _CERTIFIED / 2, "limits/absgap": gap})
             nodes *= 2
         return z, scip.getDualbound() * yardstick.scale, _STATUSES[ending]
@@ -217,8 +193,8 @@ class Scip(Oracle):
         slopes, bends = np.abs(slopes) * unit, np.abs(bends) * unit**2 / 2
         scale, used = cost_scale(slopes + bends)[0], np.minimum(np.abs(x - frame.origin) / unit, 1)
         modest = min(TYPICAL_COST * scale, _COARSE * least_felt(slopes + bends)[0])
-        stake = modest + (used * (slopes + np.minimum(bends, modest))).sum()
-        return _Yardstick(float(level), float(scale), float(stake))
+        magnitude = modest + (used * (slopes + np.minimum(bends, modest))).sum()
+        return _Yardstick(float(level), float(scale), float(magnitude))
 
     def _judged(
         self, points: Iterator[Array], bound: float, run: _Yardstick, frame: Frame, *data: Array
@@ -228,7 +204,8 @@ class Scip(Oracle):
             answer = self._yardstick(point, frame.grown(point), *data)
             if not run.suits(answer):
                 break
-            allowed = _CERTIFIED * answer.stake + ROUNDING * (abs(answer.level) + abs(run.level))
+            rounding = ROUNDING * (abs(answer.level) + abs(run.level))
+            allowed = _CERTIFIED * answer.magnitude + rounding
             faint = np.abs(point - frame.origin) < _FAINT * frame.unit
             for x in (point, np.where(faint, frame.origin, point)):
                 gap = self._cost(x, *data) - run.level - bound
@@ -238,12 +215,12 @@ class Scip(Oracle):
 
     @np.errstate(all="ignore")
     def _refitted(self, frame: Frame, x: Array, parameters: Array, tilt: Array) -> Frame:
-        """Take the units from an answer. No step along a curve should dwarf what is at stake."""
+        """Take the units from an answer. No step along a curve should dwarf its cost."""
         problem, frame = self.problem, frame.grown(x)
         if not problem.feasible(x, parameters)[0]:
             frame = frame.cut_down(x)
-        stake = self._yardstick(x, frame, parameters, tilt).stake
-        steps = np.sqrt(2 * stake / np.abs(problem.curvatures(x, parameters)))
+        magnitude = self._yardstick(x, frame, parameters, tilt).magnitude
+        steps = np.sqrt(2 * magnitude / np.abs(problem.curvatures(x, parameters)))
         shorter = ~problem.whole[:, None] & (steps > 0) & (steps < frame.unit)
         return replace(frame, unit=np.where(shorter, steps, frame.unit))
 

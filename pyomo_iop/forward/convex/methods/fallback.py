@@ -6,37 +6,19 @@ calls them optimal. Its word that there is no solution counts for nothing.
 
 from __future__ import annotations
 
-import signal
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
-from functools import cached_property
-from typing import Any
-
 import casadi as ca
 import numpy as np
 
 from pyomo_iop._clock import check_time, time_left
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.highs import Columns, Status, load, new_highs, run
+from pyomo_iop.algebra.ipopt import EmbeddedIpopt
 from pyomo_iop.algebra.kernel import SparseKernel
 from pyomo_iop.forward.convex.kkt.compiled import Cases, Compiled
 from pyomo_iop.forward.convex.kkt.equilibrated import Equilibrated
 
 _HIGHS_TOLERANCE = 1e-10
-_IPOPT_OPTIONS = {
-    "print_time": False,
-    "show_eval_warnings": False,
-    "calc_lam_p": False,
-    "ipopt": {
-        "print_level": 0,
-        "sb": "yes",
-        "tol": 1e-11,
-        "max_iter": 400,
-        "bound_relax_factor": 0.0,
-        "diverging_iterates_tol": 1e14,
-    },
-}
+_IPOPT_OPTIONS = {"tol": 1e-11, "max_iter": 400, "diverging_iterates_tol": 1e14}
 _IPOPT_SUCCESSES = {
     "Solve_Succeeded",
     "Solved_To_Acceptable_Level",
@@ -86,56 +68,17 @@ class Highs:
         return scaled.restore(np.array(found.col_value)[:, None], case), multipliers[:, None], True
 
 
-class _Watch(ca.Callback):  # type: ignore[misc]
-    """Stops Ipopt after the iteration in which time runs out or Ctrl-C is pressed."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self._pressed: set[int] = set()
-        self.construct("watch", {})
-
-    def get_n_in(self) -> int:
-        return int(ca.nlpsol_n_out())
-
-    def get_sparsity_in(self, _: int) -> ca.Sparsity:
-        return ca.Sparsity(0, 0)
-
-    def eval(self, _: Any) -> list[int]:
-        return [int(threading.get_ident() in self._pressed or time_left() <= 0)]
-
-    @contextmanager
-    def holding_interrupts(self) -> Iterator[None]:
-        """CasADi would catch a KeyboardInterrupt, so keep the signal until it has returned."""
-        handler, thread = signal.getsignal(signal.SIGINT), threading.get_ident()
-        if threading.current_thread() is not threading.main_thread() or not callable(handler):
-            yield
-            return
-        signal.signal(signal.SIGINT, lambda *_: self._pressed.add(thread))
-        try:
-            yield
-        finally:
-            signal.signal(signal.SIGINT, handler)
-            if thread in self._pressed:
-                self._pressed.remove(thread)
-                handler(signal.SIGINT, None)
-
-
 class Ipopt:
     """Any smooth program, with the objective and the rows scaled by their gradients."""
 
     def __init__(self, compiled: Compiled) -> None:
-        self._compiled, self._watch = compiled, _Watch()
-
-    @cached_property
-    def _solver(self) -> ca.Function:
-        compiled, price = self._compiled, ca.SX.sym("price")
+        self._compiled, price = compiled, ca.SX.sym("price")
         z, origin, unit = (ca.SX.sym(name, compiled.size) for name in ("z", "origin", "unit"))
         norms = ca.SX.sym("norm", compiled.count)
         f, c = ca.substitute([compiled.program.f, compiled.c], [compiled.x], [origin + unit * z])
         data = ca.vertcat(price, norms, origin, unit, compiled.p)
         problem = {"x": z, "p": data, "f": f / price, "g": c / norms}
-        options = {**_IPOPT_OPTIONS, "iteration_callback": self._watch}
-        return ca.nlpsol("forward", "ipopt", problem, options)
+        self._solver = EmbeddedIpopt(problem, _IPOPT_OPTIONS, stop=lambda: time_left() <= 0)
 
     def __call__(
         self, scaled: Equilibrated, case: Cases, start: Array
@@ -143,16 +86,14 @@ class Ipopt:
         compiled = self._compiled
         slope = float(scaled.local(start, np.zeros((compiled.count, 1)), case).slope[0, 0])
         price, norms = slope if 0 < slope < np.inf else 1.0, _row_norms(scaled, case, start)
-        with self._watch.holding_interrupts():
-            result = self._solver(
-                x0=scaled.scaled(start),
-                p=np.vstack([[[price]], norms, scaled.origin, scaled.unit, case.parameters]),
-                lbx=scaled.scaled(case.lower),
-                ubx=scaled.scaled(case.upper),
-                lbg=np.where(np.arange(compiled.count) < compiled.inequalities, -np.inf, 0),
-                ubg=0,
-            )
-            z, multipliers = result["x"].full(), result["lam_g"].full().reshape(-1, 1)
-            succeeded = self._solver.stats()["return_status"] in _IPOPT_SUCCESSES
+        found, status = self._solver(
+            x0=scaled.scaled(start),
+            p=np.vstack([[[price]], norms, scaled.origin, scaled.unit, case.parameters]),
+            lbx=scaled.scaled(case.lower),
+            ubx=scaled.scaled(case.upper),
+            lbg=np.where(np.arange(compiled.count) < compiled.inequalities, -np.inf, 0),
+            ubg=0,
+        )
         check_time()
-        return scaled.restore(z, case), multipliers * price / norms, succeeded
+        multipliers = found["lam_g"] * price / norms
+        return scaled.restore(found["x"], case), multipliers, status in _IPOPT_SUCCESSES
