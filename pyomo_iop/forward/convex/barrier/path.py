@@ -168,11 +168,10 @@ class Barrier:
             point = self._cold_start(target) if warm is None else Point(*(a.copy() for a in warm))
             settled = iterate(_Path(self, target), point, _COLD if warm is None else _WARM)
             status = np.where(settled, SOLVED, FAILED).astype(np.int8)
-            if (rest := np.flatnonzero(~settled)).size:
-                if warm is None:
-                    again = self._cold_start(target.take(rest))
-                else:
-                    again, status[rest] = self.solve(target.take(rest))
+            if (rest := np.flatnonzero(~settled)).size and warm is None:
+                point.put(rest, self._cold_start(target.take(rest)))
+            elif rest.size:
+                again, status[rest] = self.solve(target.take(rest))
                 point.put(rest, again)
         return point, status
 

@@ -106,6 +106,8 @@ class BandedQP:
 
 
 class _Banded(System):
+    """The cases of a block, for the loop."""
+
     by_case = ("_block", "_remaining")
 
     def __init__(self, qp: BandedQP, block: Block) -> None:

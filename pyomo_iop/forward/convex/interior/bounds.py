@@ -29,9 +29,10 @@ class Bounds:
 
     def moves(self, dx: Array, *others: Array) -> Array:
         """Return how the slacks change, above any others."""
-        ds = self.stack(dx, dx, *others)
-        ds[self._highs] *= -1
-        return ds
+        ds = np.empty((self.count, dx.shape[1]))
+        ds[self._lows] = dx[self._below]
+        np.negative(dx[self._above], out=ds[self._highs])
+        return np.concatenate([ds, *others]) if others else ds
 
     def add(self, total: Array, values: Array, upper: Callable) -> Array:
         """Add each bound's value to its variable's total; ``upper`` is ``iadd`` or ``isub``."""

@@ -28,8 +28,7 @@ _LEAST_STEP, _LEAST_GAP = 1e-10, 1e-24  # a case is stuck at a shorter step, or 
 class InteriorPoint(System):
     """Runs that can be taken further. ``inside`` keeps a start ``x`` that is within the bounds."""
 
-    by_case: tuple[str, ...] = ("_cases", "_fixed", "_local", "_live", "_mean")
-    by_case += ("count", "present", "scale", "least_aim")
+    by_case = ("_cases", "_fixed", "_local", "_live", "count", "present", "scale", "least_aim")
 
     def __init__(self, scaled: Equilibrated, cases: Cases, x: Array, inside: bool) -> None:
         self._compiled = compiled = scaled.compiled
@@ -42,8 +41,8 @@ class InteriorPoint(System):
         rows = np.ones((split, x.shape[1]), dtype=bool)
         self.present = present = bounds.stack(below & ~fixed, above & ~fixed, rows)
         self.count, self.curved = np.maximum(present.sum(axis=0), 1), compiled.hessian.nnz() > 0
-        self.scale = self.least_aim = self._mean = np.zeros(x.shape[1])
-        self._steps, self._longest = 0, np.ones(1)
+        self.scale = self.least_aim = np.zeros(x.shape[1])
+        self._steps, self._last_length = 0, np.ones(1)
 
         x, reach = np.clip(x, lower, upper), np.ones(x.shape[1])
         zeros = np.zeros((compiled.count, x.shape[1]))
@@ -108,7 +107,7 @@ class InteriorPoint(System):
         """The larger of the relative residual and gap. The best iterate is kept on the way."""
         multipliers = self._multipliers(point)
         self._local = local = self._scaled.local(point.x, multipliers, self._cases)
-        self.scale, self._mean = (local.slope * local.size)[0], mean
+        self.scale = (local.slope * local.size)[0]
         dual = self._bounds.add(-local.residual, point.z, isub)
         dual[self._fixed] = 0
         primal = self._misses(local.rows, point.slack) / np.sqrt(local.compliance * self.scale)
@@ -122,7 +121,7 @@ class InteriorPoint(System):
         target = self._live[better]
         self.least_error[target], self._best_x[:, target] = error[better], columns(point.x, better)
         self._best_multipliers[:, target] = columns(multipliers, better)
-        stuck = (gap <= _LEAST_GAP) | (self._longest <= _LEAST_STEP)
+        stuck = (gap <= _LEAST_GAP) | (self._last_length <= _LEAST_STEP)
         stuck |= local.size[0] >= loop.DIVERGED
         return np.where(stuck & (gap != 0), np.inf, error)
 
@@ -154,7 +153,7 @@ class InteriorPoint(System):
             lengths = super().lengths(point, step, longest, aim)
         else:
             lengths = self._line_search(point, step, longest[0], aim), longest[1]
-        self._steps, self._longest = self._steps + 1, np.maximum(*lengths)
+        self._steps, self._last_length = self._steps + 1, np.maximum(*lengths)
         return lengths
 
     def _line_search(self, point: Point, step: Point, length: Array, aim: Array) -> Array:
@@ -166,7 +165,7 @@ class InteriorPoint(System):
             return value[0] - barrier + loop.dot(columns(penalty, at), self._misses(rows, slack))
 
         at: slice | Array = slice(None)
-        allowed = merit(local.value, local.rows, point.slack, at) + self._mean * self.count
+        allowed = merit(local.value, local.rows, point.slack, at) + loop.dot(point.slack, point.z)
         allowed += 1e-12 * (np.abs(local.value[0]) + self.scale)
         for _ in range(40):
             x = columns(point.x, at) + length[at] * columns(step.x, at)

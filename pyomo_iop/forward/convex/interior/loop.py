@@ -129,6 +129,15 @@ def dot(a: Array, b: Array) -> Array:
     return np.einsum("ij,ij->j", a, b)
 
 
+def _direction(system: System, point: Point, mean: Array, options: Options) -> tuple[Point, Array]:
+    """Return the next step, and the product that it aims at."""
+    newton = Newton(system, point)
+    centring, aims = (options.centring, 0.0) if options.centring else newton.predict(mean)
+    aim = np.maximum(centring * mean, system.least_aim)
+    aims += aim * system.present
+    return newton.towards(aims), aim
+
+
 def _advance(system: System, point: Point, step: Point, mean: Array, aim: Array) -> None:
     """Go along the step, in place, as far as the slacks and their multipliers stay positive."""
     share = np.clip(1 - mean / system.scale, *_TO_BOUNDARY)
@@ -142,9 +151,9 @@ def _advance(system: System, point: Point, step: Point, mean: Array, aim: Array)
 
 def iterate(system: System, points: Point, options: Options) -> Array:
     """Move ``points`` in place, until each case converges or is left; flag those that converged."""
-    total = points.x.shape[1]
-    point, live = points, np.arange(total)
-    converged, mark, marked_at = np.zeros(total, bool), np.full(total, np.inf), np.zeros(total)
+    point, live = points, np.arange(points.x.shape[1])
+    converged = np.zeros(len(live), dtype=bool)
+    mark, marked_at = np.full(len(live), np.inf), np.zeros(len(live))  # when each error last halved
     for iteration in range(options.iterations + 1):
         check_time()
         mean = dot(point.slack, point.z) / system.count
@@ -155,18 +164,13 @@ def iterate(system: System, points: Point, options: Options) -> Array:
             halved = error < mark[live] / 2
             mark[live[halved]], marked_at[live[halved]] = error[halved], iteration
             going &= iteration - marked_at[live] < options.patience
-        keep = np.flatnonzero(going)
-        if not keep.size or iteration == options.iterations:
+        if not going.any() or iteration == options.iterations:
             break
-        if keep.size < options.compact_below * live.size:
-            if point is not points:
-                points.put(live[~going], point.take(np.flatnonzero(~going)))
+        if (keep := np.flatnonzero(going)).size < options.compact_below * live.size:
+            points.put(live[~going], point.take(np.flatnonzero(~going)))
             system, point, live, mean = system.take(keep), point.take(keep), live[keep], mean[keep]
-        newton = Newton(system, point)
-        centring, aims = (options.centring, 0.0) if options.centring else newton.predict(mean)
-        aim = np.maximum(centring * mean, system.least_aim)
-        aims += aim * system.present
-        _advance(system, point, newton.towards(aims), mean, aim)
+        step, aim = _direction(system, point, mean, options)
+        _advance(system, point, step, mean, aim)
     if point is not points:
         points.put(live, point)
     return converged
