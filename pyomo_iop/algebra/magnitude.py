@@ -66,13 +66,15 @@ def magnitude(
     Each entry of ``x`` counts as at least ``floor`` in size. Given an ``offset_share``, adding a
     number is taken as a change of origin: the sum counts as its value, and that share of its terms.
     """
+    values = ca.densify(expression).elements()
+    varying = [k for k, value in enumerate(values) if not value.is_constant()]
+    if not varying:
+        return ca.fabs(column(values))
     share = None if offset_share is None else ca.SX(offset_share)
     operations = {code: partial(_apply, code, share) for code in NUMPY}
     operations[ca.OP_CONST] = lambda value: _Term(ca.SX(value))  # type: ignore[assignment]
     inputs = [list(map(_Term, x.elements(), column([ca.fabs(x) + floor]).elements()))]
     inputs += [list(map(_Term, other.elements())) for other in others]
-    values = ca.densify(expression).elements()
-    varying = [k for k, value in enumerate(values) if not value.is_constant()]
     (terms,) = Tape.of([x, *others], [column([values[k] for k in varying])]).run(operations, inputs)
     sizes = dict(zip(varying, (term.size for term in terms), strict=True))
     return column([sizes[k] if k in sizes else _abs(value) for k, value in enumerate(values)])

@@ -62,19 +62,18 @@ def test_every_form_is_below_the_loss(kind, p, monkeypatch):
     bounder = Quadratic(model, data, read_objective(model, data, {"scale": scale}))
     monkeypatch.setattr(bounder, "bound_by_forms", lambda *lists: list(zip(*lists, strict=True)))
     splits = [whole(Node(rng.uniform(-1, 1, (p + 1, p)), np.arange(2))) for _ in range(6)]
-    checked = 0
-    while splits and checked < 40:
+    thetas, bounds = [], []
+    while splits and len(bounds) < 40:
         with np.errstate(all="ignore"):
             children, splits = bounder.refine(splits[:4]), splits[4:]
         for node, form in children:
             weights = rng.dirichlet(np.full(p + 1, 0.6), 40)
-            losses = bounder.risk(weights @ node.vertices).value
-            assert (np.einsum("ai,ij,aj->a", weights, form, weights) <= losses + 1e-9).all()
+            thetas += list(weights @ node.vertices)
+            bounds.append(np.einsum("ai,ij,aj->a", weights, form, weights))
             splits += [bisect(node, node.edge)] if node.edge else []
-        checked += len(children)
-    assert losses[:2] == pytest.approx(
-        mean_losses(problem, data, weights[:2] @ node.vertices, scale)
-    )
+    losses = bounder.risk(np.array(thetas)).value
+    assert (np.concatenate(bounds) <= losses + 1e-9).all()
+    assert losses[-2:] == pytest.approx(mean_losses(problem, data, thetas[-2:], scale))
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -74,7 +74,8 @@ class Drawn(NamedTuple):
         z = [(m.x[j] - origin[j]) / unit[j] for j in range(size)]
         u = [(m.u[k] - change.input_origin[k]) / change.input_unit[k] for k in m.u]
         cost = sum((u[j] + m.theta * self.c[j]) * z[j] for j in range(size))
-        cost += sum(self.H[i, j] * z[i] * z[j] / 2 for i, j in np.argwhere(self.H))
+        upper = np.triu(self.H) - np.diag(np.diag(self.H)) / 2
+        cost += sum(upper[i, j] * z[i] * z[j] for i, j in np.argwhere(upper))
         if kind == "smooth":
             cost += sum(pyo.exp(part) for part in z[::2])
         m.cost = pyo.Objective(expr=change.cost * cost)

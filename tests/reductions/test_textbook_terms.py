@@ -1,6 +1,7 @@
 """Kinks, norms, cones and entropy, against closed forms and across the methods."""
 
 import pickle
+from functools import cache
 
 import numpy as np
 import pyomo.environ as pyo
@@ -119,6 +120,7 @@ def test_cones_have_certificates():
     assert far.tolist() == np.where(U[:, 0] < -THETA, "infeasible", "solved").tolist()
 
 
+@cache
 def simulated(name):
     options, exact = CLOSED_FORMS[name]
     y = exact(THETA) + np.random.default_rng(1).normal(0, 0.05, U.shape)

@@ -36,6 +36,11 @@ def lp():
     return solved(synthetic.fop_a(n=12, theta=0.3))
 
 
+@pytest.fixture(scope="module")
+def smooth():
+    return solved(synthetic.fop_b(n=20, noise=0.05))
+
+
 @pytest.fixture(params=COMMERCIAL)
 def solver(request):
     need_solver(request.param)
@@ -93,26 +98,31 @@ def test_a_solver_object_keeps_its_own_options(name, lp):
     assert dict(own.options) == {"MIPGap": 0.9}
 
 
+@pytest.fixture(scope="module")
+def by_scip(qp):
+    return iop.estimate(*qp[:2], "miqp", solver="scip", loss="absolute")
+
+
 @pytest.mark.parametrize("name", ["cbc", "glpk", "pyomo:highs"])
-def test_milp_solvers_agree_with_scip(name, qp):
+def test_milp_solvers_agree_with_scip(name, qp, by_scip):
     need_solver(name)
-    fit, other = (iop.estimate(*qp[:2], "miqp", solver=s, loss="absolute") for s in (name, "scip"))
-    assert fit.objective == pytest.approx(other.objective, rel=1e-5)
+    fit = iop.estimate(*qp[:2], "miqp", solver=name, loss="absolute")
+    assert fit.objective == pytest.approx(by_scip.objective, rel=1e-5)
     with pytest.raises(iop.NotApplicableError, match="cannot solve"):
         iop.estimate(*qp[:2], "miqp", solver=name)
 
 
-def test_the_ipopt_executable_through_pyomo():
+def test_the_ipopt_executable_through_pyomo(smooth):
     need_solver("pyomo:ipopt")
-    problem, data, best = solved(synthetic.fop_b(n=20, noise=0.05))
+    problem, data, best = smooth
     fit = iop.estimate(problem, data, "duality", solver="pyomo:ipopt", start=0.8, epsilon=1e-6)
     assert (fit.status, fit.lower_bound) == ("local", None)
     assert fit.theta.tolist() == pytest.approx(best.theta.tolist(), abs=5e-3)
 
 
-def test_the_ipopt_executable_on_an_exported_file(tmp_path):
+def test_the_ipopt_executable_on_an_exported_file(smooth, tmp_path):
     need_solver("pyomo:ipopt")
-    problem, data, best = solved(synthetic.fop_b(n=20, noise=0.05))
+    problem, data, best = smooth
     model = iop.build_model(problem, data, "duality", epsilon=1e-6)
     columns = iop.export(model, tmp_path / "model.nl")
     subprocess.run(["ipopt", tmp_path / "model.nl", "-AMPL"], check=True, capture_output=True)

@@ -285,8 +285,11 @@ class Scaling:
 
     def __init__(self, compiled: Compiled) -> None:
         self.compiled = compiled
-        self._kernels = {plain: _Kernels(compiled, plain) for plain in (False, True)}
-        self.as_written = self.in_units(Units.as_written(compiled.size))
+        self._kernels: dict[bool, _Kernels] = {}
+
+    @cached_property
+    def as_written(self) -> Equilibrated:
+        return self.in_units(Units.as_written(self.compiled.size))
 
     @cached_property
     def _equilibration(self) -> Equilibration:
@@ -296,6 +299,8 @@ class Scaling:
         return Equilibration(compiled.program, compiled.c, compiled.jacobian)
 
     def in_units(self, units: Units) -> Equilibrated:
+        if units.plain not in self._kernels:
+            self._kernels[units.plain] = _Kernels(self.compiled, units.plain)
         return Equilibrated(self.compiled, self._kernels[units.plain], units)
 
     def __call__(self, parameters: Array) -> Equilibrated:
