@@ -51,10 +51,10 @@ def new_scip(verbose: bool = False) -> Any:
     return scip
 
 
-def operation(code: int | None, *operands: Any) -> Any:
+def operation(code: int, *operands: Any) -> Any:
     """Apply one of CasADi's operations to floats, or to SCIP's expressions."""
     numbers = [isinstance(operand, float) for operand in operands]
-    if code in NUMPY and all(numbers):
+    if all(numbers):
         return float(NUMPY[code](*map(np.float64, operands)))
     if code in (ca.OP_POW, ca.OP_CONSTPOW) and not numbers[1]:
         return operation(ca.OP_EXP, operands[1] * operation(ca.OP_LOG, operands[0]))

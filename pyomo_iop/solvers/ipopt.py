@@ -37,7 +37,11 @@ _WARM = {
     **{f"warm_start_{name}": 1e-12 for name in ("bound_push", "bound_frac", "mult_bound_push")},
     **{f"warm_start_{name}": 1e-12 for name in ("slack_bound_push", "slack_bound_frac")},
 }
-_COMPLAINT = re.compile(rb"(Setting: .* is not a valid setting|Tried to set Option).*\n")
+# What Ipopt prints of a bad option: a line, and then the option's description.
+_COMPLAINT = re.compile(
+    rb"(Setting: .* is not a valid setting|Tried to set Option).*\n"
+    rb"(\n### .*\n((Category|Description|Valid Settings|Default):.*\n|.* <=? .*\n|\t.*\n)*)?"
+)
 
 
 @contextmanager

@@ -47,8 +47,8 @@ class _Loader:
         if isinstance(node, ex.SumExpression):
             return functools.reduce(operator.add, operands)
         try:
-            return operation(_CODES.get(node.getname()), *operands)
-        except NoSuchFunction:
+            return operation(_CODES[node.getname()], *operands)
+        except (KeyError, NoSuchFunction):
             message = f"SCIP has no function {node.getname()}. Use solver='ipopt'."
             raise NotApplicableError(message) from None
 

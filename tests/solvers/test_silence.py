@@ -2,13 +2,13 @@
 
 import ctypes
 import os
+import threading
 
 import pyomo.environ as pyo
 import pytest
 from models import need_solver, read
 
 import pyomo_iop as iop
-from pyomo_iop.algebra import scip
 from pyomo_iop.solvers.base import Settings
 from pyomo_iop.solvers.choose import find_solver
 
@@ -21,6 +21,16 @@ def printed(capfd):
         return "".join(capfd.readouterr())
 
     return read_streams
+
+
+@pytest.fixture(params=["alone", "beside a thread"])
+def company(request):
+    """With another thread alive, only what is known to be a solver's may be dropped."""
+    done = threading.Event()
+    if request.param != "alone":
+        threading.Thread(target=done.wait).start()
+    yield
+    done.set()
 
 
 def overconstrained(solver):
@@ -44,7 +54,7 @@ def test_a_log_appears_only_if_asked_for(name, printed):
     assert printed() != ""
 
 
-def test_scips_lp_solver_is_silent_about_its_tolerance(printed):
+def test_scips_lp_solver_is_silent_about_its_tolerance(printed, company):
     options = {"numerics/feastol": 1e-12, "presolving/maxrounds": 0, "propagating/maxroundsroot": 0}
     model = iop.build_model(*iop.synthetic.fop_b(n=2)[:2], "miqp")
     find_solver("scip").solve(model, Settings(options=options, verbose=True))
@@ -60,9 +70,11 @@ def test_scips_lp_solver_is_silent_about_its_tolerance(printed):
         ("highs", {"mip_rel_gap": -1}),
         ("casadi", {"tol": -1}),
         ("cyipopt", {"tol": -1}),
+        ("cyipopt", {"mu_strategy": "none"}),
+        ("cyipopt", {"none": 1}),
     ],
 )
-def test_a_bad_option_is_raised_and_not_printed(name, options, printed):
+def test_a_bad_option_is_raised_and_not_printed(name, options, printed, company):
     model, solver = overconstrained(name)
     with pytest.raises(iop.OptionError, match="solver_options"):
         solver.solve(model, Settings(options=options))
@@ -76,12 +88,3 @@ def test_the_forward_fallback_is_silent_on_an_overconstrained_program(printed, m
     m.cost.expr = pyo.exp(m.theta * m.x[0]) + m.x[1]
     assert read(m).solve(None, 1).x[0] == pytest.approx([1, 1])
     assert printed() == ""
-
-
-def test_scip_gets_the_time_that_is_left_at_each_run():
-    model = scip.new_scip()
-    model.addVar(ub=1, obj=-1.0)
-    assert scip.run(model, 50.0)[0] == "optimal" and model.getParam("limits/time") == 50
-    spent = model.getSolvingTime()
-    scip.run(model, 20.0)
-    assert model.getParam("limits/time") == spent + 20

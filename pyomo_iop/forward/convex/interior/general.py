@@ -37,7 +37,7 @@ class InteriorPoint(System):
         below, above = np.isfinite(lower), np.isfinite(upper)
         meet = upper - lower <= 1e-13 * np.minimum(np.abs(lower), np.abs(upper))
         self._fixed = fixed = meet & below & above
-        self._bounds = bounds = Bounds(below.any(axis=1), above.any(axis=1))
+        self._bounds = bounds = Bounds(*(np.asarray(has.any(axis=1)) for has in (below, above)))
         rows = np.ones((split, x.shape[1]), dtype=bool)
         self.present = present = bounds.stack(below & ~fixed, above & ~fixed, rows)
         self.count, self.curved = np.maximum(present.sum(axis=0), 1), compiled.hessian.nnz() > 0
