@@ -11,7 +11,16 @@ import numpy as np
 
 from pyomo_iop._clock import check_time
 from pyomo_iop.algebra import Array
-from pyomo_iop.forward.solution import FAILED, SOLVED, STATUS_NAMES, Solution, columns
+from pyomo_iop.forward.solution import (
+    FAILED,
+    INFEASIBLE,
+    SOLVED,
+    STATUS_NAMES,
+    UNBOUNDED,
+    UNDEFINED,
+    Solution,
+    columns,
+)
 
 _FEW_UNKNOWNS = 24
 
@@ -151,8 +160,8 @@ class BatchLoss(ABC):
 
 def _most_telling(status: Array, starts: Array) -> Array:
     """For each span of cases, the status that best says why one has no solution; else SOLVED."""
-    codes = np.zeros(len(starts), dtype=status.dtype)
-    for code in [FAILED, *sorted(set(status.tolist()) - {SOLVED, FAILED}, reverse=True)]:
+    codes = np.full(len(starts), SOLVED, dtype=status.dtype)
+    for code in (FAILED, UNDEFINED, UNBOUNDED, INFEASIBLE):  # each says more than the last
         codes[np.logical_or.reduceat(status == code, starts)] = code
     return codes
 

@@ -158,9 +158,8 @@ def _parse(document: dict[str, Any], model: Model) -> Stored:
     found.update(_floats({key: found[key] for key in ("constant_risk", "informative_share")}))
     found["comparison"] = _floats(found.get("comparison", {}))
     found["active_share"] = pd.Series(_floats(found["active_share"]), dtype=float, name="active")
-    found["residuals"] = pd.DataFrame(
-        {name: _floats(row) for name, row in found["residuals"].items()}
-    ).T
+    rows = found["residuals"]  # as a list, since pandas 2.0 sorts the keys of nested dicts
+    found["residuals"] = pd.DataFrame([_floats(row) for row in rows.values()], list(rows))
     covariances: dict[str, Covariance | str] = {}
     for kind in dict.fromkeys([*document["covariances"], "sandwich", "classical"]):
         entry = covariances[kind] = document["covariances"][kind]
