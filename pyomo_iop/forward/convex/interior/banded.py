@@ -126,7 +126,7 @@ class _Banded(System):
         qp, bounds = self._qp, self._qp.bounds
         force, miss = qp.residuals(self._block, point.x, point.nu)
         stiffness = np.add(self._block.curvature, 1e-2 * _STIFFNESS, out=np.empty(force.shape))
-        step = qp.factor(1 / bounds.add(stiffness, ratio, iadd), 1e-12)
+        step = qp.factor(np.reciprocal(bounds.add(stiffness, ratio, iadd)), 1e-12)
 
         def solve(pull: Array | None) -> tuple[Array, Array, Array]:
             total = force if pull is None else bounds.add(force.copy(), pull, isub)

@@ -27,12 +27,12 @@ class Bounds:
         """From values for each variable to one for each bound, above any others."""
         return np.concatenate([at_lower[self._below], at_upper[self._above], *others])
 
-    def moves(self, dx: Array, *others: Array) -> Array:
-        """Return how the slacks change, above any others."""
-        ds = np.empty((self.count, dx.shape[1]))
+    def moves(self, dx: Array, others: int = 0) -> Array:
+        """Return how the slacks change, above that many rows for the caller to fill."""
+        ds = np.empty((self.count + others, dx.shape[1]))
         ds[self._lows] = dx[self._below]
         np.negative(dx[self._above], out=ds[self._highs])
-        return np.concatenate([ds, *others]) if others else ds
+        return ds
 
     def add(self, total: Array, values: Array, upper: Callable) -> Array:
         """Add each bound's value to its variable's total; ``upper`` is ``iadd`` or ``isub``."""

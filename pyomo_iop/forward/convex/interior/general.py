@@ -7,6 +7,7 @@ Nonlinear programs add a line search on the barrier function with an exact penal
 from __future__ import annotations
 
 from operator import iadd, isub
+from typing import Any
 
 import numpy as np
 
@@ -39,10 +40,12 @@ class InteriorPoint(System):
         self._fixed = fixed = meet & below & above
         self._bounds = bounds = Bounds(*(np.asarray(has.any(axis=1)) for has in (below, above)))
         rows = np.ones((split, x.shape[1]), dtype=bool)
-        self.present = present = bounds.stack(below & ~fixed, above & ~fixed, rows)
+        present = bounds.stack(below & ~fixed, above & ~fixed, rows)
+        self.present = True if present.all() else present  # masks take time
         self.count, self.curved = np.maximum(present.sum(axis=0), 1), compiled.hessian.nnz() > 0
         self.scale = self.least_aim = np.zeros(x.shape[1])
         self._steps, self._last_length = 0, np.ones(1)
+        self._local: Any = None  # the program near the point that was last measured
 
         x, reach = np.clip(x, lower, upper), np.ones(x.shape[1])
         zeros = np.zeros((compiled.count, x.shape[1]))
@@ -50,7 +53,7 @@ class InteriorPoint(System):
             x, reach = self._nearest_on_rows(x, zeros)
         push = np.minimum((upper - lower) / 2, reach * unit)
         x = np.where(inside & (x > lower) & (x < upper), x, np.clip(x, lower + push, upper - push))
-        self._local = local = scaled.local(x, zeros, cases)
+        local = scaled.local(x, zeros, cases)
         norms = np.sqrt(local.compliance * local.slope / local.size)[:split]
         room = -local.rows[:split]
         if inside or not compiled.quadratic:
@@ -135,16 +138,19 @@ class InteriorPoint(System):
         diagonal[rows] -= 1 / ratio[own]
         local.matrix[compiled.pattern.diagonal] += diagonal
         factors = compiled.pattern.factor(local.matrix)
+        base = -np.vstack([local.residual, local.rows])
 
         def solve(pull: Array | None) -> tuple[Array, Array, Array]:
-            right, wanted = -np.vstack([local.residual, local.rows]), -point.z[own]
+            right, wanted = base, -point.z[own]
             if pull is not None:
+                right, wanted = base.copy(), wanted + pull[own]
                 bounds.add(right[:size], pull, isub)
                 right[rows] -= pull[own] / ratio[own]
-                wanted += pull[own]
             step = factors(right)
-            ds = bounds.moves(step[:size], (wanted - step[rows]) / ratio[own])
-            return step[:size], ds * self.present, step[rows.stop :]
+            ds = bounds.moves(step[:size], compiled.inequalities)
+            ds[own] = (wanted - step[rows]) / ratio[own]
+            ds *= self.present
+            return step[:size], ds, step[rows.stop :]
 
         return solve
 

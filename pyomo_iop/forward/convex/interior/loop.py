@@ -60,7 +60,7 @@ class Point(NamedTuple):
 class System(ABC):
     """Some cases of a program."""
 
-    #: The attributes that have a column for each case: arrays, or named tuples of them.
+    #: The attributes that may differ by case: arrays, named tuples of them, or a shared number.
     by_case: tuple[str, ...]
     #: Whether stationarity involves ``x``, so that primal and dual steps need the same length.
     curved: bool
@@ -89,8 +89,8 @@ class System(ABC):
             old = getattr(self, name)
             if isinstance(old, np.ndarray):
                 setattr(part, name, columns(old, index))
-            else:
-                setattr(part, name, old._make(columns(array, index) for array in old))
+            elif isinstance(old, tuple):
+                setattr(part, name, type(old)(*(columns(array, index) for array in old)))
         return part
 
 
@@ -167,7 +167,8 @@ def iterate(system: System, points: Point, options: Options) -> Array:
         if not going.any() or iteration == options.iterations:
             break
         if (keep := np.flatnonzero(going)).size < options.compact_below * live.size:
-            points.put(live[~going], point.take(np.flatnonzero(~going)))
+            if point is not points:
+                points.put(live[~going], point.take(np.flatnonzero(~going)))
             system, point, live, mean = system.take(keep), point.take(keep), live[keep], mean[keep]
         step, aim = _direction(system, point, mean, options)
         _advance(system, point, step, mean, aim)

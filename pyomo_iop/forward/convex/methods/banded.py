@@ -30,6 +30,7 @@ class Banded:
     def __init__(self, compiled: Compiled, matrix: sp.csr_matrix, order: Array) -> None:
         self._compiled, self._order = compiled, order
         self._matrix, self._curvature = matrix, Kernel([compiled.p], [ca.diag(compiled.hessian)])
+        self._shared = not involves(compiled.hessian, compiled.p)
         self._solver = lru_cache(maxsize=4)(self._build)
 
     def _build(self, unit: bytes, bounded: bytes) -> tuple[BandedQP, Array, Array]:
@@ -62,7 +63,8 @@ class Banded:
         """With ``share``, the mean solution of the first cases is the start of the others."""
         size, split = self._compiled.size, self._compiled.inequalities
         cost, sides, *box = scaled.linear(cases)
-        curvature = self._curvature(cases.parameters)[0] * scaled.unit**2
+        (curvature,) = self._curvature(cases.parameters[:, : 1 if self._shared else None])
+        curvature *= scaled.unit**2
         zeros = np.zeros((split, cost.shape[1]))
         lower, upper = np.vstack([box[0], zeros]), np.vstack([box[1], zeros + np.inf])
         bounded = np.array([np.isfinite(side).all(axis=1) for side in (lower, upper)])
@@ -72,8 +74,11 @@ class Banded:
         usable = (limits > 0) & (limits < np.inf)
         unit = np.exp(np.log(np.where(usable, limits, 1)).sum(axis=0) / (usable.sum(axis=0) + 1e-9))
         price = np.abs(cost).mean(axis=0) + unit * curvature.mean(axis=0) + 1e-300
+        bends = np.zeros((1, len(unit)))
+        if curvature.any():
+            bends = np.vstack([curvature * (unit / price), zeros])[places]
         whole = Block(
-            np.vstack([curvature * (unit / price), zeros])[places if curvature.any() else [0]],
+            bends,
             np.vstack([cost / price, zeros])[places],
             sides[self._order] / unit,
             lower[places] / unit,
