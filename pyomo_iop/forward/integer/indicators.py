@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 
 from pyomo_iop.algebra import Array
+from pyomo_iop.algebra.scip import ENDLESS
 from pyomo_iop.forward.integer.affine import Affine
 from pyomo_iop.forward.integer.scaled import Scaled
 
-ENDLESS = 1e20  # SCIP's infinity
 _LARGEST_M = 1e3  # in a scaled row
 
 
