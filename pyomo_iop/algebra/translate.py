@@ -13,6 +13,7 @@ from pyomo.core import expr as ex
 from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 from pyomo.core.expr.numvalue import native_types, value
 
+from pyomo_iop.algebra.layers import by_layers
 from pyomo_iop.algebra.log_sum_exp import stable_log
 from pyomo_iop.algebra.tape import FUNCTIONS
 from pyomo_iop.errors import ModelError
@@ -71,6 +72,8 @@ class Translator:
 
     def __call__(self, root: Any, owner: Any) -> ca.SX:
         """Translate ``root``; ``owner`` is the component that error messages name."""
+        if (whole := by_layers(root, lambda node: self._leaf(node, owner))) is not None:
+            return whole
         done: dict[int, Any] = {}
         marks: dict[int, int] = {}
         stack = [root]

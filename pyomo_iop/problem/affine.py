@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import casadi as ca
+import numpy as np
 import scipy.sparse as sp
 from pyomo.core import expr as ex
 from pyomo.core.expr.numvalue import native_numeric_types, value
@@ -27,6 +28,8 @@ class Affine:
     @staticmethod
     def of(root: Any, positions: dict[int, int]) -> Affine | None:
         """Read ``root``, or return None. A leaf whose id has no position stands for its value."""
+        if type(root) in (int, float) and not math.isnan(root):  # as most limits are
+            return Affine({}, float(root))
         coefficients: dict[int, float] = {}
         constant, pending = 0.0, [(root, 1.0)]
         while pending:
@@ -98,5 +101,6 @@ def stack(rows: list[Affine], x: ca.SX, parameters: ca.SX) -> ca.SX:
     matrix = matrix.astype(float)
     matrix.eliminate_zeros()
     # The limit is summed apart, so that a large input and its origin cancel exactly.
-    offsets = ca.DM(matrix[:, size:]) @ parameters + ca.DM([row.constant for row in rows])
+    constants = ca.DM(np.array([row.constant for row in rows]))
+    offsets = ca.DM(matrix[:, size:]) @ parameters + constants
     return column([ca.DM(matrix[:, :size]) @ x + offsets])

@@ -47,9 +47,10 @@ def _model_from(
 
     If it is so at the inputs' present values, there is a second model, for data of that kind.
     """
-    if solver is not None:  # it is given a cost for every decision
-        return Model(reading, None, reductions, solver)
     stated, space = reading.statement, reading.space
+    # A solver is given a cost for every decision, and an integer is never a total.
+    if solver is not None or stated.whole.all():
+        return Model(reading, None, reductions, solver)
 
     def totals_for(inputs: Box) -> Totals | None:
         ranges = inputs, (space.lower, space.upper)

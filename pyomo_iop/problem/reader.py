@@ -130,8 +130,10 @@ class Reader:
         """Return the rows' expressions, in the order in which they were added."""
         values = [value for _, value in self._rows]
         affine = [value for value in values if isinstance(value, Affine)]
-        made = iter(stack(affine, self.x, column([self.u, self.theta])).elements())
-        rows = column([next(made) if isinstance(value, Affine) else value for value in values])
+        others = [value for value in values if not isinstance(value, Affine)]
+        order = np.argsort([not isinstance(value, Affine) for value in values], kind="stable")
+        rows = column([stack(affine, self.x, column([self.u, self.theta])), *others])
+        rows = select(rows, np.argsort(order))
         if not self._switches:
             return rows
         equal = np.array([row.side == "eq" for row, _ in self._rows])
@@ -152,8 +154,8 @@ class Reader:
         for place in range(first_row, len(self._rows)):
             self._switches.append(Switch(place, name, unless, big_m, domain))
 
-    def add_bounds(self, var: Any) -> None:
-        self._add(var.name, (var.lower, var, var.upper), False, True)
+    def add_bounds(self, var: Any, name: str) -> None:
+        self._add(name, (var.lower, var, var.upper), False, True)
 
     def curve(self, curve: Curve) -> Curve:
         """Return a Piecewise function in symbols, with no Pyomo object."""

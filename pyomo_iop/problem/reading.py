@@ -69,13 +69,14 @@ class Reading:
         walk = Walk(model, self.unknowns, as_lines)
         own, curves = self._own_decisions(model, walk), walk.curves
         self.decisions = own + walk.helpers
+        self._names = [var.name for var in self.decisions]
         self.reader = Reader(self.decisions, self.inputs, self.unknowns)
         program, rows, self.space = self._translate(walk.rules, bounds)
         self.curves = [self.reader.curve(curve) for curve in curves]
 
         self.observed = listed(model, observed, self.decisions, walk)
         self.statement = Statement(
-            [var.name for var in self.decisions],
+            self._names,
             components.whole_flags(self.decisions),
             program,
             rows,
@@ -110,8 +111,8 @@ class Reading:
         f = self.sign * reader.expression(self.objective.expr, self.objective.name)
         for rule in rules:
             reader.add_rule(rule)
-        for var in self.decisions:
-            reader.add_bounds(var)
+        for var, name in zip(self.decisions, self._names, strict=True):
+            reader.add_bounds(var, name)
         for member in self.unknowns:
             if member.ctype is pyo.Var:
                 reader.check_fixed_bounds(member)
