@@ -13,12 +13,16 @@ import numpy as np
 
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.sparse_batch import SparseBatch
-from pyomo_iop.algebra.tape import NUMPY, Tape, entries
+from pyomo_iop.algebra.tape import NUMPY, Tape, column, entries, held
 
 # From this many cases on, one NumPy call per instruction beats CasADi's interpreter.
 _VECTORISE_FROM = 150
+# ... but to list more instructions in Python takes seconds, which few cases at a time never repay.
+_MOST_LISTED = 50_000
 # With more inputs, the search for common subexpressions takes longer than it is likely to save.
 _MOST_SEARCHED = 400
+# With more instructions, a call from Python costs nothing beside one case.
+_LARGE = 5000
 
 
 class Mapped:
@@ -31,6 +35,8 @@ class Mapped:
         self._function = function
         self._shared = shared
         self._sizes = [function.nnz_out(k) for k in range(function.n_out())]
+        large = function.is_a("SXFunction") and function.n_instructions() > _LARGE
+        self._most_doublings = 0 if large else 8
         self._buffers: dict[tuple[int, int], tuple[Any, Any]] = {}
 
     def _buffer(self, block: int) -> tuple[Any, Any]:
@@ -49,7 +55,7 @@ class Mapped:
         results: list[Any] = [np.empty((cases, size)) for size in self._sizes]
         done = 0
         while done < cases:
-            block = 1 << min((cases - done).bit_length() - 1, 8)
+            block = 1 << min((cases - done).bit_length() - 1, self._most_doublings)
             buffer, evaluate = self._buffer(block)
             while cases - done >= block:
                 rows = slice(done, done + block)
@@ -85,12 +91,30 @@ class Kernel:
     def _tape(self) -> Tape:
         return Tape(ca.Function("kernel", self._inputs, self._outputs, self._options))
 
+    @cached_property
+    def _read(self) -> list[Array]:
+        """For each argument, the positions of the entries on which the results depend."""
+        flags = held(column(self._outputs), column(self._inputs))
+        ends = np.cumsum([part.numel() for part in self._inputs])
+        return [np.flatnonzero(part) for part in np.split(flags, ends[:-1])]
+
+    def _same_for_all(self, arguments: Sequence[Array]) -> bool:
+        """Whether the cases differ only in what is not read, as trips on one network's costs do."""
+        pairs = list(zip(arguments, self._read, strict=True))
+        return all((some[read, -1] == some[read, 0]).all() for some, read in pairs) and all(
+            (some[read] == some[read, :1]).all() for some, read in pairs
+        )
+
     def __call__(self, *arguments: Array) -> list[Array]:
         shape = arguments[0].shape[1:]
         if any(argument.shape[1:] != shape for argument in arguments):
             shape = np.broadcast_shapes(*(argument.shape[1:] for argument in arguments))
         cases = math.prod(shape)
-        if cases >= _VECTORISE_FROM:
+        may_share = self.operations > _LARGE and len(shape) == 1 and cases > 1
+        if may_share and self._same_for_all(arguments):
+            first = self(*(argument[:, :1] for argument in arguments))
+            return [result.repeat(cases, axis=1) for result in first]
+        if cases >= _VECTORISE_FROM and self.operations <= _MOST_LISTED:
             outputs = [np.empty((size, *shape)) for size in self._sizes]
             with np.errstate(all="ignore"):
                 return self._tape.run(NUMPY, arguments, outputs)

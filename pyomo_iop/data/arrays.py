@@ -13,7 +13,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 
+from pyomo_iop.algebra.storage import Matrix, first_flagged, mapped
 from pyomo_iop.data.names import Heading
 from pyomo_iop.errors import DataError
 
@@ -31,7 +33,7 @@ class Block:
     """A matrix that nobody else holds, with what is needed to point at one of its cells."""
 
     role: str
-    values: np.ndarray
+    values: Matrix
     names: list[Any] | None = None
     row: Callable[[int], str] = _row
     may_have_gaps: bool = False
@@ -43,10 +45,10 @@ class Block:
         """Say where a cell is."""
         return f"{self.row(i)}, column {j if self.names is None else repr(self.names[j])}"
 
-    def refuse(self, bad: np.ndarray, must: str, advice: str = "") -> None:
-        """Raise for the first cell at which ``bad`` is true."""
-        if bad.any():
-            i, j = (int(k) for k in np.argwhere(bad)[0])
+    def refuse(self, bad: Callable[[np.ndarray], np.ndarray], must: str, advice: str = "") -> None:
+        """Raise for the first cell whose value is ``bad``."""
+        if found := first_flagged(mapped(bad, self.values)):
+            i, j = found
             raise DataError(
                 f"{self.role} must {must}, got {self.values[i, j]:g} in {self.cell(i, j)}{advice}"
             )
@@ -54,7 +56,7 @@ class Block:
 
 def as_pandas(role: str, data: Any) -> Any:
     """Return any table that has labelled columns as a DataFrame, and other things as they are."""
-    if isinstance(data, (pd.Series, pd.DataFrame)):
+    if isinstance(data, (pd.Series, pd.DataFrame)) or sp.issparse(data):  # a DOK array is a dict
         return data
     try:
         if isinstance(data, Mapping):
@@ -95,6 +97,8 @@ def as_block(role: str, data: Any) -> Block:
     """Copy ``data`` into a matrix of floats, with NaN for its empty cells."""
     if isinstance(data, (pd.Series, pd.DataFrame)):
         return _from_pandas(role, data)
+    if sp.issparse(data):
+        return Block(role, as_sparse(role, data))
     array = _as_array(role, data)
     if array.ndim not in (1, 2):
         got = f"shape {array.shape}" if array.ndim else f"a single {type(data).__name__}"
@@ -114,6 +118,20 @@ def as_block(role: str, data: Any) -> Block:
     if hidden is not None:
         block.values[hidden] = np.nan
     return block
+
+
+def as_sparse(role: str, data: Any) -> sp.csr_array:
+    """Copy any of SciPy's sparse arrays or matrices into rows of floats, with no cell repeated."""
+    if data.ndim > 2 or data.dtype.kind not in "fiub":
+        raise DataError(
+            f"{role} must hold real numbers in one or two dimensions, got a sparse array of "
+            f"{data.dtype} and shape {data.shape}"
+        )
+    table = data.reshape(-1, 1) if data.ndim == 1 else data
+    rows = sp.csr_array(table, copy=True).astype(float, copy=False)
+    rows.sum_duplicates()
+    rows.eliminate_zeros()
+    return rows
 
 
 def _as_array(role: str, data: Any) -> np.ndarray:

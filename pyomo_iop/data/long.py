@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 
+from pyomo_iop.algebra.storage import Matrix
 from pyomo_iop.data.arrays import Block
 from pyomo_iop.data.label_text import natural_order, text_index
 from pyomo_iop.data.names import Heading, LongName, Request
@@ -16,6 +18,7 @@ from pyomo_iop.errors import DataError, listing
 #: Spreading may make this many cells for each line, which allows a table that is 99.9% gaps. More
 #: means that an index column is not one, such as a time stamp.
 _MOST_CELLS_A_LINE = 1000
+_BALANCED = 1e-12  # of their sizes: the sum of some supplies that is only rounding
 
 
 class LongTable:
@@ -27,23 +30,32 @@ class LongTable:
     def __init__(
         self, request: Request, texts: dict[Any, np.ndarray], line: Callable[[int], str]
     ) -> None:
-        self._texts, self._line, self._row = texts, line, request.row
+        self._texts, self._line, self._row, self._request = texts, line, request.row, request
         indices = request.index_columns
-        for name in [*request.row, *indices]:
-            if (empty := texts[name] == "").any():
-                raise DataError(f"{line(int(np.argmax(empty)))} has no value for {name!r}")
+        for name in request.row:
+            self._require(name, texts[name] == "")
         self.observation, self._first = self._group(request.row)
         self.keys = text_index(
             [texts[name][self._first] for name in request.row], list(map(str, request.row))
         )
         codes, first = self._group([*request.row, *indices])
-        if indices and len(first) < len(codes):
-            i = int(np.argmax(first[codes] != np.arange(len(codes))))
+        # A line needs only the indices of the values that it holds, and one with none is idle.
+        repeats = first[codes] != np.arange(len(codes))
+        if repeats.any() and (repeats := repeats & self._indexed(indices, np.any)).any():
+            i = int(np.argmax(repeats))
             raise DataError(
                 f"{line(i)} is a duplicate of {line(int(first[codes[i]]))}: both have "
                 f"{self._key([*request.row, *indices], i)}. Remove one, or name the column that "
                 "tells them apart in row= or in the brackets."
             )
+
+    def _indexed(self, columns: list[Any], combine: Any = np.all) -> np.ndarray:
+        """Flag the lines that have a label in all, or in any, of some columns."""
+        return np.asarray(combine([self._texts[column] != "" for column in columns], axis=0))
+
+    def _require(self, name: Any, lacking: np.ndarray) -> None:
+        if lacking.any():
+            raise DataError(f"{self._line(int(np.argmax(lacking)))} has no value for {name!r}")
 
     def _group(self, names: list[Any]) -> tuple[np.ndarray, np.ndarray]:
         """Number the distinct values of some columns; also return the first line of each."""
@@ -71,32 +83,75 @@ class LongTable:
                 f"{name.column}[column]."
             )
 
-    def _spread(self, name: LongName, values: np.ndarray) -> tuple[np.ndarray, list[Any]]:
+    def _columns(self, name: LongName, values: np.ndarray) -> tuple[np.ndarray, list[Any]]:
+        """Return each line's column, or -1 if it has none; and the columns' labels."""
+        for column in name.index:
+            self._require(column, (self._texts[column] == "") & ~np.isnan(values))
         codes, first = self._group(name.index)
-        if len(self.keys) * len(first) > _MOST_CELLS_A_LINE * len(codes):
-            raise DataError(
-                f"{name.given} would make {len(first):,} columns for {len(self.keys):,} "
-                f"observations, from only {len(codes):,} lines. Check row= and the brackets."
-            )
-        wide = np.full(len(self.keys) * len(first), np.nan)
-        self._gather(name, self.observation * len(first) + codes, values, ~np.isnan(values), wide)
         indices = [[self._texts[column][i] for column in name.index] for i in first]
-        order = sorted(range(len(first)), key=lambda k: list(map(natural_order, indices[k])))
-        return wide.reshape(-1, len(first))[:, order], [name.label(indices[k]) for k in order]
+        order = [k for k, index in enumerate(indices) if all(index)]
+        order.sort(key=lambda k: list(map(natural_order, indices[k])))
+        places = np.full(len(first), -1)
+        places[order] = range(len(order))
+        return places[codes], [name.label(indices[k]) for k in order]
 
-    def numbers(self, block: Block, names: list[Any]) -> Block:
-        """Spread a block that has a column for each of ``names``."""
-        block.refuse(np.isinf(block.values), "be finite")
+    def _spread(self, name: LongName, values: np.ndarray, sparse: bool) -> tuple[Matrix, list[Any]]:
+        columns, labels = self._columns(name, values)
+        shape, given = (len(self.keys), len(labels)), ~np.isnan(values)
+        cells = np.where(columns < 0, -1, self.observation * len(labels) + columns)
+        if sparse:
+            lined, cells = np.unique(cells, return_inverse=True)
+            entries, real = np.full(len(lined), np.nan), lined >= 0
+            self._gather(name, cells, values, given, entries)
+            return sp.csr_array((entries[real], np.divmod(lined[real], len(labels))), shape), labels
+        if shape[0] * shape[1] > _MOST_CELLS_A_LINE * len(cells):
+            raise DataError(
+                f"{name.given} would make {shape[1]:,} columns for {shape[0]:,} "
+                f"observations, from only {len(cells):,} lines. Check row= and the brackets."
+            )
+        wide = np.full(shape[0] * shape[1], np.nan)
+        self._gather(name, cells, values, given, wide)
+        return wide.reshape(shape), labels
+
+    def lists_nonzeros(self, u: Block, y: Block) -> bool:
+        """Whether the lines list what was chosen, so that a cell with no line is zero.
+
+        Then every decision is indexed and holds only ones. And any indexed input is a supply: it
+        sums to zero in each observation.
+        """
+        decisions = [LongName.of(name) for name in self._request.decisions]
+        if not all(name.index for name in decisions):
+            return False
+        for name, values in zip(decisions, y.values.T, strict=True):
+            own = self._indexed(name.index)
+            if not own.any() or (values[own] != 1).any():
+                return False
+        for name, values in zip(self._request.inputs, np.nan_to_num(u.values.T), strict=True):
+            total, size = (np.bincount(self.observation, part) for part in (values, abs(values)))
+            if LongName.of(name).index and (np.abs(total) > _BALANCED * size).any():
+                return False
+        return True
+
+    def numbers(self, block: Block, names: list[Any], sparse: bool = False) -> Block:
+        """Spread a block that has a column for each of ``names``.
+
+        A cell with no line is empty or, in ``sparse`` rows, zero.
+        """
+        block.refuse(np.isinf, "be finite")
         parts, options = [np.empty((len(self.keys), 0))], {}
         labels: list[Any] = []
         for j, name in enumerate(map(LongName.of, names)):
             if j in block.options:
                 self._check_choice(name, block, j)
                 options[len(labels)] = block.options[j]
-            values, spread = self._spread(name, block.values[:, j])
+            values, spread = self._spread(name, block.values[:, j], sparse and bool(name.index))
             parts.append(values)
             labels += spread
-        return Block(block.role, np.hstack(parts), labels, self._where, True, Heading.LONG, options)
+        if any(map(sp.issparse, parts)):
+            values = sp.hstack([sp.csr_array(part) for part in parts], format="csr")
+        else:
+            values = np.hstack(parts)
+        return Block(block.role, values, labels, self._where, True, Heading.LONG, options)
 
     def _where(self, i: int) -> str:
         return f"the lines with {self._key(self._row, self._first[i])}"

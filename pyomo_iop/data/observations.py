@@ -5,12 +5,13 @@ from __future__ import annotations
 import warnings
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from functools import reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 
+from pyomo_iop.algebra.storage import Matrix, dense, mapped
 from pyomo_iop.data.arrays import Block, as_block, as_pandas
 from pyomo_iop.data.choices import as_decisions, one_hot
 from pyomo_iop.data.columns import Columns, frame_columns
@@ -40,7 +41,7 @@ class Observations:
     Rows whose decisions are all empty are dropped and counted. So are rows with an empty input
     or weight in a Series or DataFrame; in a list or array such a cell is an error. More than 3%
     get a warning. Labelled columns that carry a problem's names or indices are matched to it by
-    those, and others by position.
+    those, and others by position. In a SciPy sparse array, an absent cell is zero.
 
     Parameters
     ----------
@@ -56,7 +57,8 @@ class Observations:
     Attributes
     ----------
     u, y, weights : numpy.ndarray
-        Read-only float copies, of shapes (n, m), (n, k) and (n,).
+        Read-only float copies, of shapes (n, m), (n, k) and (n,). Sparse rows stay sparse, as a
+        ``scipy.sparse.csr_array``.
     input_names, decision_names : list or None
         The column labels, where the data came with some.
     rows : numpy.ndarray
@@ -131,7 +133,8 @@ class Observations:
             For a long table, the columns that identify an observation. A name such as
             ``"output[plant]"`` then stands for a column of ``output`` for each value of ``plant``.
             A row that lacks some of those inputs is counted in ``dropped``, but a problem that
-            can switch its absent options off still uses it.
+            can switch its absent options off still uses it. A table that lists only what was
+            chosen, with ones, becomes sparse rows.
 
         Returns
         -------
@@ -164,14 +167,14 @@ class Observations:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         for value in state.values():
-            if isinstance(value, np.ndarray):
-                value.flags.writeable = False
+            if isinstance(values := value.data if sp.issparse(value) else value, np.ndarray):
+                values.flags.writeable = False
         self.__dict__.update(state)
 
     @property
     def n(self) -> int:
         """The number of kept rows."""
-        return len(self.y)
+        return len(self.weights)
 
     def __len__(self) -> int:
         return self.n
@@ -214,8 +217,8 @@ class Observations:
     def __repr__(self) -> str:
         parts = [counted(self.n, "row")]
         for noun, values, names in (
-            ("input", self.u, self.input_names),
-            ("decision", self.y, self.decision_names),
+            ("input", vars(self)["u"], self.input_names),
+            ("decision", vars(self)["y"], self.decision_names),
         ):
             parts.append(counted(values.shape[1], noun) + (f" [{listing(names)}]" if names else ""))
         if (self.weights != 1).any():
@@ -238,11 +241,13 @@ def observations_of(columns: Columns, request: Request) -> Observations:
     origin = Origin(columns.index, column=columns.other)
     if request.row:
         table = LongTable(request, columns.texts, y.row)
-        u, y = table.numbers(u, request.inputs), table.numbers(y, request.decisions)
+        sparse = table.lists_nonzeros(u, y)
+        u, y = table.numbers(u, request.inputs, sparse), table.numbers(y, request.decisions, sparse)
         weights = table.numbers(weights, request.weights)
         labels = table.labels(request.by[0]) if request.by else None
         lines = Lines(columns.index, table.observation)
         origin = replace(origin, index=table.keys, long=True, lines=lines, request=request)
+        origin = replace(origin, nonzeros=sparse)
     return assemble(u, y, weights if request.weights else None, labels, columns.skipped, origin)
 
 
@@ -255,21 +260,21 @@ def assemble(
     origin: Origin | None = None,
 ) -> Observations:
     """Check the parts, and drop the unusable rows."""
-    n, (y, choices) = len(y.values), one_hot(y)
+    n, (y, choices) = y.values.shape[0], one_hot(y)
     if n == 0:
         raise DataError(f"{y.role} must have at least one row, got no rows")
     if y.values.shape[1] == 0:
         raise DataError(f"{y.role} must have at least one column, got shape {y.values.shape}")
     u = u or Block("u", np.empty((n, 0)))
     for block in filter(None, (u, y, weights)):
-        if len(block.values) != n:
+        if block.values.shape[0] != n:
             raise DataError(
                 f"{block.role} and {y.role} must have the same number of rows, "
-                f"got {len(block.values)} and {n}"
+                f"got {block.values.shape[0]} and {n}"
             )
-        block.refuse(np.isinf(block.values), "be finite")
+        block.refuse(np.isinf, "be finite")
         if block is not y and not block.may_have_gaps:
-            block.refuse(np.isnan(block.values), "be complete", "; fill in or remove that row")
+            block.refuse(np.isnan, "be complete", "; fill in or remove that row")
     origin = replace(origin or Origin(), headings=(u.heading, y.heading), choices=choices)
     given = Observations._from_state(
         {
@@ -286,6 +291,7 @@ def assemble(
     )
     gaps = gaps_in(given)
     indexed = {_empty_input(name) for name in u.names or [] if origin.long and index_of(name)}
+    indexed = set() if origin.nonzeros else indexed  # there, a blank is no absent option
     data = most = without_rows(given, [gap for gap in gaps if gap[0] not in indexed])
     if indexed and np.isnan(most.u).any():
         data = _dropping(given, gaps)
@@ -299,15 +305,19 @@ def _empty_input(name: Any) -> str:
     return f"{EMPTY_INPUT} {name!r}"
 
 
+def _any(flags: Matrix) -> bool:
+    return bool(flags.nnz if sp.issparse(flags) else flags.any())
+
+
 def gaps_in(data: Observations) -> Gaps:
     """Flag the rows that lack something, for each reason."""
-    u, y, gaps = data.u, data.y, []
+    u, y, gaps = mapped(np.isnan, data.u), mapped(np.isnan, data.y), []
     # NumPy reduces along a few columns slowly, so first see whether there is anything to find.
-    if np.isnan(y[:, 0]).any():
-        gaps.append((NO_DECISION, reduce(np.logical_and, np.isnan(y).T)))
-    for j in np.flatnonzero(np.isnan(u).any(axis=0)).tolist() if np.isnan(u).any() else []:
+    if _any(y):
+        gaps.append((NO_DECISION, y.sum(axis=1) == y.shape[1]))
+    for j in np.flatnonzero(u.sum(axis=0)).tolist() if _any(u) else []:
         name = j if data.input_names is None else data.input_names[j]
-        gaps.append((_empty_input(name), np.isnan(u[:, j])))
+        gaps.append((_empty_input(name), dense(u[:, [j]])[:, 0]))
     gaps.append((EMPTY_WEIGHT, np.isnan(data.weights)))
     if data.labels is not None:
         gaps.append((EMPTY_LABEL, data.labels == ""))
@@ -346,7 +356,7 @@ def as_fitted(data: Any, rows: int) -> Any:
 def _weight_vector(weights: Block) -> np.ndarray:
     if weights.values.shape[1] != 1:
         raise DataError(f"weights must be one column, got shape {weights.values.shape}")
-    w = weights.values[:, 0]
+    w = dense(weights.values)[:, 0]
     if (w < 0).any():
         i = int(np.argmax(w < 0))
         raise DataError(f"weights must be non-negative, got {w[i]:g} in {weights.row(i)}")

@@ -125,6 +125,8 @@ class Origin:
     ragged
         The observations with the rows kept that lack some indexed inputs, if a long table has
         such rows. Only a model can tell whether those are options that were not on offer.
+    nonzeros
+        Whether it was a long table that lists the nonzero cells, so that any other is zero.
     complete_only
         Whether this is a subset, for which those rows have been forgotten.
     """
@@ -138,6 +140,7 @@ class Origin:
     choices: tuple[Choice, ...] = ()
     request: Request | None = None
     ragged: Any = None
+    nonzeros: bool = False
     complete_only: bool = False
 
     def keeping(self, rows: Any) -> Origin:

@@ -5,9 +5,12 @@ from __future__ import annotations
 from weakref import WeakKeyDictionary
 
 import numpy as np
+import scipy.sparse as sp
 
 from pyomo_iop.algebra import Array
+from pyomo_iop.algebra.storage import dense, mapped
 from pyomo_iop.data.observations import Observations
+from pyomo_iop.data.packed import as_dense, held_y
 
 _ENOUGH_CELLS = 5000  # for a median that only sets tolerances and first guesses
 _MEDIAN_GAUSSIAN_SIZE = 0.6744897501960817
@@ -44,9 +47,21 @@ def column_spreads(data: Observations) -> Array:
     return _KNOWN[data].copy()
 
 
+def dense_part(data: Observations, rows: Array) -> Observations:
+    """Return some rows as dense ones, whose columns keep the spreads of the whole."""
+    part = as_dense(data.take(rows))
+    _KNOWN[part] = column_spreads(data)
+    return part
+
+
 def _measure(data: Observations) -> Array:
-    spreads = np.zeros(data.y.shape[1])
-    for k, column in enumerate(data.y[data.weights > 0].T):
+    y = held_y(data)[data.weights > 0]
+    y = y.tocsc() if sp.issparse(y) else y
+    # Columns of a few ones among zeros can be very many, and have a median of zero.
+    ones, nonzeros = (mapped(test, y).sum(axis=0) for test in (lambda v: v == 1, lambda v: v != 0))
+    spreads = (ones > 0) / _MEDIAN_GAUSSIAN_SIZE
+    for k in np.flatnonzero((nonzeros > ones) | (2 * ones >= y.shape[0])).tolist():
+        column, spreads[k] = dense(y[:, k : k + 1])[:, 0], 0.0
         cells = column[~np.isnan(column)]
         cells = cells[:: 1 + len(cells) // _ENOUGH_CELLS]
         if cells.size:

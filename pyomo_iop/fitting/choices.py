@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 
 from pyomo_iop.algebra import Array
+from pyomo_iop.algebra.storage import dense, pieces
 from pyomo_iop.algebra.tape import involves
+from pyomo_iop.data.packed import Packed, held_u
 from pyomo_iop.errors import NotApplicableError, SolverError, listing
 from pyomo_iop.fitting.job import Job
 from pyomo_iop.fitting.starts import given_start
@@ -82,14 +84,13 @@ def penalties_only(objective: Objective) -> Objective:
     return Objective(penalties=penalties, predictions=True)
 
 
-def _solvable_start(job: Job, prior: WeakPrior, first: Array) -> Array:
-    """Return the first of some points at which every row has a solution."""
-    space, route = job.model.space, costs_of(job.model).route
-    u = job.data.u[job.data.weights > 0]
+def _solvable_start(job: Job, prior: WeakPrior, first: Array, rows: Array) -> Array:
+    """Return the first of some points at which each of those rows has a solution."""
+    space, route, u = job.model.space, costs_of(job.model).route, held_u(job.data)
 
     def solvable(theta: Array) -> bool:
-        pieces = np.array_split(u, len(u) // route.chunk + 1)
-        found = (route.solve(parameter_columns(some, theta)) for some in pieces)
+        parts = (dense(u[some]) for some in pieces(rows, job.model.width))
+        found = (route.solve(parameter_columns(part, theta)) for part in parts)
         return all((solution.status == SOLVED).all() for solution in found)
 
     if solvable(first):
@@ -103,10 +104,14 @@ def _solvable_start(job: Job, prior: WeakPrior, first: Array) -> Array:
 def prepare(job: Job, start: Any) -> tuple[WeakPrior, Array, Chosen]:
     """Return the weak prior, a start inside Theta, and the rows' choices there."""
     model, data = job.model, job.data
-    prior = WeakPrior(model.space, *costs_of(model).stakes(data.u[data.weights > 0]))
+    prior = WeakPrior(model.space, *costs_of(model).stakes(held_u(data)[data.weights > 0]))
     theta = prior.start() if start is None else prior.inside(given_start(model, start))
-    job.kept = theta = _solvable_start(job, prior, theta)
-    chosen = Chosen(model, data, theta)
+    chosen, doubtful = Chosen(model, data, theta), data.weights > 0
+    if isinstance(data, Packed) and costs_of(model).bounded:  # a feasible choice shows a solution
+        doubtful[chosen.usable] = chosen.noisy[chosen.usable]
+    job.kept = _solvable_start(job, prior, theta, np.flatnonzero(doubtful))
+    if job.kept is not theta:
+        theta, chosen = job.kept, Chosen(model, data, job.kept)
     if not chosen.usable.size:
         raise SolverError("no row has both an observed cell and a solution")
     return prior, theta, chosen

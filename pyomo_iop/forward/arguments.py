@@ -8,9 +8,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 
 from pyomo_iop.algebra import Array
+from pyomo_iop.algebra.storage import Matrix, first_flagged, mapped
 from pyomo_iop.data import Observations
+from pyomo_iop.data.arrays import as_sparse
 from pyomo_iop.data.label_text import number_labels
 from pyomo_iop.data.lost_rows import lost_rows_note
 from pyomo_iop.data.matching.binding import arrange
@@ -18,37 +21,49 @@ from pyomo_iop.data.matching.columns import carries_any, width_error
 from pyomo_iop.data.matching.inputs import inputs_in_order
 from pyomo_iop.data.matching.tables import ColumnNames, labels_of, read_table
 from pyomo_iop.data.names import spelling
+from pyomo_iop.data.packed import for_work, held_u, held_y, unpacked
 from pyomo_iop.errors import DataError, IOPWarning, OptionError, listing, near_matches
 from pyomo_iop.problem.domains import outside
 from pyomo_iop.problem.model import Model
 
 
-def input_matrix(model: Model, u: Any, like: ColumnNames | None = None) -> Array:
-    """Return an array, a frame, a row or a file as a finite n by inputs array.
+def _as_rows(u: Any, count: int) -> Matrix:
+    """A vector is one row if it has a value for each of ``count`` inputs, and else a column."""
+    if not sp.issparse(u):
+        try:
+            u = np.array(np.empty((1, 0)) if u is None else u, dtype=float, ndmin=1)
+        except (TypeError, ValueError) as error:
+            message = f"u must hold only numbers, in rows of equal length: {error}"
+            raise DataError(message) from error
+    if u.ndim == 1:
+        u = u.reshape((1, -1) if count != 1 and u.shape[0] == count else (u.shape[0], 1))
+    return as_sparse("u", u) if sp.issparse(u) else u
 
-    ``like`` describes the table that a fit was made from.
+
+def input_rows(model: Model, u: Any, like: ColumnNames | None = None, depth: int = 3) -> Matrix:
+    """Return an array, a frame, a row or a file as a finite n by inputs array, sparse if it was.
+
+    ``like`` describes the table that a fit was made from. ``depth`` is a warning's stack level.
     """
-    count, u = len(model.inputs), inputs_in_order(model, u, like or ColumnNames())
-    if u is None:
-        u = np.empty((1, 0))
-    try:
-        matrix = np.array(u, dtype=float, ndmin=1)
-    except (TypeError, ValueError) as error:
-        raise DataError(f"u must hold only numbers, in rows of equal length: {error}") from error
-    if matrix.ndim == 1:
-        matrix = matrix[None] if count != 1 and len(matrix) == count else matrix[:, None]
-    if matrix.ndim != 2 or not len(matrix):
+    count = len(model.inputs)
+    matrix = _as_rows(inputs_in_order(model, u, like or ColumnNames()), count)
+    if matrix.ndim != 2 or not matrix.shape[0]:
         raise DataError(f"u must have one row per case and at least one, got shape {matrix.shape}")
     if matrix.shape[1] != count:
         raise width_error("u", matrix.shape[1], model.inputs)
-    if not np.isfinite(matrix).all():
-        row, k = np.argwhere(~np.isfinite(matrix))[0]
+    if found := first_flagged(mapped(lambda values: ~np.isfinite(values), matrix)):
+        row, k = found
         raise DataError(
             f"u must be finite, got {matrix[row, k]} in row {row}, column {model.inputs[k]}"
         )
-    if note := outside(model.input_domains, model.inputs, matrix, range(len(matrix))):
-        warnings.warn(note, IOPWarning, stacklevel=3)
+    if note := outside(model.input_domains, model.inputs, matrix, range(matrix.shape[0])):
+        warnings.warn(note, IOPWarning, stacklevel=depth)
     return matrix
+
+
+def input_matrix(model: Model, u: Any, like: ColumnNames | None = None) -> Array:
+    """Like ``input_rows``, but always dense."""
+    return unpacked(input_rows(model, u, like, depth=4), "u")
 
 
 def theta_vector(model: Model, theta: Any, name: str = "theta") -> Array:
@@ -82,8 +97,8 @@ def theta_vector(model: Model, theta: Any, name: str = "theta") -> Array:
 
 
 def _oddities(model: Model, data: Observations) -> list[str]:
-    notes = [outside(model.input_domains, model.inputs, data.u, data.rows.tolist())]
-    if (empty := np.flatnonzero(np.isnan(data.y).all(axis=0))).size:
+    notes = [outside(model.input_domains, model.inputs, held_u(data), data.rows.tolist())]
+    if (empty := np.flatnonzero(mapped(np.isnan, held_y(data)).sum(axis=0) == data.n)).size:
         names = [model.observed_names[j] for j in empty]
         labels = names if data.decision_names is None else [data.decision_names[j] for j in empty]
         shown = [
@@ -120,8 +135,9 @@ def bind_data(
         # Rows that were lost in reading have had their warning.
         for note in (data_notes if data.n < read else _oddities)(model, data):
             warnings.warn(note, IOPWarning, stacklevel=3)
+    data = for_work(data)
     if convexity:
-        model.convexity.check(data.u, theta)
+        model.convexity.check(held_u(data), theta)
     return data
 
 

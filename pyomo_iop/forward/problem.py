@@ -10,6 +10,7 @@ import casadi as ca
 import numpy as np
 import pandas as pd
 
+from pyomo_iop import _memory
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.kernel import Kernel, SparseKernel
 from pyomo_iop.algebra.tape import column
@@ -220,6 +221,7 @@ class ForwardProblem:
         """
         model = self._model
         u, theta = input_matrix(model, u), theta_vector(model, theta)
+        _memory.require((len(u), len(model.variables)), "the solutions", copies=3)
         model.convexity.check(u, theta)
         parameters = parameter_columns(u, theta)
         return ForwardSolution(model, route_of(model).solve(parameters), parameters)

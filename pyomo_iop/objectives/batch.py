@@ -11,6 +11,7 @@ import numpy as np
 
 from pyomo_iop._clock import check_time
 from pyomo_iop.algebra import Array
+from pyomo_iop.algebra.storage import Matrix, dense_columns, transposed
 from pyomo_iop.forward.solution import (
     FAILED,
     INFEASIBLE,
@@ -19,7 +20,6 @@ from pyomo_iop.forward.solution import (
     UNBOUNDED,
     UNDEFINED,
     Solution,
-    columns,
 )
 
 _FEW_UNKNOWNS = 24
@@ -69,10 +69,10 @@ class BatchLoss(ABC):
     rounding = 0.0
 
     def __init__(
-        self, workload: Workload, data: Array, weights: Array, tasks: Sequence[Array] | None
+        self, workload: Workload, data: Matrix, weights: Array, tasks: Sequence[Array] | None
     ) -> None:
         self._workload = workload
-        self._data, self._weights = np.ascontiguousarray(data), weights
+        self._data, self._weights = transposed(data.T), weights
         every = [np.arange(len(weights))] if tasks is None else tasks
         self.tasks = [rows[weights[rows] > 0] for rows in every]
         self.sizes = np.array([len(rows) for rows in self.tasks])
@@ -127,7 +127,7 @@ class BatchLoss(ABC):
             check_time()
             rows, starts = np.concatenate(parts), np.cumsum(lengths) - lengths
             parameters = np.vstack(
-                [columns(self._data, rows), thetas[positions].T.repeat(lengths, 1)]
+                [dense_columns(self._data, rows), thetas[positions].T.repeat(lengths, 1)]
             )
             hints = [] if warm is None else [(warm[k], part) for k, part in chunk]
             known = [hint.take(part) for hint, part in hints if hint is not None]

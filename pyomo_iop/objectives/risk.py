@@ -7,9 +7,13 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
+from pyomo_iop import _memory
 from pyomo_iop.algebra import Array
+from pyomo_iop.algebra.storage import dense, dense_columns, transposed
 from pyomo_iop.data import Observations
+from pyomo_iop.data.packed import decision_pieces, held_u, held_y
 from pyomo_iop.data.spread import column_spreads
 from pyomo_iop.forward.route import Ties, parameter_columns
 from pyomo_iop.forward.routes import route_of
@@ -50,10 +54,10 @@ class Risk(BatchLoss):
         tasks: Sequence[Array] | None = None,
     ) -> None:
         self.route = route_of(model)
-        super().__init__(self.route, data.u.T, data.weights, tasks)
+        super().__init__(self.route, held_u(data).T, data.weights, tasks)
         self.model, self.data, self.objective, self.epsilon = model, data, objective, epsilon
-        self._y = np.ascontiguousarray(data.y.T)
-        self._divisors = objective.divisors(len(self._y))[:, None]
+        self._y = transposed(held_y(data))
+        self._divisors = objective.divisors(self._y.shape[0])[:, None]
         self._has_formula = ClosedForm.accepts(model) and not epsilon and tasks is None
         kinks = objective.penalty(np.zeros((1, model.space.size)), 1.0).kinks
         self.kinks = kinks if kinks.any() else None
@@ -71,9 +75,14 @@ class Risk(BatchLoss):
             return self.objective.threshold[:, None]
         return _KINK_WIDTH * self.spreads if self.objective.loss.kinked else self._divisors
 
+    @cached_property
+    def _least_sizes(self) -> Array:
+        parts = map(np.transpose, decision_pieces(self.data)) if sp.issparse(self._y) else [self._y]
+        return np.fmin.reduce([np.fmin.reduce(np.abs(y), axis=1) for y in parts])
+
     def of_errors(self, share: float) -> float:
         """The mean loss with each cell off by that share of its column's spread, and rounding."""
-        sizes = np.fmin.reduce(np.abs(self._y), axis=1, keepdims=True) / self._divisors
+        sizes = self._least_sizes[:, None] / self._divisors
         errors = share * self.spreads + _ROUNDING * (np.nan_to_num(sizes) + self.spreads)
         return float(self.objective.loss.value(errors, self.threshold).sum())
 
@@ -116,9 +125,10 @@ class Risk(BatchLoss):
     @cached_property
     def _formula(self) -> tuple[ClosedForm, Array, Array]:
         (rows,) = self.tasks
-        y, scaled = columns(self._y, rows), self.objective.scale is not None
+        _memory.require((len(rows), self._data.shape[0] + self._y.shape[0]), "the rows", copies=3)
+        y, scaled = dense_columns(self._y, rows), self.objective.scale is not None
         with_factors = scaled or bool(np.isnan(y).any())
-        parts = [columns(self._data, rows), np.nan_to_num(y)]
+        parts = [dense_columns(self._data, rows), np.nan_to_num(y)]
         parts += [~np.isnan(y) / self._divisors] if with_factors else []
         key = ClosedForm, with_factors
         formula = self.model.derived(key, lambda: ClosedForm(self.model, with_factors))
@@ -142,14 +152,14 @@ class Risk(BatchLoss):
 
     def residual(self, observed: Array, rows: Array) -> Array:
         """Return the scaled residuals of some rows, given their fitted values."""
-        y = columns(self._y, rows)
+        y = dense_columns(self._y, rows)
         residual = observed - y
         residual[np.isnan(y)] = 0.0
         return residual if self.objective.scale is None else residual / self._divisors
 
     def scaled(self, slopes: Array, rows: Array) -> Array:
         """Turn the slopes of fitted values into those of the residuals, in place."""
-        seen = ~np.isnan(columns(self._y, rows))
+        seen = ~np.isnan(dense_columns(self._y, rows))
         if self.objective.scale is not None or not seen.all():
             slopes *= (seen / self._divisors)[:, None]
         return slopes
@@ -176,7 +186,7 @@ class Risk(BatchLoss):
     ) -> Solution:
         """Return the optimal points that fit those rows best."""
         route, objective = self.route, self.objective
-        y, loss = columns(self._y, rows), objective.loss
+        y, loss = dense_columns(self._y, rows), objective.loss
         power = 1 if loss.kinked else 2
 
         def project(weights: Array | None) -> Solution:
@@ -230,7 +240,7 @@ class Risk(BatchLoss):
     ) -> Iterator[tuple[Array, Array, Solution]]:
         for first in range(0, self.sizes[task], step):
             rows = self.tasks[task][first : first + step]
-            parameters = parameter_columns(self.data.u[rows], theta)
+            parameters = parameter_columns(dense(held_u(self.data)[rows]), theta)
             yield rows, parameters, self.fitted(self.route.solve(parameters), parameters, rows)
 
     def residuals(self, theta: Array, task: int = 0) -> Array:

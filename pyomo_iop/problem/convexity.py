@@ -16,6 +16,7 @@ from pyomo_iop.algebra.intervals import enclose
 from pyomo_iop.algebra.kernel import Kernel
 from pyomo_iop.algebra.magnitude import magnitude
 from pyomo_iop.algebra.null_space import determined
+from pyomo_iop.algebra.storage import Matrix, dense
 from pyomo_iop.algebra.tape import entries, involves
 from pyomo_iop.errors import ModelError, listing
 from pyomo_iop.problem.draft import Rewritten, symbol_ranges
@@ -164,7 +165,7 @@ class Convexity:
         part.proved = dominant or is_convex(part.expression, self._program.symbols, boxes)
         return (margin > 0) & (margin[nonzero] > 0).all()
 
-    def check(self, u: Array, theta: Array | None = None) -> None:
+    def check(self, u: Matrix, theta: Array | None = None) -> None:
         """Sample the curvature at real inputs: at one ``theta``, or over all of Theta."""
         if self._totals:
             self._totals.check(u, theta)
@@ -173,15 +174,15 @@ class Convexity:
         if self._kinks:
             self._kinks.check(u, theta)
 
-    def _sample(self, parts: list[_Part], u: Array, theta: Array | None) -> None:
+    def _sample(self, parts: list[_Part], u: Matrix, theta: Array | None) -> None:
         if not parts:
             return
         rng = np.random.default_rng(0)
         thetas = self._space.sample(_SAMPLES, rng) if theta is None else theta[None]
         thetas = thetas if len(thetas) else self._space.centre[None]
-        extremes = np.unique(np.concatenate([u.argmin(axis=0), u.argmax(axis=0)]))
-        picks = np.concatenate([extremes, rng.integers(len(u), size=_SAMPLES)])
-        u, thetas = u[picks].T, thetas[np.arange(len(picks)) % len(thetas)].T
+        extremes = np.unique([u.argmin(axis=0), u.argmax(axis=0)] if u.shape[1] else []).astype(int)
+        picks = np.concatenate([extremes, rng.integers(u.shape[0], size=_SAMPLES)])
+        u, thetas = dense(u[picks]).T, thetas[np.arange(len(picks)) % len(thetas)].T
         low, high = self._limits(np.vstack([u, thetas]))
         reach = 10 ** rng.uniform(-1, 2, len(picks))
         with np.errstate(all="ignore"):

@@ -8,10 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
+import scipy.sparse as sp
 from pyomo.core.base.range import AnyRange, NumericRange
 
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.intervals import Box
+from pyomo_iop.algebra.storage import Matrix, dense
 
 
 class Span(NamedTuple):
@@ -88,11 +90,11 @@ def input_box(domains: dict[int, Domain], count: int) -> Box:
     return low, high
 
 
-def outside(domains: dict[int, Domain], names: list[str], u: Array, rows: Sequence[int]) -> str:
+def outside(domains: dict[int, Domain], names: list[str], u: Matrix, rows: Sequence[int]) -> str:
     """Say which inputs leave their domains, and where; return nothing if none does."""
-    found = []
+    found, u = [], u.tocsc() if sp.issparse(u) else u
     for k, domain in domains.items():
-        if (bad := np.flatnonzero(~domain.holds(u[:, k]))).size:
+        if (bad := np.flatnonzero(~domain.holds(dense(u[:, k : k + 1])[:, 0]))).size:
             more = f", and {len(bad) - 1:,} more" if len(bad) > 1 else ""
             found.append(
                 f"The input {names[k]} is outside its domain, {domain.description}: it is "

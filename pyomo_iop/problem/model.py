@@ -14,6 +14,7 @@ import numpy as np
 
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.kernel import Kernel
+from pyomo_iop.algebra.storage import Matrix
 from pyomo_iop.algebra.tape import column, depends, involves, select
 from pyomo_iop.errors import IOPWarning, ModelError, listing
 from pyomo_iop.problem import discrete
@@ -123,10 +124,10 @@ class Model:
     def __reduce__(self) -> tuple[Any, ...]:
         return _receive, ({k: v for k, v in vars(self).items() if k != "_derived"},)
 
-    def for_inputs(self, u: Array) -> Model:
+    def for_inputs(self, u: Matrix) -> Model:
         """Return the simplest model that equals this one on all of Theta, at these inputs."""
         simpler = self._simpler
-        exact = simpler and simpler.totals and len(u) and not simpler.totals.unproved(u)
+        exact = simpler and simpler.totals and u.shape[0] and not simpler.totals.unproved(u)
         return simpler if simpler and exact else self
 
     def derived(self, key: Hashable, build: Callable[[], T]) -> T:
@@ -174,6 +175,11 @@ class Model:
     def variables(self) -> list[str]:
         """A name for each entry of ``program.x``: the decisions, then any that were added."""
         return self.decisions + self.added
+
+    @property
+    def width(self) -> int:
+        """The numbers that one case holds: its variables, its inputs and the unknowns."""
+        return len(self.whole) + len(self.inputs) + len(self.unknowns)
 
     @property
     def kink(self) -> str | None:

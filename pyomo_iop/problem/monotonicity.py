@@ -8,6 +8,7 @@ from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.intervals import enclose
 from pyomo_iop.algebra.kernel import Kernel
 from pyomo_iop.algebra.magnitude import magnitude
+from pyomo_iop.algebra.storage import Matrix, dense
 from pyomo_iop.algebra.tape import column, depends
 from pyomo_iop.errors import ModelError, listing
 from pyomo_iop.problem.draft import Rewritten
@@ -44,7 +45,7 @@ class Monotonicity:
         """The parts of the problem in which some sign is not proved."""
         return [self._names[k][0] for k in np.flatnonzero(self._unproved)]
 
-    def check(self, u: Array, theta: Array | None) -> None:
+    def check(self, u: Matrix, theta: Array | None) -> None:
         """Try every row of inputs: at one ``theta``, or over all of Theta."""
         outside = theta is not None and not self._space.contains(theta[None])[0]
         self._sample(self._unproved | outside, u, theta)
@@ -58,18 +59,18 @@ class Monotonicity:
         edges = edges[np.isfinite(edges).all(axis=1)]
         return np.vstack([edges[space.contains(edges)], points])
 
-    def _sample(self, chosen: Array, u: Array, theta: Array | None) -> None:
+    def _sample(self, chosen: Array, u: Matrix, theta: Array | None) -> None:
         if not chosen.any():
             return
         rng = np.random.default_rng(0)
         thetas = self._thetas(rng) if theta is None else theta[None]
-        count = max(len(u), len(thetas), _SAMPLES)
-        rows, thetas = np.arange(count) % len(u), thetas[np.arange(count) % len(thetas)]
+        count = max(u.shape[0], len(thetas), _SAMPLES)
+        rows, thetas = np.arange(count) % u.shape[0], thetas[np.arange(count) % len(thetas)]
         low, high = (side[:, None] for side in self._box)
         reach, anchor = 10 ** rng.uniform(-2, 2, count), np.clip(0.0, low, high)
         low, high = np.fmax(low, anchor - reach), np.fmin(high, anchor + reach)
         x = low + rng.uniform(0.01, 0.99, low.shape) * (high - low)
-        losses, terms = self._kernel(x, u[rows].T, thetas.T)
+        losses, terms = self._kernel(x, dense(u[rows]).T, thetas.T)
         if (gains := (losses < -_ROUNDING * terms) & chosen[:, None]).any():
             k, sample = np.argwhere(gains)[0]
             pairs = zip(self._space.names, thetas[sample], strict=True)

@@ -15,6 +15,7 @@ import scipy.sparse as sp
 
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.intervals import Box, Ranges, enclose
+from pyomo_iop.algebra.storage import Matrix, dense
 from pyomo_iop.algebra.tape import column, depends, select
 from pyomo_iop.errors import ModelError, listing
 from pyomo_iop.problem.carriers import Level, Pattern
@@ -50,9 +51,10 @@ class Totals(NamedTuple):
     premises: ca.Function
     ranges: tuple[Box, Box]
 
-    def unproved(self, u: Array, theta: Array | None = None) -> list[str]:
+    def unproved(self, u: Matrix, theta: Array | None = None) -> list[str]:
         """Name the rows whose premise may fail at those inputs: at one theta, or over Theta."""
-        asked = (u.min(axis=0), u.max(axis=0)), self.ranges[1] if theta is None else (theta, theta)
+        extremes = tuple(dense(ends).ravel() for ends in (u.min(axis=0), u.max(axis=0)))
+        asked: Any = extremes, self.ranges[1] if theta is None else (theta, theta)
         (low, high), (least, most) = np.hstack(asked), np.hstack(self.ranges)
         if (least <= low).all() and (high <= most).all():
             return []
@@ -62,7 +64,7 @@ class Totals(NamedTuple):
         ]
         return [self.rows[k].name for k in np.flatnonzero(highest > 0)]
 
-    def check(self, u: Array, theta: Array | None) -> None:
+    def check(self, u: Matrix, theta: Array | None) -> None:
         if names := self.unproved(u, theta):
             raise ModelError(
                 f"{listing(names)} was substituted out of the model, which may not be exact at "

@@ -12,11 +12,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
-from pyomo_iop import _checks
+from pyomo_iop import _checks, _memory
 from pyomo_iop.algebra import Array
+from pyomo_iop.algebra.storage import dense, pieces
 from pyomo_iop.data import Observations
 from pyomo_iop.data.matching.tables import describe_columns
 from pyomo_iop.data.observations import as_fitted
+from pyomo_iop.data.packed import held_u, held_y
 from pyomo_iop.errors import (
     DataError,
     IOPWarning,
@@ -27,7 +29,7 @@ from pyomo_iop.errors import (
 )
 from pyomo_iop.fitting.record import Record
 from pyomo_iop.fitting.unsolvable import REASON, usable_rows
-from pyomo_iop.forward.arguments import ColumnNames, bind_data, input_matrix
+from pyomo_iop.forward.arguments import ColumnNames, bind_data, input_matrix, input_rows
 from pyomo_iop.forward.problem import ForwardProblem, model_of
 from pyomo_iop.forward.route import parameter_columns
 from pyomo_iop.forward.routes import route_of
@@ -43,6 +45,7 @@ from pyomo_iop.objectives.scores import Scores
 from pyomo_iop.problem.model import Model
 from pyomo_iop.results import plots, storage, summary, transfer
 
+_FOR_MARGINS = 200  # of many sparse rows: enough for an interval of 99%
 _SAME_RISK = 1e-6  # relatively, or as errors in spreads of the columns
 
 
@@ -167,16 +170,20 @@ class Fit:
         """
         model = self._general if problem is None else model_of(problem)
         theta = transfer.theta_for(model, self._draft.theta)
-        u = input_matrix(model, u, self._labels if model.inputs == self._model.inputs else None)
-        model = model.for_inputs(u)
+        u = input_rows(model, u, self._labels if model.inputs == self._model.inputs else None)
+        model, shape = model.for_inputs(u), (u.shape[0], len(model.observed_names))
+        _memory.require(shape, "the predictions")
         model.convexity.check(u, theta)
-        route, parameters = route_of(model), parameter_columns(u, theta)
-        solution = route.break_ties(route.solve(parameters), parameters)
-        if lost := np.flatnonzero(solution.status).tolist():
-            cause = STATUS_NAMES[solution.status[lost[0]]]
-            message = f"{len(lost)} of {len(u)} predictions are NaN; row {lost[0]} is {cause}."
+        route, cells, status = route_of(model), np.empty(shape), np.empty(shape[0], dtype=int)
+        for rows in pieces(np.arange(len(cells)), model.width):
+            parameters = parameter_columns(dense(u[rows]), theta)
+            solution = route.break_ties(route.solve(parameters), parameters)
+            cells[rows], status[rows] = route.observe(solution, parameters).T, solution.status
+        if lost := np.flatnonzero(status).tolist():
+            cause = STATUS_NAMES[status[lost[0]]]
+            message = f"{len(lost)} of {len(cells)} predictions are NaN; row {lost[0]} is {cause}."
             warnings.warn(message, IOPWarning, stacklevel=2)
-        return route.observe(solution, parameters).T.copy()
+        return cells
 
     def prediction_intervals(self, u: Any, level: float = 0.9) -> tuple[Array, Array]:
         """Return ``lower, upper``, shaped like ``predict(u)``, for new observations.
@@ -191,7 +198,7 @@ class Fit:
                     f"without its data, a saved fit has intervals only where level is one of "
                     f"{listing(list(self._margins))}; got {level}"
                 )
-            self._margins.update(prediction.margins(self._scores, (level,)))
+            self._margins.update(prediction.margins(self._scores.sample(_FOR_MARGINS), (level,)))
         known = self._margins[level]
         if np.isinf(known.offsets).any():
             message = f"Some columns have too few readings to limit an interval of level {level}."
@@ -220,7 +227,9 @@ class Fit:
         That is its nearest optimal point or, if the fit minimised their errors, its prediction.
         """
         data, fitted = self._data, self._scores.fitted(self._draft.minimised)
-        return pd.DataFrame(data.y - fitted, data.rows, self._model.observed_names)
+        return pd.DataFrame(
+            held_y(data) - fitted, data.rows, self._model.observed_names, copy=False
+        )
 
     def ranges(self) -> pd.DataFrame:
         """Return each unknown's extent over all theta that give the same fitted decisions.
@@ -320,8 +329,11 @@ class Fit:
         arguments = self._model, self._data, self._record, resamples, clusters, length, seed, n_jobs
         return pd.DataFrame(bootstrap.resample(*arguments), columns=self._model.unknowns)
 
-    def _usable(self, thetas: pd.DataFrame) -> Array:
+    def _resampled(
+        self, resamples: int, clusters: Any, block: Any, seed: Any, n_jobs: Any
+    ) -> Array:
         """Return the resamples that were fitted, and warn of what their spread may not show."""
+        thetas = self.bootstrap(resamples, clusters=clusters, block=block, seed=seed, n_jobs=n_jobs)
         if failed := int(thetas.isna().any(axis=1).sum()):
             if failed > len(thetas) / 2:
                 raise SolverError(f"{failed} of {len(thetas)} resamples could not be fitted")
@@ -363,10 +375,8 @@ class Fit:
         level, model = _checks.fraction("level", level), self._model
         _check_kind(kind, block, "bootstrap", "profile")
         if kind == "bootstrap":
-            thetas = self.bootstrap(
-                resamples, clusters=clusters, block=block, seed=seed, n_jobs=n_jobs
-            )
-            ends = np.quantile(self._usable(thetas), [(1 - level) / 2, (1 + level) / 2], axis=0).T
+            thetas = self._resampled(resamples, clusters, block, seed, n_jobs)
+            ends = np.quantile(thetas, [(1 - level) / 2, (1 + level) / 2], axis=0).T
         elif kind == "profile":
             if clusters is not None or self._record.surrogate:
                 raise NotApplicableError(
@@ -407,10 +417,8 @@ class Fit:
         level, derived = _checks.fraction("level", level), Derived(function, self._draft.theta)
         _check_kind(kind, block, "bootstrap")
         if kind == "bootstrap":
-            thetas = self.bootstrap(
-                resamples, clusters=clusters, block=block, seed=seed, n_jobs=n_jobs
-            )
-            return derived.by_resamples(self._usable(thetas), level)
+            thetas = self._resampled(resamples, clusters, block, seed, n_jobs)
+            return derived.by_resamples(thetas, level)
         return derived.by_slopes(self._covariance(kind, clusters), self._model.space, level)
 
     def profile(self, unknown: str | None = None, values: Any = None) -> pd.DataFrame:
@@ -489,7 +497,7 @@ class Fit:
         covariances = {kind: self._kept_covariance(kind) for kind in kinds}
         margins = self._margins
         if self._known_scores is not None:
-            margins = prediction.margins(self._scores, prediction.SAVED_LEVELS)
+            margins = prediction.margins(self._scores.sample(_FOR_MARGINS), prediction.SAVED_LEVELS)
         extents = self._report().ranges
         stored = storage.Stored(self._record, self.diagnostics, covariances, extents, margins)
         storage.write(path, self._model, stored)
@@ -514,7 +522,7 @@ def load_fit(
         data = bind_data(model, as_fitted(data, record.n), like=ColumnNames(**record.labels))
         if REASON in record.dropped:
             data = usable_rows(model, data, {"infeasible": "drop"})
-        scores = Scores(model.for_inputs(data.u), data, record.theta.to_numpy())
+        scores = Scores(model.for_inputs(held_u(data)), data, record.theta.to_numpy())
         exact = Risk(model, data).of_errors(_SAME_RISK)
         if data.n != record.n or not np.isclose(scores.value(RISK), record.risk, _SAME_RISK, exact):
             raise DataError(

@@ -18,6 +18,7 @@ from pyomo_iop.problem.space import ParameterSpace
 
 # What the text shows at most, so that it fits on a screen.
 _WIDTH, _UNKNOWNS, _COLUMNS, _FLAT_DIRECTIONS = 100, 20, 6, 3
+_ROUNDING = 1e-12  # of the optimum: a regret that is none
 _MEANINGS = {
     "global": "proved optimal",
     "local": "the best minimum found; not proved global",
@@ -91,9 +92,11 @@ def _choices(record: Record, found: Diagnostics) -> dict[str, str]:
     if figures:
         infeasible = f"; {figures['infeasible']:,} are infeasible" * bool(figures["infeasible"])
         lines["Choices"] = f"{figures['reproduced']:.1%} are reproduced{infeasible}"
-        lines["Regret"] = f"{figures['regret']:.4g} a row, under the fitted costs"
-        if figures["least_cost"]:
-            lines["Regret"] += f": {figures['regret'] / figures['least_cost']:.2%} of the optimum"
+        regret, least = figures["regret"], figures["least_cost"]
+        regret = 0.0 if abs(regret) <= _ROUNDING * least else regret
+        lines["Regret"] = f"{regret:.4g} a row, under the fitted costs"
+        if least:
+            lines["Regret"] += f": {round(regret / least, 4) + 0.0:.2%} of the optimum"
     return lines
 
 

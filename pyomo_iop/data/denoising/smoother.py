@@ -12,6 +12,7 @@ from pyomo_iop.algebra import Array
 from pyomo_iop.data import Observations
 from pyomo_iop.data.denoising.kernel_tree import KernelTree
 from pyomo_iop.data.files.reading import observations_from
+from pyomo_iop.data.packed import as_dense
 from pyomo_iop.errors import DataError, OptionError
 
 _QUERIES, _NEIGHBOURS = 256, 1024  # one tile of the kernel matrix, which fits the cache
@@ -174,6 +175,6 @@ def denoise(
         raise OptionError("inputs and decisions name the columns of a frame or a file only")
     if not data.n:
         raise DataError(f"data has no complete row: {data!r}")
-    smoother = Smoother(data, standardise)
+    smoother = Smoother(as_dense(data), standardise)
     gamma, sigma = smoother.cross_validate(*check_bandwidth(gamma, sigma))[0]
     return Denoised(smoother(gamma, sigma), gamma, sigma)

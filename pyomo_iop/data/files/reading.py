@@ -126,7 +126,7 @@ def read_columns(
     with file.within_memory():
         found = file.columns(request)
         block = found.numbers("values", request.numeric)
-        block.refuse(np.isinf(block.values), "be finite")
+        block.refuse(np.isinf, "be finite")
         if not request.row:
             return pd.DataFrame(block.values, columns=names)
         table = LongTable(request, found.texts, block.row)

@@ -8,8 +8,10 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from pyomo_iop.algebra import Array
+from pyomo_iop.algebra.storage import Matrix
 from pyomo_iop.data.matching.columns import (
     carries_any,
     match_columns,
@@ -17,6 +19,7 @@ from pyomo_iop.data.matching.columns import (
     place_columns,
     refuse_long,
 )
+from pyomo_iop.data.matching.indices import key_of
 from pyomo_iop.data.matching.offers import offers_of
 from pyomo_iop.data.matching.options import spread_choices
 from pyomo_iop.data.matching.pairing import ABSENT
@@ -31,9 +34,15 @@ from pyomo_iop.problem.model import Model
 IMPLIED = "(its line)"
 
 
-def _gather(values: Array, places: list[int]) -> Array:
+def _gather(values: Matrix, places: list[int]) -> Matrix:
+    """An ``ABSENT`` column is empty or, in sparse rows, zero."""
     if places == list(range(values.shape[1])):
         return values
+    if sp.issparse(values):
+        padded = sp.hstack([values, sp.csr_array((values.shape[0], 1))], format="csr")
+        return padded[
+            :, np.where(np.equal(places, ABSENT), values.shape[1], places)
+        ].sorted_indices()
     values = values.take(places, axis=1)
     values[:, np.equal(places, ABSENT)] = np.nan
     return values
@@ -83,10 +92,24 @@ def _has_column(origin: Origin, name: str) -> bool:
         return False
 
 
+def _refuse_strangers(role: str, labels: Sequence[Any], names: list[str]) -> None:
+    """Where absent cells are zeros, a misspelt index would pass for one."""
+    known = {key_of(*sorted(index_of(name))) for name in names}
+    for label in labels:
+        if (index := index_of(label)) and key_of(*sorted(index)) not in known:
+            raise DataError(
+                f"{role} has a line for {label!r}, which the problem lacks. Correct that label."
+            )
+
+
 def long_inputs(
-    model: Model, u: Array, labels: list[Any], fitted: Sequence[Any] | None, origin: Origin
-) -> tuple[Array, list[Any]]:
+    model: Model, u: Matrix, labels: list[Any], fitted: Sequence[Any] | None, origin: Origin
+) -> tuple[Matrix, list[Any]]:
     """Return the inputs of a long table and their labels in the model's order, with their gaps."""
+    if origin.nonzeros:
+        _refuse_strangers("u", labels, model.inputs)
+        places = match_columns(labels, model.inputs, "u", Heading.LONG) or []
+        return _gather(u, places), _labels_at(labels, places, model.inputs)
     try:
         places = match_columns(labels, model.inputs, "u", Heading.LONG, fitted=fitted) or []
     except DataError:
@@ -137,6 +160,8 @@ def _in_order(
     if of_u is not None:
         u, inputs = _gather(u, of_u), _labels_at(inputs or [], of_u, model.inputs)
     y, labels, spelt = spread_choices(model, data)
+    if origin.nonzeros:
+        _refuse_strangers("y", spelt or [], observed)
     of_y = place_columns("y", y, spelt, observed, origin.headings[1], like.decision_names)
     if of_y is not None:
         y, labels = _gather(y, of_y), _labels_at(labels or [], of_y, observed)
@@ -180,7 +205,7 @@ def arrange(model: Model, data: Observations, like: ColumnNames) -> Observations
     source = data if data._origin.ragged is None else data._origin.ragged
     found, absent = _in_order(model, source, like)
     u, y = found.u, found.y
-    if source._origin.long:
+    if source._origin.long and not source._origin.nonzeros:
         u, y = _without_absent_options(model, found, absent, source)
     found = found._from_state({**vars(found), "u": u, "y": y})
     if source._origin.long or y is not source.y:

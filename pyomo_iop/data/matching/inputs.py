@@ -8,8 +8,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 
 from pyomo_iop.algebra import Array
+from pyomo_iop.algebra.storage import Matrix, first_flagged, mapped
 from pyomo_iop.data.arrays import as_block, as_pandas, heading_of
 from pyomo_iop.data.files.reading import columns_from, read_columns
 from pyomo_iop.data.long import LongTable
@@ -19,14 +21,15 @@ from pyomo_iop.data.matching.offers import offers_of
 from pyomo_iop.data.matching.tables import ColumnNames, inputs_by_name
 from pyomo_iop.data.names import MissingColumn, Request
 from pyomo_iop.data.observations import Observations
+from pyomo_iop.data.packed import held_u
 from pyomo_iop.data.row_labels import Origin
 from pyomo_iop.errors import DataError
 from pyomo_iop.problem.model import Model
 
 
-def switched_off(model: Model, u: Array) -> Array:
+def switched_off(model: Model, u: Matrix) -> Matrix:
     """Fill the gaps of a long table's inputs, in the rows where they are options not on offer."""
-    return offers_of(model).fill(u)[0] if np.isnan(u).any() else u
+    return offers_of(model).fill(u)[0] if not sp.issparse(u) and np.isnan(u).any() else u
 
 
 def _request(like: ColumnNames) -> Request:
@@ -40,17 +43,19 @@ def _request(like: ColumnNames) -> Request:
     return Request(inputs, [], [], marks, row)
 
 
-def _from_long(model: Model, table: Any, like: ColumnNames) -> Array:
+def _from_long(model: Model, table: Any, like: ColumnNames) -> Matrix:
     request = _request(like)
     columns = columns_from(table, request)
     block = columns.numbers("u", request.numeric)
     if not len(block.values):
         return block.values
-    block = LongTable(request, columns.texts, block.row).numbers(block, request.inputs)
-    origin = Origin(column=columns.other)
+    origin = Origin(column=columns.other, nonzeros=bool(like.nonzeros))
+    lines = LongTable(request, columns.texts, block.row)
+    block = lines.numbers(block, request.inputs, origin.nonzeros)
     u = long_inputs(model, block.values, block.names or [], like.input_names, origin)[0]
     u = switched_off(model, u)
-    for i, k in np.argwhere(np.isnan(u))[:1].tolist():
+    if found := first_flagged(mapped(np.isnan, u)):
+        i, k = found
         raise DataError(
             f"{block.row(i)} give no value for {model.inputs[k]}, and the problem needs one. Fill "
             "in the empty inputs, or make it an option that the model can switch off."
@@ -74,9 +79,9 @@ def _from_frame(model: Model, u: pd.DataFrame, like: ColumnNames) -> Array:
     return as_block("u", u if places is None else u.iloc[:, places]).values
 
 
-def _from_observations(model: Model, data: Observations, like: ColumnNames) -> Array:
+def _from_observations(model: Model, data: Observations, like: ColumnNames) -> Matrix:
     if data.input_names is None or (data._bound_to and data._bound_to[0] == model.inputs):
-        return data.u
+        return held_u(data)
     origin, fitted = data._origin, like.input_names
     if not origin.long:
         places = match_columns(
@@ -86,7 +91,7 @@ def _from_observations(model: Model, data: Observations, like: ColumnNames) -> A
     source = data if origin.ragged is None else origin.ragged
     u = long_inputs(model, source.u, data.input_names, fitted, origin)[0]
     u = switched_off(model, u)
-    complete = ~np.isnan(u).any(axis=1)
+    complete = mapped(np.isnan, u).sum(axis=1) == 0
     return u[complete] if complete.any() else u  # as in a fit, which drops the others
 
 

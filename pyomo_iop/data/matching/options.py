@@ -7,9 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.kernel import Kernel, SparseKernel
+from pyomo_iop.algebra.storage import dense
 from pyomo_iop.algebra.tape import depends
 from pyomo_iop.data.files.numbers import has_value, is_number
 from pyomo_iop.data.matching.indices import key_of
@@ -119,17 +121,18 @@ def _holds_numbered_options(model: Model, data: Observations, label: Any) -> boo
 
 def _columns(model: Model, data: Observations) -> Iterator[tuple[Any, Array, list[str] | None]]:
     """Yield the columns of y as they were given. A choice has codes into its list of labels."""
-    given = data.decision_names or ["y"] * data.y.shape[1]
+    y = dense(data.y)
+    given = data.decision_names or ["y"] * y.shape[1]
     choices, j = {choice.first: choice for choice in data._origin.choices}, 0
     while j < len(given):
         if choice := choices.get(j):
-            ones = data.y[:, j : j + len(choice.labels)]
+            ones = y[:, j : j + len(choice.labels)]
             yield choice.column, np.where(np.isnan(ones[:, 0]), -1, ones.argmax(1)), choice.labels
         elif _holds_numbered_options(model, data, given[j]):
-            codes, numbers = pd.factorize(data.y[:, j])
+            codes, numbers = pd.factorize(y[:, j])
             yield given[j], codes, [np.format_float_positional(x, trim="-") for x in numbers]
         else:
-            yield given[j], data.y[:, j], None
+            yield given[j], y[:, j], None
         j += len(choice.labels) if choice else 1
 
 
@@ -140,6 +143,8 @@ def spread_choices(model: Model, data: Observations) -> tuple[Array, Labels, Lab
     """
     unchanged = data.y, data.decision_names, data.decision_names
     if not data._origin.choices and data.y.shape[1] >= len(model.observed_names):
+        return unchanged
+    if sp.issparse(data.y) and (data._origin.long or data.y.shape[1] > 1):
         return unchanged
     parts, labels, names = [], [], []
     used: set[str] = set()

@@ -17,13 +17,14 @@ from pyomo_iop.problem.model import Model
 
 T = TypeVar("T")
 
-_MOST_SHOWN = 12
+_MOST_SHOWN, _LONGEST = 12, 170  # pairs of a name and a column, and their characters
 
 
 class ColumnNames(NamedTuple):
     """The label of the column that holds each input and observed decision, where that is known.
 
-    For a long table, the other fields are the arguments with which it was read.
+    For a long table, the other fields are the arguments with which it was read. If it listed only
+    the nonzero cells, ``nonzeros`` names its decisions.
     """
 
     input_names: Sequence[Any] | None = None
@@ -31,6 +32,7 @@ class ColumnNames(NamedTuple):
     row: Sequence[Any] | None = None
     long_inputs: Sequence[Any] | None = None
     long_decisions: Sequence[Any] | None = None
+    nonzeros: Sequence[Any] | None = None
 
 
 def labels_of(data: Observations) -> dict[str, list[Any] | None]:
@@ -38,6 +40,8 @@ def labels_of(data: Observations) -> dict[str, list[Any] | None]:
     labels = {"input_names": data.input_names, "decision_names": data.decision_names}
     if (request := data._origin.request) is not None:
         labels.update(row=request.row, long_inputs=request.inputs, long_decisions=request.decisions)
+        if data._origin.nonzeros:
+            labels["nonzeros"] = request.decisions
     return labels
 
 
@@ -55,7 +59,8 @@ def describe_columns(model: Model, labels: dict[str, list[Any] | None]) -> dict[
             shown = [f"{name} from column {j}" for j, name in enumerate(names)]
         else:
             continue
-        lines[title] = listing(shown, _MOST_SHOWN)
+        texts = (listing(shown, most) for most in range(_MOST_SHOWN, 0, -1))
+        lines[title] = next((text for text in texts if len(text) <= _LONGEST), listing(shown, 1))
     return lines
 
 

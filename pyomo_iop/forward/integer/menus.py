@@ -239,6 +239,12 @@ class Listed(Oracle):
             status[cases] = np.where(some | (codes != SOLVED), codes, INFEASIBLE)
         return x, status, tied
 
+    def _verified(self, x: Array, parameters: Array) -> Array:
+        """Options that meet the same rows in every case were checked when they were listed."""
+        if self.problem.pure and self._menus.shared is not None and not self.problem.varying.any():
+            return np.ones(x.shape[1], dtype=bool)
+        return self.feasible(x, parameters)
+
     def minimise(self, parameters: Array, tilt: Array) -> tuple[Array, Array]:
         x, status, passed_on = self._cheapest(parameters, tilt)
         if not self.problem.pure:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
@@ -25,6 +26,8 @@ class Oracle(ABC):
     effort: float
     #: Takes the cases that this one leaves in doubt.
     backup: Oracle | None = None
+    #: Whether it has no tolerance, and so tells apart any costs that rounding does.
+    exact = False
 
     def __init__(self, problem: IntegerProgram) -> None:
         self.problem = problem
@@ -40,19 +43,29 @@ class Oracle(ABC):
     def feasible(self, x: Array, parameters: Array) -> Array:
         return self.problem.feasible(x, parameters)
 
+    def _verified(self, x: Array, parameters: Array) -> Array:
+        """Flag the points of ``minimise`` that are feasible."""
+        return self.feasible(x, parameters)
+
+    def value(self, x: Array, parameters: Array) -> Array:
+        return self.problem.value(x, parameters)
+
     def checked(self, parameters: Array, tilt: Array) -> tuple[Array, Array]:
         """Return points and statuses; a point that breaks a constraint is not solved."""
         x, status = self.minimise(parameters, tilt)
         x[:, status != SOLVED] = 0.0
-        status[(status == SOLVED) & ~self.feasible(x, parameters)] = FAILED
+        status[(status == SOLVED) & ~self._verified(x, parameters)] = FAILED
         if self.backup is not None and (cases := np.flatnonzero(status == FAILED)).size:
             some = columns(parameters, cases), columns(tilt, cases)
             with suppress(NotApplicableError):  # SCIP lacks a function, so they stay failed
                 x[:, cases], status[cases] = self.backup.checked(*some)
         return x, status
 
-    def solve(self, parameters: Array, tilt: Array | None = None) -> Solution:
-        """Return checked solutions, whose values leave out the tilt; NaN where there is none."""
+    def solve(self, parameters: Array, tilt: Array | None = None, valued: bool = True) -> Solution:
+        """Return checked solutions; NaN where there is none.
+
+        Their values leave out the tilt, and are zero unless they are to be ``valued``.
+        """
         problem, count = self.problem, parameters.shape[1]
         tilt = np.zeros((problem.size, count)) if tilt is None else tilt
         x, value = np.full((problem.size, count), np.nan), np.full(count, np.nan)
@@ -61,10 +74,12 @@ class Oracle(ABC):
         with np.errstate(all="ignore"):
             for first in range(0, len(defined), self.chunk):
                 check_time()
-                cases = defined[first : first + self.chunk]
+                cases: Any = defined[first : first + self.chunk]
+                if len(defined) == count:  # a slice is far quicker to read and to write
+                    cases = slice(first, first + self.chunk)
                 at = columns(parameters, cases)
                 points, codes = self.checked(at, columns(tilt, cases))
-                values = problem.value(points, at)
+                values = self.value(points, at) if valued else np.zeros(len(codes))
                 codes[(codes == SOLVED) & ~np.isfinite(values)] = UNDEFINED
                 x[:, cases] = np.where(codes == SOLVED, points + 0.0, np.nan)
                 value[cases], status[cases] = np.where(codes == SOLVED, values, np.nan), codes

@@ -23,6 +23,7 @@ from pyomo_iop.problem.model import Model
 
 _NUDGE = 1e-5  # of each cost: enough for a solver to notice, and little enough to stay on a tie
 _SAME_COST = 1e-10  # of the objective's terms
+_FAINT = 1e-9  # of a solution's cost: a price that only an exact oracle notices
 _SAME_POINT = 1e-3  # of a variable's unit; a nudge moves a curved optimum by far less
 _GOLDEN = (5**0.5 - 1) / 2
 
@@ -49,11 +50,15 @@ class IntegerRoute(Route):
         return model.discrete
 
     @cached_property
+    def _zero_one(self) -> Array:
+        """Flags for the variables that can only be 0 or 1."""
+        lower, upper = implied_bounds(self.problem.shared_rows(), self.problem.whole)
+        return self.problem.whole & (lower >= 0) & (upper <= 1)
+
+    @cached_property
     def binary(self) -> Array:
         """Flags for the cells that are decisions which can only be 0 or 1."""
-        problem, model = self.problem, self.model
-        lower, upper = implied_bounds(problem.shared_rows(), problem.whole)
-        flags = problem.whole & (lower >= 0) & (upper <= 1)
+        model, flags = self.model, self._zero_one
         binary = {name for name, flag in zip(model.decisions, flags, strict=False) if flag}
         return np.array([name in binary for name in model.observed_names])
 
@@ -138,15 +143,19 @@ class IntegerRoute(Route):
         sizes = self.problem.sizes_at(x, parameters)
         return _SAME_COST * (np.abs(self.problem.costs(parameters, x)) * sizes).sum(axis=0)
 
-    def _nudged(self, solution: Solution, parameters: Array, sign: float) -> tuple[Solution, Array]:
-        """Solve with later decisions a little dearer, or cheaper; flag the cases that moved."""
-        problem, x = self.problem, solution.x
-        units = problem.units(parameters)
-        stakes = np.abs(problem.costs(parameters, x)) * units
+    def _stakes(self, x: Array, parameters: Array) -> tuple[Array, Array]:
+        """Return what a unit of each variable costs, which is never zero; and those units."""
+        units = self.problem.units(parameters)
+        stakes = np.abs(self.problem.costs(parameters, x)) * units
         # A variable that costs nothing, or is at the bottom of its curve, is nudged like the rest.
         felt = stakes > _SAME_COST * stakes.max(axis=0)
         least = np.where(felt, stakes, np.inf).min(axis=0)
-        stakes = np.where(felt, stakes, np.where(np.isinf(least), 1.0, least))
+        return np.where(felt, stakes, np.where(np.isinf(least), 1.0, least)), units
+
+    def _nudged(self, solution: Solution, parameters: Array, sign: float) -> tuple[Solution, Array]:
+        """Solve with later decisions a little dearer, or cheaper; flag the cases that moved."""
+        problem, x = self.problem, solution.x
+        stakes, units = self._stakes(x, parameters)
         ranks = np.arange(1, problem.size + 1)
         order = (ranks + (ranks**2 * _GOLDEN) % 1) / problem.size  # no two sums are equal
         tilt = np.where(np.isnan(x), np.nan, sign * _NUDGE * order[:, None] * stakes / units)
@@ -158,6 +167,19 @@ class IntegerRoute(Route):
 
     def ties(self, solution: Solution, parameters: Array) -> Ties:
         """It errs towards a tie: costs that differ by less than the nudge may count as one."""
+        if not self._zero_one.all():
+            return self._ties(solution, parameters)
+        # One solve clears the cases that stay although every change is nudged to be cheaper.
+        x, flags = solution.x, np.zeros((2, len(solution.status)), dtype=bool)
+        tilt = 2 * _NUDGE * self._stakes(x, parameters)[0] * (2 * x - 1)
+        moved = (self.oracle.solve(parameters, tilt, valued=False).x != x).any(axis=0)
+        if (index := np.flatnonzero(moved & (solution.status == SOLVED))).size:
+            found = self._ties(solution.take(index), columns(parameters, index))
+            solution = solution.replaced(index, found.predicted)
+            flags[:, index] = found.tied, found.may_last
+        return Ties(solution, *flags)
+
+    def _ties(self, solution: Solution, parameters: Array) -> Ties:
         solved, cells = solution.status == SOLVED, self.observe(solution, parameters)
         first, last = (self._nudged(solution, parameters, sign) for sign in (1.0, -1.0))
         tied = np.zeros(len(solved), dtype=bool)
@@ -197,16 +219,36 @@ class IntegerRoute(Route):
             index = index[self.tied(solution.take(index), columns(parameters, index))]
         if not index.size:
             return solution
-        key = epsilon, power
-        if key not in self._nearest:
-            self._nearest[key] = Nearest(self.model, self.cells, self.binary, epsilon, power)
         some, at, y = solution.take(index), columns(parameters, index), columns(y, index)
         weights = np.ones(len(y)) if weights is None else weights
         weights = weights[:, None] if weights.ndim == 1 else columns(weights, index)
-        x = self._nearest[key](y, weights, some.value + epsilon + self._rounding(some.x, at), at)
+        weights = np.broadcast_to(weights, y.shape)
+        ceiling, x = (
+            some.value + epsilon + self._rounding(some.x, at),
+            np.full(some.x.shape, np.nan),
+        )
+        if not epsilon and self.oracle.exact and self.binary.all():
+            x = self._drawn(some.x, weights * (np.abs(1 - y) ** power - np.abs(y) ** power), at)
+            x[:, ~(self.problem.value(x, at) <= ceiling)] = np.nan
+        if (left := np.flatnonzero(np.isnan(x[0]))).size:
+            if (key := (epsilon, power)) not in self._nearest:
+                self._nearest[key] = Nearest(self.model, self.cells, self.binary, epsilon, power)
+            x[:, left] = self._nearest[key](*(columns(a, left) for a in (y, weights, ceiling, at)))
         status = np.where(np.isnan(x).any(axis=0), FAILED, SOLVED)
         found = replace(some, x=x, value=self.problem.value(x, at), status=status)
         return solution.replaced(index, found)
+
+    def _drawn(self, x: Array, distances: Array, parameters: Array) -> Array:
+        """Solve with a faint price on the ``distances`` that each binary cell adds by being one.
+
+        An answer that is still optimal without that price is the nearest of the optimal points.
+        """
+        distances, tilt = np.nan_to_num(distances), np.zeros(x.shape)
+        stakes, units = self._stakes(x, parameters)
+        paid = (stakes * np.abs(x) / units).sum(axis=0) + stakes.min(axis=0)
+        largest = np.abs(distances).max(axis=0)
+        tilt[self.model.observed] = _FAINT * paid * distances / np.where(largest > 0, largest, 1.0)
+        return self.oracle.solve(parameters, tilt, valued=False).x
 
     def explain(self, parameters: Array) -> str | None:
         parameters = np.reshape(parameters, (-1, 1))

@@ -19,6 +19,8 @@ from pyomo_iop.forward.solution import FAILED, columns
 class Network(Oracle):
     """What is not of its method's kind has failed, and so goes to the ``backup``."""
 
+    exact = True
+
     def __init__(self, problem: IntegerProgram, graph: Graph, method: Method) -> None:
         super().__init__(problem)
         self._graph, self._method, program = graph, method, problem.program
@@ -35,6 +37,7 @@ class Network(Oracle):
         self._equal, self._sizes = problem.equal[rows, None], abs(self._matrix).max(1).toarray()
         sides = -program.at_zero(select(program.constraints, rows))
         self._sides = Kernel([program.parameters], [sides])
+        self._constant = Kernel([program.parameters], [program.at_zero(program.f)])
 
     @staticmethod
     def of(problem: IntegerProgram) -> Network | None:
@@ -101,6 +104,11 @@ class Network(Oracle):
             real = arcs < len(x)  # the others are slacks
             x[arcs[real], cases[real]] = amounts[cases[real]]
         return x, status
+
+    def value(self, x: Array, parameters: Array) -> Array:
+        """The cases often share their costs, which are then worked out once."""
+        costs, (constant,) = self.problem.costs(parameters), self._constant(parameters)
+        return np.einsum("ic,ic->c", costs, x) + constant[0]
 
     def feasible(self, x: Array, parameters: Array) -> Array:
         """A sparse product is several times as quick as the general check."""

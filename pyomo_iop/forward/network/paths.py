@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -78,28 +79,32 @@ class Paths(Method):
                 break
         return potentials[graph.tail] + costs - potentials[graph.head]
 
+    def _side_by_side(self, count: int) -> sp.csr_matrix:
+        """Return one graph that is made of so many copies of this one."""
+        graph, copies, edges = self._graph, np.arange(count)[:, None], len(self._graph.tail)
+        starts = np.searchsorted(graph.tail, np.arange(graph.nodes)) + copies * edges
+        heads, size = graph.head + copies * graph.nodes, count * graph.nodes
+        pattern = heads.ravel().astype(np.int32), np.append(starts, heads.size).astype(np.int32)
+        return sp.csr_matrix((np.ones(heads.size), *pattern), (size, size))
+
     def _searched(self, costs: Array, sources: Array) -> tuple[Array, Array]:
         """Return the distances, and the node before each. A call takes many copies of the graph."""
-        graph, (edges, count) = self._graph, costs.shape
-        starts = np.searchsorted(graph.tail, np.arange(graph.nodes))
+        graph, (edges, count), costs = self._graph, costs.shape, np.ascontiguousarray(costs.T)
         distances, before = np.empty((count, graph.nodes)), np.empty((count, graph.nodes), int)
-        step = _EDGES_A_CALL // edges + 1
+        step, copies = _EDGES_A_CALL // edges + 1, cache(self._side_by_side)
         for first in range(0, count, step):
             check_time()
             some = slice(first, first + step)
-            copies = np.arange(len(sources[some]))[:, None]
-            shifts, size = copies * graph.nodes, copies.size * graph.nodes
-            pointers = np.append(starts + copies * edges, copies.size * edges)
-            pattern = ((graph.head + shifts).ravel().astype(np.int32), pointers.astype(np.int32))
-            matrix = sp.csr_matrix((costs[:, some].T.ravel(), *pattern), (size, size))
+            matrix = copies(len(sources[some]))
+            matrix.data, shifts = costs[some].ravel(), graph.nodes * np.arange(len(sources[some]))
             found = dijkstra(
                 matrix,
-                indices=sources[some] + shifts[:, 0],
+                indices=sources[some] + shifts,
                 return_predecessors=True,
                 min_only=True,
             )
             distances[some], before[some] = (part.reshape(-1, graph.nodes) for part in found[:2])
-            before[some] -= shifts
+            before[some] -= shifts[:, None]
         return np.ascontiguousarray(distances.T), before.T
 
     def __call__(self, costs: Array, supplies: Array) -> Flows:

@@ -45,7 +45,8 @@ class Augmented:
         parameters = parameter_columns(data.u, model.space.centre)
         limits = Kernel([program.parameters], [program.limits.lower, program.limits.upper])
         units = self._costs.problem.units(parameters)
-        low, high = (np.abs(chosen.x - side) <= _ON_BOUND * units for side in limits(parameters))
+        x = chosen.x
+        low, high = (np.abs(x - side) <= _ON_BOUND * units for side in limits(parameters))
         observed = np.isin(np.arange(len(units)), chosen.places)[:, None]
         self._rewards = margin * observed * (low.astype(float) - high) / units
 
@@ -53,7 +54,7 @@ class Augmented:
         """Return the planes of the choices that are best with those tilts; NaN for none."""
         chosen, parts = self._chosen, []
         for rows in chosen.pieces(self.rows):
-            u, y = self._data.u[rows], columns(chosen.x, rows)
+            u, y = self._data.u[rows], chosen.points[rows]
             x = self._costs.route.oracle.solve(parameter_columns(u, theta), columns(tilts, rows)).x
             (dear, slopes), (cheap, others) = (self._costs(point, u, theta) for point in (y, x))
             distances = (columns(rewards, rows) * (x - y)).sum(axis=0)

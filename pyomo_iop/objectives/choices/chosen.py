@@ -6,10 +6,17 @@ choice infeasible. Such a row takes the cheapest of the feasible points that are
 
 from __future__ import annotations
 
-import numpy as np
+from functools import cached_property
+from typing import Any
 
+import numpy as np
+import scipy.sparse as sp
+
+from pyomo_iop import _memory
 from pyomo_iop.algebra import Array
+from pyomo_iop.algebra.storage import Ledger, dense, mapped, pieces
 from pyomo_iop.data import Observations
+from pyomo_iop.data.packed import Packed, decision_pieces, held_u, held_y
 from pyomo_iop.forward.integer.program import SOLVER_TOLERANCE
 from pyomo_iop.forward.integer.route import integer_route
 from pyomo_iop.forward.route import parameter_columns
@@ -18,7 +25,6 @@ from pyomo_iop.objectives.choices.costs import costs_of
 from pyomo_iop.problem.model import Model
 
 _DECISIVE = 10.0  # times all that is at stake in a row: a price on one cell that no cost resists
-_PIECE_FLOATS = 2_000_000
 _CHECKED_ROWS, _MOST = 50, 0.8
 _TIGHT = 1e-9  # of a constraint's terms
 
@@ -38,11 +44,16 @@ def without_round_off(model: Model, data: Observations) -> Observations:
     """Return the data with the integer decisions that are all but whole made so."""
     if not model.whole.any():
         return data
-    off = np.abs(data.y - np.round(data.y)) * whole_cells(model)
+    y = held_y(data)
+    values, whole = (
+        (y.data, whole_cells(model)[y.indices]) if sp.issparse(y) else (y, whole_cells(model))
+    )
+    off = np.abs(values - np.round(values)) * whole
     snapped = (off > 0) & (off <= SOLVER_TOLERANCE)
     if not snapped.any():
         return data
-    return data._from_state({**vars(data), "y": np.where(snapped, np.round(data.y), data.y)})
+    y = mapped(lambda _: np.where(snapped, np.round(values), values), y)
+    return data._from_state({**vars(data), "y": y})
 
 
 def states_choices(model: Model, data: Observations) -> bool:
@@ -57,11 +68,11 @@ def states_choices(model: Model, data: Observations) -> bool:
     rows = np.flatnonzero(data.weights > 0)
     rows = rows[:: 1 + len(rows) // _CHECKED_ROWS]
     x = np.full((problem.size, len(rows)), np.nan)
-    x[places[places >= 0]] = data.y[rows].T[places >= 0]
+    x[places[places >= 0]] = dense(held_y(data)[rows]).T[places >= 0]
     if model.whole[costly].all() or model.solver:
         exact = ~(np.abs(x - np.round(x))[model.whole] > 0).any(axis=0)
     else:
-        at = parameter_columns(data.u[rows], model.space.centre)
+        at = parameter_columns(dense(held_u(data)[rows]), model.space.centre)
         every = np.ones(len(problem.equal), dtype=bool)
         error = _TIGHT * (np.abs(x) + problem.units(at))
         excess, allowed = problem.excess_kernel(every)(x, error, at)
@@ -75,11 +86,9 @@ class Chosen:
 
     Attributes
     ----------
-    x : array
+    points : Ledger
         A column for each row; NaN where the row has no solution, or no cell. With integers, the
         continuous decisions of an open row are the best that go with them.
-    nearest : array
-        The same, with the continuous decisions as near to the data as they can be.
     open : array
         Flags for the rows that do not state their choice.
     hides_costs : array
@@ -90,45 +99,84 @@ class Chosen:
 
     def __init__(self, model: Model, data: Observations, theta: Array) -> None:
         self._model, self._data, self._route = model, data, integer_route(model)
-        problem, self._y = self._route.problem, np.ascontiguousarray(data.y.T)
-        self.x = np.full((problem.size, data.n), np.nan)
-        self.places = _places(model)
-        self.x[self.places[self.places >= 0]] = self._y[self.places >= 0]
-        self._complete = ~np.isnan(self.x).any(axis=0)
-        self.hides_costs = np.isnan(self.x[costs_of(model).priced]).any(axis=0)
-        feasible = np.zeros(data.n, dtype=bool)
-        for rows in self.pieces(np.flatnonzero(self._complete)):
-            at = parameter_columns(data.u[rows], theta)
-            feasible[rows] = problem.feasible(columns(self.x, rows), at)
-        # Noise in continuous decisions averages out of a linear cost, so there it is left in.
-        stated = feasible if model.whole.any() else self._complete
-        self.noisy = stated & ~feasible
-        self.open = ~stated & ~np.isnan(self._y).all(axis=0) & (data.weights > 0)
-        self.x[:, ~stated] = np.nan
-        self.nearest = self.x.copy() if self.open.any() else self.x
-        ranges = np.fmax.reduce(self._y, axis=1) - np.fmin.reduce(self._y, axis=1)
-        sizes = np.where(ranges > 0, ranges, np.fmax.reduce(np.abs(self._y), axis=1))
-        self._ranges = np.where(self._route.binary | ~(sizes > 0), 1.0, sizes)[:, None]
+        self.places, self._rows = _places(model), np.arange(data.n)
+        self.points = self.ledger()
+        flags = np.zeros((5, data.n), dtype=bool)
+        self._complete, self._found, self.open, self.hides_costs, self.noisy = flags
+        for rows in self.pieces(self._rows):
+            self._take_as_stated(rows, theta)
         for rows in self.pieces(np.flatnonzero(self.open)):
-            no_tilt = np.zeros((problem.size, len(rows)))
-            at = parameter_columns(data.u[rows], theta)
-            self.x[:, rows], self.nearest[:, rows] = self._pulled(rows, at, no_tilt)
+            no_tilt = np.zeros((self._route.problem.size, len(rows)))
+            x, nearest = self._pulled(rows, parameter_columns(self.inputs(rows), theta), no_tilt)
+            self.points[rows], self._found[rows] = x, ~np.isnan(x).any(axis=0)
+            self._nearest[rows] = nearest
+
+    def _take_as_stated(self, rows: Array, theta: Array) -> None:
+        model, y, seen = self._model, self._cells(rows), self.places >= 0
+        x = np.full((self._route.problem.size, len(rows)), np.nan)
+        x[self.places[seen]] = y[seen]
+        complete = self._complete[rows] = ~np.isnan(x).any(axis=0)
+        self.hides_costs[rows] = np.isnan(x[costs_of(model).priced]).any(axis=0)
+        feasible = complete.copy()
+        if (some := np.flatnonzero(complete)).size:
+            at = parameter_columns(self.inputs(rows[some]), theta)
+            # An oracle's check is quicker, but allows a continuous decision no error.
+            judge = self._route.oracle if model.whole.all() else self._route.problem
+            feasible[some] = judge.feasible(columns(x, some), at)
+        # Noise in continuous decisions averages out of a linear cost, so there it is left in.
+        stated = self._found[rows] = feasible if model.whole.any() else complete
+        self.noisy[rows] = stated & ~feasible
+        self.open[rows] = ~stated & ~np.isnan(y).all(axis=0) & (self._data.weights[rows] > 0)
+        self.points[rows[stated]] = columns(x, np.flatnonzero(stated))
+
+    def ledger(self, blank: Any = np.nan) -> Ledger:
+        """Return a place for a value of each variable in each row; it is sparse if the rows are."""
+        data = self._data
+        return Ledger(self._route.problem.size, data.n, isinstance(data, Packed), blank)
+
+    def inputs(self, rows: Array) -> Array:
+        return dense(held_u(self._data)[rows])
+
+    def _cells(self, rows: Array) -> Array:
+        return np.ascontiguousarray(dense(held_y(self._data)[rows]).T)
 
     def pieces(self, rows: Array) -> list[Array]:
         """Cut some rows into parts that are small enough to work on."""
-        step = _PIECE_FLOATS // (len(self.x) + self._model.space.size) + 1
-        return [rows[first : first + step] for first in range(0, len(rows), step)]
+        return pieces(rows, self._model.width)
 
     @property
     def usable(self) -> Array:
         """The rows that count, and that have a choice."""
-        return np.flatnonzero(~np.isnan(self.x).any(axis=0) & (self._data.weights > 0))
+        return np.flatnonzero(self._found & (self._data.weights > 0))
+
+    @property
+    def x(self) -> Array:
+        """The ``points`` of all rows, as one array."""
+        _memory.require((self._data.n, self._route.problem.size), "the choices", copies=4)
+        return self.points[self._rows]
+
+    @cached_property
+    def _nearest(self) -> Ledger:
+        return self.ledger()
+
+    @cached_property
+    def nearest(self) -> Array:
+        """Like ``x``, with the continuous decisions as near to the data as they can be."""
+        return np.where(self.open, self._nearest[self._rows], self.x)
+
+    @cached_property
+    def _ranges(self) -> Array:
+        """The range of each cell's readings, or else their size, as a column."""
+        ends = [(np.fmin.reduce(y), np.fmax.reduce(y)) for y in decision_pieces(self._data)]
+        low, high = np.fmin.reduce(ends)[0], np.fmax.reduce(ends)[1]
+        sizes = np.where(high > low, high - low, np.abs(high))
+        return np.where(self._route.binary | ~(sizes > 0), 1.0, sizes)[:, None]
 
     def _pulled(self, rows: Array, parameters: Array, tilt: Array) -> tuple[Array, Array]:
         """Solve some rows with a high price on missing their data; return ``x`` and ``nearest``."""
         route, stakes = self._route, costs_of(self._model).at_stake(parameters, tilt)
         prices = _DECISIVE * stakes / self._ranges
-        nearest = route.pulled(columns(self._y, rows), prices, parameters, tilt)
+        nearest = route.pulled(self._cells(rows), prices, parameters, tilt)
         if route.remainder is None or route.binary.all():
             return nearest, nearest
         completed = route.completed(nearest, parameters)
@@ -139,13 +187,15 @@ class Chosen:
         if (index := np.flatnonzero(self.hides_costs[rows])).size:
             x, _ = self._pulled(rows[index], columns(parameters, index), columns(tilt, index))
             found = ~np.isnan(x).any(axis=0)
-            self.x[:, rows[index[found]]] = x[:, found]
+            self.points[rows[index[found]]] = x[:, found]
 
     @property
     def infeasible(self) -> Array:
         """Flags for the rows whose integer decisions, as recorded, no feasible choice has."""
         if self._route.problem.pure and self._complete.all():
             return self.open
-        binary = self._route.binary
-        differs = np.abs(self.x[self.places[binary]] - self._y[binary]) > 0
-        return self.open & (differs.any(axis=0) | (self._complete & self._route.problem.pure))
+        binary, flags = self._route.binary, self.open & self._complete & self._route.problem.pure
+        for rows in self.pieces(np.flatnonzero(self.open)):
+            gaps = self.points[rows][self.places[binary]] - self._cells(rows)[binary]
+            flags[rows] |= (np.abs(gaps) > 0).any(axis=0)
+        return flags

@@ -9,6 +9,7 @@ import numpy as np
 
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.kernel import Kernel, SparseKernel
+from pyomo_iop.algebra.storage import Matrix, dense, pieces
 from pyomo_iop.algebra.tape import column, depends, held
 from pyomo_iop.forward.integer.points import implied_bounds
 from pyomo_iop.forward.integer.route import integer_route
@@ -42,6 +43,21 @@ class Costs:
         """Return the costs of some points and their slopes in theta; ``u`` has a row a point."""
         (values,), slopes = self.affine(x, u.T, theta[:, None])
         return values, slopes
+
+    def change(self, x: Array, y: Array, u: Array, theta: Array) -> Array:
+        """Return, from ``x`` to ``y``, the change in an affine cost's slopes, and then in it."""
+        if not self.problem.linear_cost:
+            (old, old_slopes), (new, slopes) = (self(point, u, theta) for point in (x, y))
+            return np.vstack([slopes - old_slopes, new - old])
+        move, at = y - x, parameter_columns(u, theta)
+        cross = self._cross.entries(np.zeros((len(x), 1)), at).transposed()
+        slopes = cross.times(move[:, None])[:, 0]
+        known = np.einsum("ic,ic->c", self._known(at)[0], move)
+        return np.vstack([slopes, known + theta @ slopes])
+
+    @cached_property
+    def _known(self) -> Kernel:
+        return Kernel([self.model.program.parameters], [self._affine_costs[0]])
 
     @cached_property
     def _cross(self) -> SparseKernel:
@@ -100,6 +116,11 @@ class Costs:
         return np.isinf(upper - lower) | bool(self.model.solver)
 
     @property
+    def bounded(self) -> bool:
+        """Whether every case that is feasible has an optimum."""
+        return not self._endless.any()
+
+    @property
     def keeps_signs(self) -> bool:
         """Whether an unknown cost must not be given another sign."""
         return bool(self._endless[self.costly].any())
@@ -112,9 +133,10 @@ class Costs:
         total = np.nan_to_num(stakes, posinf=0.0).sum(axis=0)
         return np.where(total > 0, total, 1.0)
 
-    def stakes(self, u: Array) -> tuple[Array, float]:
+    def stakes(self, u: Matrix) -> tuple[Array, float]:
         """Return the stake in a row of a unit of each unknown, and that of the known costs."""
-        u, space = u[:: 1 + len(u) // _SAMPLED_ROWS], self.model.space
+        most = len(pieces(np.arange(_SAMPLED_ROWS), self.model.width)[0])
+        u, space = dense(u[:: 1 + u.shape[0] // most]), self.model.space
         # Costs that are affine in theta are known at zero. Any others are measured inside Theta.
         inside = parameter_columns(u, space.centre)
         at = parameter_columns(u, np.where(self.affine_unknowns, 0.0, space.centre))

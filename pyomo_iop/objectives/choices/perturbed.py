@@ -11,6 +11,7 @@ has fixed. The noise is Gaussian or, for a cost that must keep its sign, lognorm
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ import numpy as np
 from pyomo_iop.algebra import Array
 from pyomo_iop.data import Observations
 from pyomo_iop.forward.route import parameter_columns
-from pyomo_iop.forward.solution import SOLVED, columns
+from pyomo_iop.forward.solution import SOLVED
 from pyomo_iop.objectives.choices.chosen import Chosen
 from pyomo_iop.objectives.choices.costs import costs_of
 from pyomo_iop.problem.model import Model
@@ -57,7 +58,10 @@ class Draws(NamedTuple):
 
 
 class _Sizes(NamedTuple):
-    """For each variable of some rows: its cost, whether that keeps its sign, and its noise."""
+    """For each variable of some rows: its cost, whether that keeps its sign, and its noise.
+
+    What the rows share has a single column.
+    """
 
     costs: Array
     keeps_sign: Array
@@ -65,12 +69,26 @@ class _Sizes(NamedTuple):
     amounts: Array
     log_stakes: Array
 
-    def draw(self, level: float, rng: np.random.Generator) -> Array:
-        normal, deviations = rng.normal(size=self.costs.shape), level * self.deviations
+    def draw(self, level: float, count: int, sign: int, rng: np.random.Generator) -> Array:
+        normal, deviations = (
+            sign * rng.normal(size=(len(self.costs), count)),
+            level * self.deviations,
+        )
+        if not self.keeps_sign.any():
+            return deviations * normal
         with np.errstate(all="ignore"):
             spread = np.sqrt(np.log1p((deviations / self.costs) ** 2))
-            lognormal = np.nan_to_num(self.costs * np.expm1(spread * normal - spread**2 / 2))
+        spread = np.where(np.isfinite(spread), spread, 0.0)
+        lognormal = self.costs * np.expm1(spread * normal - spread**2 / 2)
+        if self.keeps_sign.all():
+            return lognormal
         return np.where(self.keeps_sign, lognormal, deviations * normal)
+
+
+def _shared(values: Array) -> Array:
+    """Return the first column, if all are the same."""
+    first = values[:, :1]
+    return first if (values[:, -1:] == first).all() and (values == first).all() else values
 
 
 class _Piece(NamedTuple):
@@ -93,24 +111,24 @@ class Perturbed:
         self._noisy, self._hidden = bool(chosen.noisy.any()), bool(chosen.hides_costs.any())
         #: Noise in the decisions is smoothed over as a kernel would, less so with more rows.
         self.least_level = len(chosen.usable) ** (-1 / 3) / 2 if self._noisy else _LEAST_LEVEL
-        self._last_draws = np.full(chosen.x.shape, np.nan, dtype=np.float32)
-        self._amounts = np.zeros(chosen.x.shape)
-        self._signed = np.zeros(chosen.x.shape, dtype=bool)
+        self._last_draws = chosen.ledger(np.float32(np.nan))
+        self._amounts, self._signed = chosen.ledger(0.0), chosen.ledger(False)
         for rows in chosen.pieces(chosen.usable):
-            parameters = parameter_columns(data.u[rows], model.space.centre)
-            self._amounts[:, rows] = self._costs.amounts(parameters)
-            self._signed[:, rows] = self._costs.signed(columns(chosen.x, rows), parameters)
+            parameters = parameter_columns(chosen.inputs(rows), model.space.centre)
+            self._amounts[rows] = self._costs.amounts(parameters)
+            self._signed[rows] = self._costs.signed(chosen.points[rows], parameters)
 
-    def _sizes(self, rows: Array, noise: Noise) -> tuple[_Sizes, Array]:
+    def _sizes(
+        self, rows: Array, y: Array, parameters: Array, power: float
+    ) -> tuple[_Sizes, Array]:
         """Also return each row's stake: the mean deviation of what a typical amount costs."""
-        parameters = parameter_columns(self._data.u[rows], noise.theta)
-        costs, sizes = self._costs.sized(columns(self._chosen.x, rows), parameters)
-        amounts, keeps_sign = columns(self._amounts, rows), columns(self._signed, rows)
+        costs, sizes = map(_shared, self._costs.sized(y, parameters))
+        amounts, keeps_sign = _shared(self._amounts[rows]), _shared(self._signed[rows])
         stakes = np.nan_to_num(sizes * amounts, posinf=0.0)
         counts = stakes > 0
         mean = stakes.sum() / max(counts.sum(), 1) or 1.0
         log_stakes = np.log(np.where(counts, stakes / mean, 1.0))
-        deviations = counts * mean * np.exp(noise.power * log_stakes)
+        deviations = counts * mean * np.exp(power * log_stakes)
         by_row = deviations.sum(axis=0) / np.maximum(counts.sum(axis=0), 1)
         by_row = np.hypot(by_row, _LEAST_STAKE * (np.median(by_row) or mean))
         amounts = np.where(counts, amounts, np.inf)
@@ -122,46 +140,58 @@ class Perturbed:
         If the observed choosers depart in the larger costs more than the simulated ones do, their
         noise grows faster with the cost. The sums are of the difference, and of the mean.
         """
-        last = columns(self._last_draws, rows)
-        self._last_draws[:, rows] = x
-        observed, drawn = (np.nan_to_num(np.abs(z - last)) / sizes.amounts for z in (y, x))
-        logs, more, both = sizes.log_stakes, observed - drawn, (observed + drawn) / 2
+        last = self._last_draws[rows]
+        self._last_draws[rows] = x
+        departs = ((y != last) | (x != last)) & ~np.isnan(last[0])
+        where = np.divmod(np.flatnonzero(departs), len(rows))
+        amounts, logs = (
+            np.broadcast_to(a, x.shape)[where] for a in (sizes.amounts, sizes.log_stakes)
+        )
+        observed, drawn = (np.abs(z[where] - last[where]) / amounts for z in (y, x))
+        more, both = observed - drawn, (observed + drawn) / 2
         terms = more, more * logs, both, both * logs, both * logs**2
-        return np.array([term.sum(axis=0) for term in terms]) * (not self._noisy)
+        return np.array([np.bincount(where[1], term, len(rows)) for term in terms])
 
-    def _piece(self, rows: Array, theta: Array, noise: Noise, rng: np.random.Generator) -> _Piece:
-        chosen, route, u = self._chosen, self._costs.route, self._data.u[rows]
-        (sizes, stakes), parameters = self._sizes(rows, noise), parameter_columns(u, theta)
-        tilt = sizes.draw(noise.level, rng)
-        found = route.oracle.solve(parameters, tilt)
+    def _piece(
+        self, rows: Array, theta: Array, noise: Noise, rng: np.random.Generator, sign: int
+    ) -> _Piece:
+        chosen, route, u = self._chosen, self._costs.route, self._chosen.inputs(rows)
+        y, parameters = chosen.points[rows], parameter_columns(u, theta)
+        sizes, stakes = self._sizes(rows, y, parameter_columns(u, noise.theta), noise.power)
+        draw = partial(sizes.draw, noise.level, len(rows), sign)
+        found = route.oracle.solve(parameters, tilt := draw(rng), valued=False)
         if self._hidden:
             # Its own stream, so that a row with an empty cell changes no other row's draws.
-            chosen.renew(rows, parameters, sizes.draw(noise.level, rng.spawn(1)[0]))
-        y, solved = columns(chosen.x, rows), found.status == SOLVED
-        x, temperature = np.where(solved, found.x, y), noise.level * stakes
-        drawn_cost, drawn_slopes = self._costs(x, u, theta)
+            chosen.renew(rows, parameters, draw(rng.spawn(1)[0]))
+            y = chosen.points[rows]
+        solved, temperature = found.status == SOLVED, noise.level * stakes
+        x = found.x if solved.all() else np.where(solved, found.x, y)
 
-        def slopes_from(point: Array) -> Array:
-            cost, slopes = self._costs(point, u, theta)
-            return np.vstack([slopes - drawn_slopes, cost - drawn_cost]) / temperature
+        def compared_with(point: Array) -> tuple[Array, Array, Array]:
+            """Return the change in the slopes, the noise's gain, and its deviation at level one."""
+            move = point - x
+            gains, spreads = np.einsum("ic,ic->c", tilt, move), sizes.deviations * move
+            lengths = np.sqrt(np.einsum("ic,ic->c", spreads, spreads)) / stakes
+            return (
+                self._costs.change(x, point, u, theta) / temperature,
+                gains / temperature,
+                lengths,
+            )
 
-        other, slopes = y, slopes_from(y)
+        slopes, gains, _ = other = compared_with(y)
         if self._noisy:  # then y is no choice, and a second draw shows where choices change
-            second = route.oracle.solve(parameters, sizes.draw(noise.level, rng))
-            other = np.where(solved & (second.status == SOLVED), second.x, x)
-        return _Piece(
-            self._data.weights[rows] * solved,
-            slopes[-1] + (tilt * (y - x)).sum(axis=0) / temperature,
-            slopes,
-            slopes if other is y else slopes_from(other),
-            (tilt * (other - x)).sum(axis=0) / temperature,
-            np.linalg.norm(sizes.deviations * (other - x), axis=0) / stakes,
-            self._moments(rows, sizes, x, y),
-        )
+            second = route.oracle.solve(parameters, draw(rng), valued=False)
+            other = compared_with(np.where(solved & (second.status == SOLVED), second.x, x))
+        # A mirrored draw is not independent of the last one.
+        compares = sign > 0 and not self._noisy
+        moments = self._moments(rows, sizes, x, y) if compares else np.zeros((5, len(rows)))
+        weights = self._data.weights[rows] * solved
+        return _Piece(weights, slopes[-1] + gains, slopes, *other, moments)
 
-    def __call__(self, rows: Array, theta: Array, noise: Noise, rng: np.random.Generator) -> Draws:
-        """Simulate one choice for each of ``rows``."""
-        pieces = [self._piece(some, theta, noise, rng) for some in self._chosen.pieces(rows)]
+    def __call__(self, theta: Array, noise: Noise, rows: Array, seed: int, sign: int) -> Draws:
+        """Simulate one choice for each of ``rows``. A ``sign`` of -1 mirrors that seed's noise."""
+        rng = np.random.default_rng(seed)
+        pieces = [self._piece(some, theta, noise, rng, sign) for some in self._chosen.pieces(rows)]
         weights, losses, slopes, changes, gains, lengths, moments = map(
             np.hstack, zip(*pieces, strict=True)
         )
