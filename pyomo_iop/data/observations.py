@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from pyomo_iop.algebra.storage import Matrix, dense, mapped
+from pyomo_iop.algebra.storage import dense, first_flagged, mapped
 from pyomo_iop.data.arrays import Block, as_block, as_pandas
 from pyomo_iop.data.choices import as_decisions, one_hot
 from pyomo_iop.data.columns import Columns, frame_columns
@@ -305,17 +305,14 @@ def _empty_input(name: Any) -> str:
     return f"{EMPTY_INPUT} {name!r}"
 
 
-def _any(flags: Matrix) -> bool:
-    return bool(flags.nnz if sp.issparse(flags) else flags.any())
-
-
 def gaps_in(data: Observations) -> Gaps:
     """Flag the rows that lack something, for each reason."""
     u, y, gaps = mapped(np.isnan, data.u), mapped(np.isnan, data.y), []
     # NumPy reduces along a few columns slowly, so first see whether there is anything to find.
-    if _any(y):
-        gaps.append((NO_DECISION, y.sum(axis=1) == y.shape[1]))
-    for j in np.flatnonzero(u.sum(axis=0)).tolist() if _any(u) else []:
+    if (empty := dense(y[:, [0]])[:, 0]).any():
+        empty[empty] = y[np.flatnonzero(empty)].sum(axis=1) == y.shape[1]
+        gaps.append((NO_DECISION, empty))
+    for j in np.flatnonzero(u.sum(axis=0)).tolist() if first_flagged(u) else []:
         name = j if data.input_names is None else data.input_names[j]
         gaps.append((_empty_input(name), dense(u[:, [j]])[:, 0]))
     gaps.append((EMPTY_WEIGHT, np.isnan(data.weights)))

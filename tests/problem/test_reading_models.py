@@ -7,6 +7,7 @@ from models import problem, read, scalar
 
 import pyomo_iop as iop
 from pyomo_iop import synthetic
+from pyomo_iop.algebra import translate
 
 
 def square(m):
@@ -186,3 +187,22 @@ def test_an_unknown_param_must_be_continuous(domain):
     m.cost = pyo.Objective(expr=(m.x - m.count) ** 2)
     with pytest.raises(iop.ModelError, match="the unknown count is integer"):
         iop.ForwardProblem(m, [], [m.count])
+
+
+def test_a_long_sum_is_read_by_layers_into_the_same_expression(monkeypatch):
+    rng, m, items = np.random.default_rng(0), pyo.ConcreteModel(), range(40)
+    m.x, m.t = pyo.Var(items, bounds=(0, 1)), pyo.Var(bounds=(1, 2))
+    m.u, m.fixed = pyo.Param(items, mutable=True, initialize=1), pyo.Var(initialize=3)
+    m.fixed.fix()
+    m.shared = pyo.Expression(expr=m.t + 2 * m.u[0])
+    terms = (-(rng.normal() + m.u[k] / m.t - m.shared * m.fixed) * (m.x[k] - k) for k in items)
+    m.cost = pyo.Objective(expr=sum(terms))
+
+    def read():
+        return str(iop.ForwardProblem(m, [m.u], [m.t])._model.program.f)
+
+    with monkeypatch.context() as patch:
+        patch.delattr(translate.Translator, "_apply")
+        layered = read()
+    monkeypatch.setattr(translate, "by_layers", lambda *_: None)
+    assert layered == read()

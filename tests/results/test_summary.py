@@ -1,6 +1,7 @@
 """Each warning and line where it belongs, and nearby where it does not. All data is simulated."""
 
 import numpy as np
+import pandas as pd
 import pyomo.environ as pyo
 import pytest
 from discrete import pick
@@ -145,3 +146,22 @@ def test_hidden_decisions_may_change_within_a_range(domain):
     fit = iop.estimate(read(m, observed=[m.x[0]]), data)
     assert "same fit from" not in fit.summary()
     assert fit.ranges().iloc[0].tolist() == pytest.approx([20, 100], abs=1e-3)
+
+
+def test_long_column_names_and_a_regret_that_is_only_rounding_stay_short():
+    m = pyo.ConcreteModel()
+    m.u, m.t = pyo.Param(range(30), mutable=True, initialize=1), pyo.Var(bounds=(1, 2))
+    m.x = pyo.Var(range(30), domain=pyo.Binary)
+    m.one = pyo.Constraint(expr=sum(m.x.values()) == 1)
+    m.cost = pyo.Objective(expr=sum((m.u[k] + m.t * k) * m.x[k] for k in m.x))
+    problem, u = (
+        iop.ForwardProblem(m, [m.u], [m.t]),
+        np.random.default_rng(0).uniform(1, 9, (9, 30)),
+    )
+    names = [f"the price that was quoted by the firm {'z' * k}" for k in range(30)]
+    data = iop.Observations(pd.DataFrame(u, columns=names), problem.solve(u, 1.5).x)
+    fit = iop.estimate(problem, data, "enumeration", delta=0.5)
+    fit.diagnostics.choices["regret"] = -1e-16
+    labels = [line[:13].strip() for line in fit.summary().splitlines()]
+    assert labels.index("Risk") - labels.index("Inputs") <= 6
+    assert "0 a row, under the fitted costs: 0.00% of" in fit.summary()

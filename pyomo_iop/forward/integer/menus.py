@@ -21,7 +21,6 @@ from pyomo_iop.forward.solution import FAILED, INFEASIBLE, SOLVED, UNBOUNDED, UN
 
 _BLOCK_FLOATS = 100_000  # of a table of cases by options, so that it stays in the cache
 _KEPT_FLOATS = 20_000_000  # of the lists of single cases
-_PENALTIES = np.array([0.0, np.inf])  # for an option that keeps a row, and for one that breaks it
 _LARGEST_M = 1e7  # times a row's continuous terms: beyond it the convex engine loses their digits
 _NEAR_TIE = 1e-7  # of the least cost: a solver might take either option
 
@@ -145,9 +144,10 @@ class Menus:
             margin = ROUNDING * np.abs(np.where(np.isfinite(side), side, 0.0))
             if self._signed or (slopes < 0).any():  # terms may cancel
                 margin = ROUNDING * (np.abs(slopes) @ np.abs(used))
-            totals = slopes @ used
-            broken = np.abs(totals - side) > margin if equal else totals > side + margin
-            values += _PENALTIES.take(broken.view(np.uint8))
+            excess = np.abs(slopes @ used - side) if equal else slopes @ used
+            excess -= np.nextafter(margin if equal else side + margin, np.inf)
+            # Minus infinity where the row holds, and else plus. A mask takes longer.
+            np.maximum(values, np.copysign(np.inf, excess, out=excess), out=values)
 
     def _values(self, points: Array, parameters: Array, tilt: Array) -> Array:
         """Return the options' costs; for a linear objective ``tilt`` holds all of those."""
