@@ -154,7 +154,8 @@ class Fit:
     @cached_property
     def diagnostics(self) -> Diagnostics:
         """Identifiability and goodness of fit."""
-        return diagnose(self._scores, self._record)
+        with _memory.explained():
+            return diagnose(self._scores, self._record)
 
     @property
     def warnings(self) -> list[str]:
