@@ -42,7 +42,9 @@ def mapped(function: Callable[[Array], Array], matrix: Matrix) -> Matrix:
 
 def first_flagged(flags: Matrix) -> tuple[int, int] | None:
     """Return the row and the column of the first entry that is true."""
-    rows, columns = flags.nonzero() if sp.issparse(flags) or flags.any() else ((), ())
+    if not sp.issparse(flags) and not flags.any():  # which is far quicker
+        return None
+    rows, columns = flags.nonzero()
     return (int(rows[0]), int(columns[0])) if len(rows) else None
 
 

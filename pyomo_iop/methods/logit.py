@@ -8,10 +8,13 @@ import numpy as np
 from scipy.optimize import brentq
 
 from pyomo_iop.algebra import Array
+from pyomo_iop.algebra.storage import dense
+from pyomo_iop.data.packed import held_u
 from pyomo_iop.errors import DataError, NotApplicableError, listing
 from pyomo_iop.fitting.choices import not_in_costs, penalties_only, require_own_loss
 from pyomo_iop.fitting.job import Job, Outcome
 from pyomo_iop.fitting.starts import given_start
+from pyomo_iop.forward.route import parameter_columns
 from pyomo_iop.objectives.batch import BatchLoss
 from pyomo_iop.objectives.choices.chosen import states_choices
 from pyomo_iop.objectives.choices.costs import costs_of
@@ -109,7 +112,13 @@ def _noise_scale(job: Job, starts: Array) -> tuple[Array, float] | None:
 def _one_of_several(job: Job) -> bool:
     """Whether the decisions are binary, and no option has two of those with unknown costs."""
     model, costs = job.model, costs_of(job.model)
-    options = menus_of(model).shared if model.whole.all() else None
+    if not model.whole.all():
+        return False
+    # One solution may show that there are more, and spare the listing.
+    at = parameter_columns(dense(held_u(job.data)[:1]), model.space.centre)
+    if np.count_nonzero(costs.route.solve(at).x[costs.costly] > 0) > 1:
+        return False
+    options = menus_of(model).shared
     if options is None or not np.isin(options, [0, 1]).all():
         return False
     return bool((options[costs.costly].sum(axis=0) <= 1).all())

@@ -33,7 +33,8 @@ _ROWS_DRAWN = 0.1, 0.5, 1.0  # in a step: at least, as a rule, and if solves are
 _LEAST_ROWS = 80  # fewer count as this many there
 _MOST_DRAWS = 1000  # unless the rows need more
 _EXPENSIVE = 30  # times the cheap solves: the most that a step spends on the usual share
-_CHEAP_SIZE, _MOST_AGE = 150, 5  # unknowns whose Hessian costs less than a step's draws; steps
+_CHEAP_SIZE = 150  # with more unknowns, a new Hessian costs more than the draws of a step
+_MOST_AGE = 5  # averaged steps that one Hessian may then serve
 
 
 def _draws_a_step(rows: int, unknowns: int, solves: float) -> int:
@@ -71,7 +72,8 @@ class SimulatedSearch:
         self._draws = _draws_a_step(len(rows), space.size, solves)
         # With many unknowns, the Hessian's own noise is far above that of single precision.
         self._precision = np.float32 if space.size > _CHEAP_SIZE else np.float64
-        self._hessian = self._inverse = np.zeros((space.size + 1, space.size + 1))
+        self._hessian, self._inverse = np.zeros((space.size + 1,) * 2), np.zeros((0, 0))
+        self._fitted = 0.0  # the number of directions that the data determines
         self._factors: list[Array] = []  # of the draws since the Hessian was renewed
         self._history: list[tuple[float, float]] = []  # each step's value, and its failed share
 
@@ -85,15 +87,19 @@ class SimulatedSearch:
             yield from ((some, seed, sign) for sign in signs)
 
     def _draw(self, theta: Array, noise: Noise, refresh: bool) -> Draws:
-        found = self._loss(theta, noise, *next(self._batch))
-        self._factors.append(found.factor)
+        rows, seed, sign = next(self._batch)
+        found = self._loss(theta, noise, rows, seed, sign)
+        if refresh or sign > 0:  # the same rows again tell the Hessian little
+            self._factors.append(found.factor)
         if refresh:
             memory = _MEMORY ** len(self._factors) if self._history else 0.0
             factor, share = np.hstack(self._factors), (1 - memory) / len(self._factors)
             unit = np.abs(factor).max(axis=1, keepdims=True, initial=np.finfo(float).tiny)
             factor = (factor / unit).astype(self._precision)
-            fresh = factor @ factor.T * (share * self._total * unit) * unit.T
-            self._hessian, self._factors = memory * self._hessian + fresh, []
+            fresh, self._factors = factor @ factor.T * (share * self._total * unit), []
+            fresh *= unit.T
+            self._hessian *= memory
+            self._hessian += fresh
         self._history.append((found.value, found.failed))
         return found
 
@@ -115,10 +121,10 @@ class SimulatedSearch:
         if refresh:
             normals = space.equality_normals(theta)
             self._inverse = inverse_along(in_theta + stiffness, normals, self._precision)
+            self._fitted = float(np.einsum("ij,ij->", self._inverse, in_theta))
         # Each direction that the data has fitted hides one unit of the loss on new rows. One unit
         # is forgiven, so that the level keeps falling while every choice is reproduced.
-        fitted = np.einsum("ij,ij->", self._inverse, in_theta)
-        optimism = fitted - 1
+        fitted, optimism = self._fitted, self._fitted - 1
         pull += optimism * self._prior.growth(theta)  # larger costs are like less noise
         move, move_per_sharpness = self._inverse @ -(gradient[:size] + pull), self._inverse @ -cross
         slope = gradient[size] + optimism + cross @ move

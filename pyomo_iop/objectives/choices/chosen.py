@@ -117,7 +117,7 @@ class Chosen:
         x[self.places[seen]] = y[seen]
         complete = self._complete[rows] = ~np.isnan(x).any(axis=0)
         self.hides_costs[rows] = np.isnan(x[costs_of(model).priced]).any(axis=0)
-        feasible = complete.copy()
+        feasible = np.array(complete)
         if (some := np.flatnonzero(complete)).size:
             at = parameter_columns(self.inputs(rows[some]), theta)
             # An oracle's check is quicker, but allows a continuous decision no error.
