@@ -31,6 +31,7 @@ def _parts(arguments: argparse.Namespace) -> dict[str, Callable[[], Iterator[lis
         release,
         robust,
         scale,
+        town,
         traffic,
     )
     from bench.corpus import development, held_out
@@ -51,6 +52,7 @@ def _parts(arguments: argparse.Namespace) -> dict[str, Callable[[], Iterator[lis
         "traffic": traffic.rows,
         "choices": choices.rows,
         "trips": choices.growth,
+        "town": town.rows,
         "corpus": lambda: corpus.rows(development.FAMILIES),
         "held_out": lambda: corpus.rows(held_out.FAMILIES, seeds=(0, 1)),
         "ablation": ablation.rows,

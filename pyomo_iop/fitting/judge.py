@@ -23,7 +23,6 @@ from pyomo_iop.data import Observations
 from pyomo_iop.errors import NotApplicableError, SolverError
 from pyomo_iop.fitting.job import Job, Outcome
 from pyomo_iop.objectives.objective import Objective
-from pyomo_iop.objectives.risk import Risk
 from pyomo_iop.objectives.scores import Scores
 from pyomo_iop.search import budget
 
@@ -75,9 +74,7 @@ def _clear_excess(incumbent: Scores, theta: Array, objective: Objective) -> floa
     quick = not model.jumps and budget.passes(model, incumbent.data.n) > _STRIDE
     if quick or some.n < _LEAST_SUBSAMPLE:
         return 0.0
-    scores, risk = Scores(model, some, theta), Risk(model, some, objective)
-    found = scores.forward if incumbent.unique else scores.solution(objective)
-    losses = risk.row_losses(scores.route.observe(found, scores.parameters), np.arange(some.n))
+    losses = Scores(model, some, theta).losses(objective, any_optimum=incumbent.unique)
     gaps = (losses - incumbent.losses(objective)[::_STRIDE]) * some.weights / some.weights.sum()
     clear = np.isfinite(gaps).all() and gaps.sum() >= _CLEARLY * np.linalg.norm(gaps)
     return float(gaps.sum()) if clear else 0.0

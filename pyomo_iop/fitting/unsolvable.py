@@ -10,8 +10,10 @@ import numpy as np
 
 from pyomo_iop import _checks
 from pyomo_iop.algebra import Array
+from pyomo_iop.algebra.storage import dense, pieces
 from pyomo_iop.algebra.tape import column, depends, select
 from pyomo_iop.data import Observations
+from pyomo_iop.data.packed import held_u
 from pyomo_iop.errors import SolverError, listing
 from pyomo_iop.forward.convex.engine import Engine
 from pyomo_iop.forward.route import parameter_columns
@@ -53,16 +55,17 @@ def unsolvable_rows(model: Model, data: Observations) -> Array:
     corners = space.restore(np.array(space.search_box))
     samples = space.sample(_SAMPLES, np.random.default_rng(0))
     for theta in [space.start, space.centre, *corners[space.contains(corners)], *samples]:
-        status = route.solve(parameter_columns(data.u[left], theta)).status
+        parts = (dense(held_u(data)[rows]) for rows in pieces(left, model.width))
+        status = np.concatenate([route.solve(parameter_columns(u, theta)).status for u in parts])
         infeasible[left] &= status == INFEASIBLE
         left = left[status != SOLVED]
         if not left.size or (infeasible[left].all() and not model.unknown_rows.any()):
             return left
-    return left[~(infeasible[left] & _jointly_feasible(model, data.u[left]))]
+    return left[~(infeasible[left] & _jointly_feasible(model, dense(held_u(data)[left])))]
 
 
 def _error(model: Model, data: Observations, lost: Array) -> SolverError:
-    first = parameter_columns(data.u[lost[:1]], model.space.start)
+    first = parameter_columns(dense(held_u(data)[lost[:1]]), model.space.start)
     which = f"row{'s' * (len(lost) > 1)} {listing(data.rows[lost].tolist(), 10)}"
     remedy = "Check the inputs, and the bounds of the unknowns"
     if len(lost) < np.count_nonzero(data.weights):

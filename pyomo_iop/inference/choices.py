@@ -17,27 +17,20 @@ from pyomo_iop.objectives.objective import PREDICTION_RISK
 from pyomo_iop.objectives.scores import Scores
 
 _SAME = 1e-6  # of a column's spread: cells that agree
-_PROBES, _PROBE_MICROSECONDS, _LEAST_PROBED = 10, 3e4, 30  # thetas, the work of each, and rows
+_PROBES, _PROBE_MICROSECONDS, LEAST_PROBED = 10, 3e4, 30  # thetas, the work of each, and rows
 _MORE_ROWS = 3  # times as many, and as many for each unknown, may look for flat moves
 _DRAWS_AN_UNKNOWN = 20  # with fewer changed choices, a move that none feels may only be rare
 _FLAT = 1e-10  # of the largest eigenvalue
 _NO_REGRET = 1e-7  # of the costs at stake in a row
 
 
-def choice_figures(scores: Scores) -> dict[str, float]:
-    """Return the share of choices ``reproduced``, their mean ``regret``, and the ``infeasible``.
-
-    Where a row does not state its choice, the feasible one that fits it best stands in. A meter's
-    noise can suggest hidden integers that fit worse than the predicted ones, which then stay.
-    """
+def _row_figures(scores: Scores) -> Array:
+    """For each row: if it is reproduced, its regret, its least cost, and if it is infeasible."""
     model, data, route = scores.model, scores.data, integer_route(scores.model)
     chosen, predicted = Chosen(model, data, scores.theta), scores.predicted
     rows = chosen.usable[predicted.status[chosen.usable] == SOLVED]
-    if not rows.size:
-        return {}
-    x, weights = columns(chosen.x, rows), data.weights[rows]
-    whole = whole_cells(model)
-    at = columns(scores.parameters, rows)
+    x, figures = chosen.points[rows], np.full((3, data.n), np.nan)
+    whole, at = whole_cells(model), columns(scores.parameters, rows)
     regrets = route.problem.value(x, at) - predicted.value[rows]
     if whole.any() or not model.whole.any():
         errors = np.abs(data.y - scores.fitted(PREDICTION_RISK)) / column_spreads(data)
@@ -48,12 +41,22 @@ def choice_figures(scores: Scores) -> dict[str, float]:
         other, own = (np.nansum(some**2, axis=1) for some in errors)
         regrets = np.where(other < own, regrets, 0.0)
         missed = regrets > _NO_REGRET * costs_of(model).at_stake(at, np.zeros(x.shape))
-    return {
-        "reproduced": float(np.average(~missed, weights=weights)),
-        "regret": float(np.average(regrets, weights=weights)),
-        "least_cost": float(np.average(np.abs(predicted.value[rows]), weights=weights)),
-        "infeasible": int(chosen.infeasible.sum()),
-    }
+    figures[:, rows] = ~missed, regrets, np.abs(predicted.value[rows])
+    return np.column_stack([*figures, chosen.infeasible])
+
+
+def choice_figures(scores: Scores) -> dict[str, float]:
+    """Return the share of choices ``reproduced``, their mean ``regret``, and the ``infeasible``.
+
+    Where a row does not state its choice, the feasible one that fits it best stands in. A meter's
+    noise can suggest hidden integers that fit worse than the predicted ones, which then stay.
+    """
+    figures = scores.by_row(_row_figures)
+    if not (rows := ~np.isnan(figures[:, 0])).any():
+        return {}
+    means = np.average(figures[rows, :3], axis=0, weights=scores.data.weights[rows]).tolist()
+    found = dict(zip(("reproduced", "regret", "least_cost"), means, strict=True))
+    return found | {"infeasible": int(figures[:, 3].sum())}
 
 
 class Probes:
@@ -63,7 +66,7 @@ class Probes:
         self._scores, self._route = scores, integer_route(scores.model)
         data, space, rng = scores.data, scores.model.space, np.random.default_rng(0)
         self._rows = rng.permutation(np.flatnonzero(data.weights > 0))
-        self._count = max(int(_PROBE_MICROSECONDS / self._route.effort), _LEAST_PROBED)
+        self._count = max(int(_PROBE_MICROSECONDS / self._route.effort), LEAST_PROBED)
         corners = space.restore(np.array(space.search_box))
         self._thetas = [*corners[space.contains(corners)], *space.sample(_PROBES, rng)]
         self._fitted, self._spreads = scores.fitted(PREDICTION_RISK), column_spreads(data)

@@ -13,9 +13,9 @@ from pyomo_iop.errors import listing
 from pyomo_iop.fitting.record import Record
 from pyomo_iop.forward.convex.barrier.form import Form, Sizes
 from pyomo_iop.forward.route import parameter_columns
-from pyomo_iop.forward.solution import SOLVED, Solution, columns
+from pyomo_iop.forward.solution import SOLVED, columns
 from pyomo_iop.inference import logit
-from pyomo_iop.inference.choices import Probes, choice_figures
+from pyomo_iop.inference.choices import LEAST_PROBED, Probes, choice_figures
 from pyomo_iop.inference.dominance import gross_rows, loud_columns
 from pyomo_iop.inference.flatness import Flatness
 from pyomo_iop.objectives.choices.likelihood import expected_cells
@@ -84,11 +84,12 @@ def _means(values: Array, weights: Array) -> Array:
         return weights @ np.nan_to_num(values) / (weights @ ~np.isnan(values))
 
 
-def _active_share(scores: Scores, solution: Solution) -> pd.Series:
-    model, solved = scores.model, np.flatnonzero(solution.status == SOLVED)
+def _active_share(scores: Scores, objective: Objective) -> pd.Series:
+    if scores.model.discrete:  # every binary decision is on a bound, and no constraint has a price
+        return pd.Series([], [], float, "active")
+    model, solution = scores.model, scores.solution(objective)
+    solved = np.flatnonzero(solution.status == SOLVED)
     names = [row.name for row in model.rows[: model.program.g.numel()] if not row.term]
-    if model.discrete:  # every binary decision is on a bound, and no constraint has a price
-        names = []
     tight = np.full((scores.data.n, len(names)), np.nan)
     if names and solved.size:
         form, x, at = (
@@ -129,13 +130,18 @@ def edge_warnings(at_bound: dict[str, str]) -> list[str]:
 
 def _residual_table(scores: Scores) -> tuple[pd.DataFrame, float]:
     """Return each column's figures, and the risk of a constant prediction."""
-    y, weights = scores.data.y, scores.data.weights
-    errors, deviations = y - scores.fitted(PREDICTION_RISK), y - _means(y, weights)
-    squares, variances = _means(errors**2, weights), _means(deviations**2, weights)
+    centre = scores.means(lambda part: part.data.y)
+
+    def moments(part: Scores) -> Array:
+        y = part.data.y
+        errors, squares = y - part.fitted(PREDICTION_RISK), (y - centre) ** 2
+        return np.hstack([errors, errors**2, squares, np.nansum(squares, axis=1, keepdims=True)])
+
+    found = scores.means(moments)
+    (means, squares, variances), constant = found[:-1].reshape(3, -1), float(found[-1])
     with np.errstate(all="ignore"):
         explained = np.where(variances > 0, 1 - squares / variances, np.nan)
-    figures = {"mean": _means(errors, weights), "rmse": np.sqrt(squares), "r_squared": explained}
-    constant = float(weights @ np.nansum(deviations**2, axis=1) / weights.sum())
+    figures = {"mean": means, "rmse": np.sqrt(squares), "r_squared": explained}
     return pd.DataFrame(figures, scores.model.observed_names), constant
 
 
@@ -148,9 +154,10 @@ def _comparison(scores: Scores, record: Record, constant: float) -> dict[str, fl
         risk = np.average(np.nansum(errors**2, axis=1), weights=data.weights)
         return {"model": float(risk), "constant": constant}
     # The risk of any constant is the mean's, and its squared distance from the mean.
-    seen = np.average(~np.isnan(data.y), axis=0, weights=data.weights)
-    distances = np.nan_to_num(data.y - _means(data.y, data.weights)) ** 2 @ seen
-    return {"model": record.prediction_risk, "constant": constant + float(distances.min())}
+    centre, seen = (scores.means(of) for of in (lambda p: p.data.y, lambda p: ~np.isnan(p.data.y)))
+    distances = scores.by_row(lambda part: np.nan_to_num(part.data.y - centre) ** 2 @ seen)
+    nearest = float(distances[scores.data.weights > 0].min())
+    return {"model": record.prediction_risk, "constant": constant + nearest}
 
 
 def _misfit(scores: Scores, record: Record, constant: float, exact: float) -> list[str]:
@@ -182,15 +189,15 @@ def _misfit(scores: Scores, record: Record, constant: float, exact: float) -> li
 
 def diagnose(scores: Scores, record: Record) -> Diagnostics:
     model, data, theta, objective = scores.model, scores.data, scores.theta, record.minimised
-    weights, solution = data.weights, scores.solution(objective)
+    weights, status = data.weights, scores.by_row(lambda part: part.solution(objective).status)
     (table, constant), exact = _residual_table(scores), Risk(model, data).exact
     statements: list[str] = []
     flags, share, unit = np.zeros(len(theta), dtype=bool), np.nan, model.space.width
     warnings: list[str] = []
-    solved = (solution.status[weights > 0] == SOLVED).all()
+    solved = (status[weights > 0] == SOLVED).all()
     of_choices = model.discrete or record.estimator == "logit"
     if solved and of_choices:
-        probes, is_logit = Probes(scores), record.estimator == "logit"
+        probes, is_logit = Probes(scores.sample(LEAST_PROBED)), record.estimator == "logit"
         statements, flags = logit.findings(model, data, record) if is_logit else probes.findings()
         share, unit = probes.share, np.where(theta != 0, np.minimum(np.abs(theta), unit), unit)
     elif solved:
@@ -218,7 +225,7 @@ def diagnose(scores: Scores, record: Record) -> Diagnostics:
         flat_directions=statements,
         undetermined=[model.unknowns[k] for k in np.flatnonzero(flags)],
         at_bound=at_bound,
-        active_share=_active_share(scores, solution),
+        active_share=_active_share(scores, objective),
         residuals=table,
         warnings=[
             *(f"{NOT_IDENTIFIED} {text}." for text in statements),

@@ -28,6 +28,7 @@ from pyomo_iop.algebra.kernel import Kernel
 from pyomo_iop.algebra.linear_program import LinearProgram
 from pyomo_iop.algebra.tape import column, involves
 from pyomo_iop.algebra.varying import Varying
+from pyomo_iop.data.packed import Packed
 from pyomo_iop.errors import NotApplicableError, SolverError
 from pyomo_iop.fitting.record import Record
 from pyomo_iop.forward.convex.barrier.centre import price_flags
@@ -205,10 +206,11 @@ def quick_extents(scores: Scores, record: Record) -> Array | None:
     # Every change of theta changes a logit's probabilities.
     if record.estimator == "logit" or not np.isfinite(record.risk):
         return None
-    if has_cell(scores.model) and not hides_decisions(scores):
-        cell = Cell(scores, record.minimised)
-        with suppress(SolverError):
-            return cell.extents() if cell.quick else None
+    if not has_cell(scores.model) or isinstance(scores.data, Packed) or hides_decisions(scores):
+        return None
+    cell = Cell(scores, record.minimised)
+    with suppress(SolverError):
+        return cell.extents() if cell.quick else None
     return None
 
 

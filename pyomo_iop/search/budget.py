@@ -29,8 +29,8 @@ def solves(model: Model, units: float = 1.0) -> float:
 
 
 def affords_pools(model: Model, rows: int) -> bool:
-    """Whether a Newton step on the pools, at a microsecond for each row and pair, is in reach."""
-    return rows * model.space.size**2 <= _POOL_UNITS * UNIT
+    """Whether a step on the pools is in reach, at a microsecond a row for each pair or variable."""
+    return rows * max(model.space.size**2, len(model.variables)) <= _POOL_UNITS * UNIT
 
 
 def within(count: float, least: float, most: float) -> int:

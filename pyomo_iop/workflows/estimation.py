@@ -9,9 +9,11 @@ from typing import Any
 
 import pandas as pd
 
+from pyomo_iop import _memory
 from pyomo_iop._progress import showing
 from pyomo_iop.data import Observations
 from pyomo_iop.data.matching.tables import labels_of
+from pyomo_iop.data.packed import held_u
 from pyomo_iop.fitting.choices import refuse_integers
 from pyomo_iop.fitting.job import Job, Outcome
 from pyomo_iop.fitting.pyomo_route import make_settings, solve_users_model
@@ -70,6 +72,7 @@ def _attend(job: Job, run: Callable[[Job], Outcome]) -> Outcome:
         return run_job(job, run)
 
 
+@_memory.explained()
 def run_method(
     model: Model, data: Observations, method: str, options: Mapping[str, Any], listen: bool = False
 ) -> Fit:
@@ -77,7 +80,7 @@ def run_method(
     estimator = check_options(method, options)
     refuse_integers(model, method)
     data = without_round_off(model, bind_data(model, data))
-    job, own = make_job(model.for_inputs(data.u), data, options)
+    job, own = make_job(model.for_inputs(held_u(data)), data, options)
 
     def run(job: Job) -> Outcome:
         job.data = usable_rows(job.model, job.data, options)
