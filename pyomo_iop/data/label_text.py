@@ -25,6 +25,16 @@ def _plain(text: str) -> str:
     return unicodedata.normalize("NFC", trim(text)).translate(_ODD_SPACES)
 
 
+def _are_plain(labels: list[Any]) -> bool:
+    """Whether all are ASCII texts with only single spaces, inside them. One look spares many."""
+    try:
+        joined = "|".join(["", *labels, ""])
+    except TypeError:
+        return False
+    spaced = " " in joined and any(odd in joined for odd in ("| ", " |", "  "))
+    return joined.isascii() and joined.isprintable() and not spaced
+
+
 def _moment(label: Any) -> Any:
     """Python takes the two hours that share a reading of the clock in autumn for equal."""
     if not isinstance(label, datetime.datetime) or label is pd.NaT:
@@ -54,6 +64,8 @@ def number_labels(column: Any) -> tuple[np.ndarray, Any]:
     if distinct.dtype.kind not in "OU":
         return codes, distinct
     given = distinct.tolist()
+    if _are_plain(given):
+        return codes, distinct
     keys = [" ".join(_plain(x).split()) if isinstance(x, str) else k for k, x in enumerate(given)]
     if len(set(keys)) == len(keys):
         return codes, distinct
@@ -68,6 +80,8 @@ def _text(label: Any) -> str:
 
 def label_texts(column: Any) -> np.ndarray:
     """Return the labels of a Series, an Index or an array as text, and "" for a gap."""
+    if column.dtype == object and _are_plain(list(set(column.tolist()))):
+        return np.array(column, dtype=object)
     codes, distinct = number_labels(column)
     # One gap turns a column of whole numbers into floats, which must not rename 7 to "7.0".
     labels = list(distinct)

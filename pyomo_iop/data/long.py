@@ -116,8 +116,8 @@ class LongTable:
     def lists_nonzeros(self, u: Block, y: Block) -> bool:
         """Whether the lines list what was chosen, so that a cell with no line is zero.
 
-        Then every decision is indexed and holds only ones. And any indexed input is a supply: it
-        sums to zero in each observation.
+        Then every decision is indexed and holds only ones. And each indexed input is a supply: it
+        sums to zero in each observation. Some supply lacks lines, or else the table is whole.
         """
         decisions = [LongName.of(name) for name in self._request.decisions]
         if not all(name.index for name in decisions):
@@ -126,11 +126,17 @@ class LongTable:
             own = self._indexed(name.index)
             if not own.any() or (values[own] != 1).any():
                 return False
-        for name, values in zip(self._request.inputs, np.nan_to_num(u.values.T), strict=True):
-            total, size = (np.bincount(self.observation, part) for part in (values, abs(values)))
-            if LongName.of(name).index and (np.abs(total) > _BALANCED * size).any():
-                return False
-        return True
+        lacking = False
+        for name, values in zip(map(LongName.of, self._request.inputs), u.values.T, strict=True):
+            if name.index:
+                given = np.nan_to_num(values)
+                total, size = (np.bincount(self.observation, part) for part in (given, abs(given)))
+                if (np.abs(total) > _BALANCED * size).any():
+                    return False
+                columns, labels = self._columns(name, values)
+                cells = (self.observation * len(labels) + columns)[~np.isnan(values)]
+                lacking |= len(np.unique(cells)) < len(self.keys) * len(labels)
+        return lacking
 
     def numbers(self, block: Block, names: list[Any], sparse: bool = False) -> Block:
         """Spread a block that has a column for each of ``names``.

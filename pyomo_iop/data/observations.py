@@ -133,8 +133,8 @@ class Observations:
             For a long table, the columns that identify an observation. A name such as
             ``"output[plant]"`` then stands for a column of ``output`` for each value of ``plant``.
             A row that lacks some of those inputs is counted in ``dropped``, but a problem that
-            can switch its absent options off still uses it. A table that lists only what was
-            chosen, with ones, becomes sparse rows.
+            can switch its absent options off still uses it. A table that lists only each trip's
+            ends and links, with ones, becomes sparse rows.
 
         Returns
         -------

@@ -27,6 +27,7 @@ def _forms() -> dict[str, tuple[pd.DataFrame, dict[str, Any], dict[str, Any]]]:
     shops = np.char.add("shop ", rng.integers(1000, size=_ROWS).astype(str))
     labelled = full.round(2).assign(b=full["b"].round(2).mask(rng.random(_ROWS) < 0.05))
     labelled.insert(0, "shop", shops)
+    visits = np.char.add("visit ", (np.arange(_ROWS) // 4).astype(str))
     european = {"sep": ";", "decimal": ","}
     return {
         "Full precision": (full, {}, {}),
@@ -40,6 +41,7 @@ def _forms() -> dict[str, tuple[pd.DataFrame, dict[str, Any], dict[str, Any]]]:
         ),
         "White space": (full, {"sep": " "}, {"sep": r"\s+"}),
         "Quoted labels and gaps": (labelled, {"quoting": 2}, {}),
+        "A label for every four rows": (labelled.assign(shop=visits), {}, {}),
         "gzip": (full.round(4), {"compression": "gzip"}, {"compression": "gzip"}),
     }
 

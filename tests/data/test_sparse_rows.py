@@ -193,3 +193,9 @@ def test_the_nearest_of_many_tied_paths_needs_no_integer_program(town, monkeypat
         least.append(total - 100 * round(total / 100) + taken.sum())
     other = iop.Observations(u[:20], y[:20])
     assert iop.risk(problem, other, 1.0) == pytest.approx(np.mean(least))
+
+
+def test_readings_that_happen_to_be_ones_keep_their_gaps():
+    table = pd.DataFrame({"hour": [1, 1, 2], "plant": ["a", "b", "a"], "load": [5, 5, 3], "on": 1})
+    data = iop.Observations.from_frame(table, "load", "on[plant]", row="hour")
+    np.testing.assert_array_equal(data.y, [[1, 1], [1, np.nan]])

@@ -20,6 +20,7 @@ from pyomo_iop.errors import DataError, OptionError
 
 _DELIMITERS = ",;\t| "
 _SPELLINGS = {"tab": "\t", "\\t": "\t", "space": " ", "whitespace": " ", "\\s+": " "}
+_LINES_BELOW = 20  # of a header: enough to hold its first rows
 _END = "\ue000"
 
 
@@ -90,6 +91,8 @@ def _headers(
         rows, starts = _split(lines, 0, candidate, "", whole=False)
         if header := _header(rows, candidate, wanted, least):
             options.append((header, candidate, starts))
+            if header.found == len(wanted) and all(header.fits):  # no later row can do better
+                lines = lines[: starts[header.position] + _LINES_BELOW]
     return options
 
 

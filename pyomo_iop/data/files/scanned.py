@@ -182,13 +182,13 @@ class ScannedRows(Rows):
         labels = [j for j in textual if j not in numeric]
         frame = self._read(
             [*numeric, *labels],
-            dtype=dict.fromkeys(labels, str),
+            dtype=dict.fromkeys(labels, object),
             na_values=dict.fromkeys(numeric, missing),
             decimal=mark,
         )
         if frame is None:
             return None
-        self._texts.update((j, frame[j].array) for j in labels)
+        self._texts.update((j, frame[j].to_numpy()) for j in labels)
         if any(frame[j].dtype.kind not in "fiub" for j in numeric):
             return None
         return {j: frame[j].to_numpy() for j in numeric}
