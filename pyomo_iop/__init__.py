@@ -26,7 +26,8 @@ from pyomo_iop.objectives.scores import risk
 from pyomo_iop.problem.kinks import maximum, minimum
 from pyomo_iop.problem.matrices import psd_matrix
 from pyomo_iop.problem.observables import Dual
-from pyomo_iop.results.fit import Fit, load_fit
+from pyomo_iop.results.fit import Fit
+from pyomo_iop.results.loading import load_fit
 from pyomo_iop.results.plots import plot_comparison
 from pyomo_iop.solvers.choose import available_solvers
 from pyomo_iop.workflows.building import build_model

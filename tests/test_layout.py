@@ -15,6 +15,7 @@ LAYERS = [
         "fitting",
         "methods",
         "inference",
+        "population",
         "results",
         "workflows",
     ),

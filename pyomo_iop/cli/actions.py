@@ -24,7 +24,7 @@ from pyomo_iop.formulations.frame import formulation_of
 from pyomo_iop.forward.arguments import bind_data
 from pyomo_iop.forward.problem import ForwardProblem, model_of
 from pyomo_iop.results import plots
-from pyomo_iop.results.fit import load_fit
+from pyomo_iop.results.loading import load_fit
 from pyomo_iop.solvers.choose import available_solvers
 from pyomo_iop.workflows import comparison
 from pyomo_iop.workflows.building import build_model

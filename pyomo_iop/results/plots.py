@@ -6,6 +6,7 @@ import importlib
 import os
 import warnings
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -22,6 +23,7 @@ from pyomo_iop.problem.model import Model
 from pyomo_iop.results.landscape import Landscape
 
 _MOST_POINTS, _MOST_NAMED = 4000, 8
+_MOST_AGENTS, _MOST_LABELLED, _NORMAL_95 = 150, 25, 1.96
 _MARK = "crimson"
 
 
@@ -138,11 +140,15 @@ def _scatter(fit: Subject, ax: Any, residuals: bool) -> None:
 
 
 def _intervals(fit: Subject, ax: Any) -> None:
-    theta, places = fit.theta, np.arange(len(fit.theta))
+    draw_intervals(pd.Series(fit.theta, fit.model.unknowns), fit.intervals, ax)
+
+
+def draw_intervals(estimates: pd.Series, intervals: Callable[[], pd.DataFrame], ax: Any) -> None:
+    theta, places = estimates.to_numpy(), np.arange(len(estimates))
     with warnings.catch_warnings():  # the picture says what they would
         warnings.simplefilter("ignore", IOPWarning)
         try:
-            ends, title = fit.intervals().to_numpy().T, "Estimates and 95% intervals"
+            ends, title = intervals().to_numpy().T, "Estimates and 95% intervals"
         except NotApplicableError:
             ends, title = np.full((2, len(theta)), np.nan), "Estimates (no standard errors apply)"
     ax.hlines(places, *ends, linewidth=2)
@@ -155,7 +161,7 @@ def _intervals(fit: Subject, ax: Any) -> None:
         ax.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(sizes.min())))
         ax.xaxis.get_major_locator().set_params(numticks=8)
     step = 1 + len(theta) // 25
-    ax.set_yticks(places[::step], [_text(name) for name in fit.model.unknowns[::step]])
+    ax.set_yticks(places[::step], [_text(name) for name in estimates.index[::step]])
     ax.margins(x=0.12)
     ax.set(ylim=(len(theta) - 0.5, -0.5), title=title)
 
@@ -175,6 +181,53 @@ def plot_fit(fit: Subject, kind: str, path: str | os.PathLike[str] | None, ax: A
     figure, axes = _canvas(path, ax, (2, 2) if everything else (1, 1))
     for name, target in zip(_KINDS if everything else [kind], axes, strict=True):
         _KINDS[name](fit, target)
+    return _finish(figure, path)
+
+
+def _agents(means: pd.Series, deviations: pd.Series, centre: float, logged: bool, ax: Any) -> None:
+    """Draw the agents in the order of their estimates; of many, an even selection."""
+    order = np.argsort(means.to_numpy(), kind="stable")
+    ranks = np.unique(np.linspace(0, len(order) - 1, _MOST_AGENTS).round().astype(int))
+    middle, half = means.to_numpy()[order[ranks]], _NORMAL_95 * deviations.to_numpy()[order[ranks]]
+    values = np.array([middle - half, middle + half, middle])
+    lower, upper, middle = np.exp(values) if logged else values
+    ax.vlines(ranks + 1, lower, upper, linewidth=1, alpha=0.5)
+    ax.plot(ranks + 1, middle, "o", markersize=2.5)
+    ax.axhline(centre, color=_MARK, linewidth=1, label="the population's centre")
+    if len(order) <= _MOST_LABELLED:
+        ax.set_xticks(ranks + 1, [_text(label) for label in means.index[order]], rotation=90)
+    some = f" ({len(ranks):,} of {len(order):,})" * (len(ranks) < len(order))
+    ax.set(xlabel="agents, in order" + some, ylabel=_text(means.name))
+    ax.set(title="Agents and their 95% intervals", yscale="log" if logged else "linear")
+    ax.legend(fontsize=8)
+
+
+def plot_population(
+    fit: Subject,
+    estimates: pd.Series,
+    agents: dict[str, tuple[pd.Series, pd.Series, bool]],
+    kind: str,
+    path: str | os.PathLike[str] | None,
+    ax: Any,
+) -> Any:
+    """``agents`` has each random unknown's posterior means and deviations, and whether of logs."""
+    panels = {
+        "agents": [
+            partial(_agents, means, deviations, estimates[name], logged)
+            for name, (means, deviations, logged) in agents.items()
+        ],
+        "intervals": [partial(draw_intervals, estimates, fit.intervals)],
+        **{name: [partial(_KINDS[name], fit)] for name in ("fitted", "residuals")},
+    }
+    everything = _checks.choice("kind", kind, ["all", *panels]) == "all"
+    drawn = [draw for name in (panels if everything else [kind]) for draw in panels[name]]
+    if ax is not None and len(drawn) > 1:
+        raise OptionError(f"ax takes a single plot, and kind={kind!r} has {len(drawn)}")
+    figure, axes = _canvas(path, ax, ((len(drawn) + 1) // 2, min(len(drawn), 2)))
+    for draw, target in zip(drawn, axes, strict=False):
+        draw(target)
+    for target in axes[len(drawn) :]:
+        target.set_visible(False)
     return _finish(figure, path)
 
 

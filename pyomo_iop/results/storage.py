@@ -23,6 +23,7 @@ from pyomo_iop.inference.diagnostics import Diagnostics
 from pyomo_iop.inference.prediction import Margins
 from pyomo_iop.objectives.losses import LOSSES
 from pyomo_iop.objectives.objective import Objective
+from pyomo_iop.population.fitted import Fitted
 from pyomo_iop.problem.model import Model
 from pyomo_iop.problem.signature import difference, signature
 from pyomo_iop.results.summary import Report
@@ -31,12 +32,22 @@ FORMAT, VERSION = "pyomo_iop.fit", 3
 _STATUSES = ("global", "local", "grid", "surrogate", "limit")
 
 
+class StoredPopulation(NamedTuple):
+    """What a fit with random unknowns adds."""
+
+    fitted: Fitted
+    parameters: Covariance  # of the locations and scales
+    zero_limits: Array  # for each spread of zero, the upper end of its 95% interval
+    bounded: Array  # whether the readings keep to the decisions' bounds: (2, observed)
+
+
 class Stored(NamedTuple):
     record: Record
     diagnostics: Diagnostics
     covariances: dict[str, Covariance | str]
     ranges: Array | None
     margins: dict[float, Margins]
+    population: StoredPopulation | None = None
 
 
 def plain(value: Any, not_finite: Callable[[float], Any] = repr) -> Any:
@@ -101,6 +112,9 @@ def write(path: str | os.PathLike[str], model: Model, stored: Stored) -> None:
         "margins": {level: found._asdict() for level, found in stored.margins.items()},
         "problem": signature(model),
     }
+    if (extra := stored.population) is not None:
+        parts = {"fitted": extra.fitted.to_dict(), "parameters": extra.parameters._asdict()}
+        document["population"] = {**extra._asdict(), **parts}
     lines = [
         f"{json.dumps(key)}: {json.dumps(value, allow_nan=False)}"
         for key, value in plain(document).items()
@@ -128,6 +142,22 @@ def _from_version_1(document: dict[str, Any], model: Model) -> dict[str, Any]:
 def _from_version_2(document: dict[str, Any]) -> dict[str, Any]:
     """Version 2 compared predictions with the data at every tie."""
     return {**document, "minimised": {**document["minimised"], "lasting_ties": False}}
+
+
+def _covariance(entry: Mapping[str, Any], size: int) -> Covariance:
+    matrix = np.array(entry["matrix"], dtype=float).reshape(size, size)
+    freedom, dependent = np.array(entry["freedom"]) + 0, entry.get("dependent", False)
+    return Covariance(matrix, freedom, entry["caveats"], dependent)
+
+
+def _population(entry: Mapping[str, Any], model: Model) -> StoredPopulation:
+    fitted = Fitted.from_dict(entry["fitted"], model)
+    return StoredPopulation(
+        fitted,
+        _covariance(entry["parameters"], model.space.size + len(fitted.estimate.at.scale)),
+        np.array(entry["zero_limits"], dtype=float).reshape(len(fitted.spread_names)),
+        np.array(entry["bounded"], dtype=bool).reshape(2, len(model.observed_names)),
+    )
 
 
 def _parse(document: dict[str, Any], model: Model) -> Stored:
@@ -160,13 +190,13 @@ def _parse(document: dict[str, Any], model: Model) -> Stored:
     found["active_share"] = pd.Series(_floats(found["active_share"]), dtype=float, name="active")
     rows = found["residuals"]  # as a list, since pandas 2.0 sorts the keys of nested dicts
     found["residuals"] = pd.DataFrame([_floats(row) for row in rows.values()], list(rows))
+    population = _population(document["population"], model) if "population" in document else None
+    size = len(theta) + (len(population.fitted.spread_names) if population else 0)
     covariances: dict[str, Covariance | str] = {}
     for kind in dict.fromkeys([*document["covariances"], "sandwich", "classical"]):
         entry = covariances[kind] = document["covariances"][kind]
         if not isinstance(entry, str):
-            matrix = np.array(entry["matrix"], dtype=float).reshape(len(theta), len(theta))
-            freedom, dependent = np.array(entry["freedom"]) + 0, entry.get("dependent", False)
-            covariances[kind] = Covariance(matrix, freedom, entry["caveats"], dependent)
+            covariances[kind] = _covariance(entry, size)
     ranges = document["ranges"]
     ranges = None if ranges is None else np.array(ranges, dtype=float).reshape(len(theta), 2)
     margins = {
@@ -177,7 +207,7 @@ def _parse(document: dict[str, Any], model: Model) -> Stored:
         )
         for level, entry in document.get("margins", {}).items()
     }
-    return Stored(Record(**fields), Diagnostics(**found), covariances, ranges, margins)
+    return Stored(Record(**fields), Diagnostics(**found), covariances, ranges, margins, population)
 
 
 def read(path: str | os.PathLike[str], model: Model) -> Stored:

@@ -14,6 +14,7 @@ from pyomo_iop._progress import showing
 from pyomo_iop.data import Observations
 from pyomo_iop.data.matching.tables import labels_of
 from pyomo_iop.data.packed import held_u
+from pyomo_iop.errors import OptionError
 from pyomo_iop.fitting.choices import refuse_integers
 from pyomo_iop.fitting.job import Job, Outcome
 from pyomo_iop.fitting.pyomo_route import make_settings, solve_users_model
@@ -29,6 +30,7 @@ from pyomo_iop.objectives.scores import Scores
 from pyomo_iop.problem.model import Model
 from pyomo_iop.results.fit import Fit
 from pyomo_iop.solvers.choose import find_solver
+from pyomo_iop.workflows.populations import run_population, without_population
 
 
 def _wrap(
@@ -90,7 +92,13 @@ def run_method(
 
 
 def estimate(
-    problem: ForwardProblem, data: Observations, method: str = "auto", **options: Any
+    problem: ForwardProblem,
+    data: Observations,
+    method: str = "auto",
+    *,
+    random: Any = None,
+    groups: Any = None,
+    **options: Any,
 ) -> Fit:
     """Estimate the unknowns from noisy decisions.
 
@@ -111,6 +119,14 @@ def estimate(
         - ``"kka"``, ``"via"``: ``solver``, ``solver_options``.
         - ``"fenchel_young"``, ``"logit"``: ``start``.
         - ``"suboptimality"``: ``margin``, ``gap``, ``start``.
+    random : list or dict, optional
+        Unknowns, or whole components, that are drawn once for each group; the rest are shared. A
+        dict picks ``"normal"`` or ``"lognormal"``. It goes with ``"auto"``, ``"least_squares"`` and
+        ``"logit"``, which then take ``draws``, the least number of nodes for a group's integral.
+        The fit has ``spread`` and ``agents`` too.
+    groups : array-like or str, optional
+        For ``random``: a label for each row, or the name of their column. By default
+        ``data.labels``.
     **options
         Every method also takes ``time_limit`` (seconds), ``seed`` (default 0), ``n_jobs``,
         ``progress`` and ``verbose``. A time limit or Ctrl-C returns the best so far.
@@ -133,7 +149,14 @@ def estimate(
     """
     model = model_of(problem)
     model.warn()
-    return run_method(model, data, method, options, listen=True)
+    if random is not None:
+        return run_population(model, data, groups, method, {**options, "random": random}, True)
+    if groups is not None:
+        raise OptionError(
+            "groups needs random, the unknowns that differ between them. To fit each group by "
+            "itself, use estimate_groups."
+        )
+    return run_method(model, data, method, without_population(options), listen=True)
 
 
 def solve_model(

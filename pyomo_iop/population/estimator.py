@@ -1,0 +1,151 @@
+"""Maximum likelihood for a population: climb, refine the integrals, and climb again."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_iop._clock import Clock, OutOfTime
+from pyomo_iop.algebra import Array
+from pyomo_iop.errors import SolverError
+from pyomo_iop.population.ascent import Ascent
+from pyomo_iop.population.distribution import Parameters, Population
+from pyomo_iop.population.integral import Centres, normal_sample
+from pyomo_iop.population.marginal import Marginal, Panel, Point
+from pyomo_iop.population.steps import first_moves, search_steps
+
+# Gains in the log-likelihood at which the first climb and the later ones end, and that is too much
+# to have left.
+_ROUGHLY, _PRECISELY, _UNFINISHED = 0.05, 1e-5, 0.2
+_AGENT_TOLERANCE = 0.01  # of an agent's log-likelihood; later rounds divide it
+_ROUNDS, _TIGHTENING = 4, 4.0
+#: With more nodes, a settled estimate moves by less than so many standard errors, and its
+#: log-likelihood by less than so much in all, or so much for each agent.
+_SETTLED_MOVE, _SETTLED_VALUE, _SETTLED_VALUE_AN_AGENT = 0.2, 0.5, 1e-3
+_NO_LOSS = 0.002  # in the log-likelihood: a spread that gains less is zero
+_VANISHING = 1e-3  # of a scale, to stand for zero with the nodes as they are
+
+
+class Check(NamedTuple):
+    """What more nodes change: the log-likelihood, and the estimate in its standard errors."""
+
+    value: float
+    move: float
+    settled: bool
+
+
+@dataclass
+class Estimate:
+    """``at`` has no scale for the drawn unknowns that are flagged as ``flat``."""
+
+    at: Parameters
+    flat: Array
+    log_likelihood: float
+    #: For each agent: the level of its rule, and its ``sample`` and ``moments`` as in Integrals.
+    levels: Array
+    sample: Array
+    moments: Array
+    #: A move in each unknown that a row would feel, and the last moves of the stepped ones.
+    units: Array
+    moves: Array
+    finished: bool
+    nodes: float = 0.0
+    unsolved: float = 0.0
+    check: Check | None = None
+
+    @property
+    def centres(self) -> Centres:
+        mean = self.sample.mean(axis=2)
+        apart = self.sample - mean[:, :, None]
+        covariance = apart @ apart.swapaxes(1, 2) / apart.shape[2]
+        covariance += np.eye(mean.shape[1]) * np.finfo(float).eps
+        return Centres(mean, covariance, self.levels)
+
+
+class _Search:
+    def __init__(
+        self, panel: Panel, population: Population, at: Parameters, units: Array, clock: Clock
+    ) -> None:
+        self._panel, self._population, self._units, self._clock = panel, population, units, clock
+        self.flat = np.zeros(len(at.scale), dtype=bool)
+        self._begin(at, self.flat, None)
+
+    def _begin(self, at: Parameters, flat: Array, centres: Centres | None) -> None:
+        marginal = Marginal(self._panel, self._population.without(flat))
+        point = marginal(at, centres or marginal.prior_centres())
+        if not np.isfinite(point.value):
+            raise SolverError(
+                "no draw of the random unknowns was found at which every row of a group has a "
+                "solution. Narrow their bounds to where the forward problem can be solved."
+            )
+        self.flat, self.ascent = flat, Ascent(marginal, point, self._units, self._clock)
+        self.moves = first_moves(self.ascent)
+
+    def _drop_a_spread(self) -> bool:
+        """Set a spread to zero, if that loses nothing. One that the rows feel is not tried."""
+        ascent = self.ascent
+        point, at = ascent.point, ascent.point.at
+        scores = point.agents.scores[:, len(at.centre) :][:, : len(at.scale)] * at.scale
+        kept = np.einsum("aii->i", point.agents.covariance) / self._panel.agents
+        for j in np.flatnonzero(((scores**2).sum(axis=0) < 1) & (kept > 0.9)).tolist():
+            others = np.arange(len(at.scale)) != j
+            narrow = at._replace(scale=np.where(others, 1, _VANISHING) * at.scale)
+            if ascent.marginal(narrow, point).value > ascent.marginal(at, point).value - _NO_LOSS:
+                flat, (mean, covariance, level) = self.flat.copy(), point.agents.centres
+                flat[np.flatnonzero(~flat)[j]] = True
+                centres = Centres(mean[:, others], covariance[:, others][:, :, others], 0 * level)
+                self._begin(at._replace(scale=at.scale[others]), flat, centres)
+                return True
+        return False
+
+    def maximise(self, tolerance: float) -> bool:
+        """Return whether the maximum was reached."""
+        while True:
+            left = self.ascent.climb(tolerance)
+            self.moves, ended = search_steps(self.ascent, self.moves)
+            if len(self.moves):
+                left = self.ascent.climb(tolerance)
+            if not self._drop_a_spread():
+                return ended and left < _UNFINISHED
+
+    def refine(self, tolerance: float) -> tuple[Point, Check]:
+        """Give more nodes to the agents that need them; also return the finest integrals."""
+        ascent, before = self.ascent, self.ascent.point
+        after, finest = ascent.marginal.refined(before, tolerance)
+        if not np.isfinite(after.value + finest.value):
+            return before, Check(np.inf, np.inf, False)
+        change, move = abs(finest.value - before.value), ascent.distance(finest)
+        allowed = max(_SETTLED_VALUE, _SETTLED_VALUE_AN_AGENT * self._panel.agents)
+        ascent.point = after
+        return finest, Check(change, move, bool(change <= allowed and move <= _SETTLED_MOVE))
+
+
+def maximise(
+    panel: Panel, population: Population, at: Parameters, units: Array, clock: Clock
+) -> Estimate:
+    """If time runs out, return the best so far; raise ``OutOfTime`` if there is none."""
+    clock.stage = "integrating over the groups"
+    search, check, finished = _Search(panel, population, at, units, clock), None, False
+    try:
+        search.ascent.settle_sizes()
+        search.maximise(_ROUGHLY)
+        search.refine(_AGENT_TOLERANCE)
+        for k in range(_ROUNDS):
+            finished = search.maximise(_PRECISELY)
+            levels = search.ascent.point.agents.level
+            point, check = search.refine(_AGENT_TOLERANCE / _TIGHTENING**k if k else np.inf)
+            if check.settled and finished:
+                break
+            if not k:
+                search.refine(_AGENT_TOLERANCE / _TIGHTENING)
+    except OutOfTime:
+        point, check, finished = search.ascent.point, None, False
+        levels = point.agents.level
+    agents, counts = point.agents, np.array(search.ascent.marginal.ladder.counts)
+    sample = (
+        agents.sample if agents.sample.shape[2] else normal_sample(agents.mean, agents.covariance)
+    )
+    found = point.at, search.flat, point.value, levels, sample, agents.moments, units, search.moves
+    return Estimate(*found, finished, counts[levels].mean(), agents.unsolved.mean(), check)

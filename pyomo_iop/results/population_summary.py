@@ -1,0 +1,116 @@
+"""What is said of a fit with random unknowns: its diagnostics, and its summary."""
+
+from __future__ import annotations
+
+import html
+import textwrap
+
+import numpy as np
+import pandas as pd
+
+from pyomo_iop.algebra import Array
+from pyomo_iop.data import Observations
+from pyomo_iop.errors import listing
+from pyomo_iop.inference.diagnostics import NOT_IDENTIFIED, Diagnostics, edge_warnings
+from pyomo_iop.population.uncertainty import Uncertainty
+from pyomo_iop.results import summary
+
+_WIDTH, _UNKNOWNS, _COLUMNS = 100, 20, 6
+
+
+def mean_square(data: Observations, errors: Array) -> float:
+    """Return the risk of some errors; it is infinite if a row that counts has no prediction."""
+    used = data.weights > 0
+    squares = np.where(np.isnan(data.y), 0.0, np.where(np.isnan(errors), np.inf, errors**2))
+    return float(np.average(squares.sum(axis=1)[used], weights=data.weights[used]))
+
+
+def diagnose(data: Observations, residuals: pd.DataFrame, found: Uncertainty) -> Diagnostics:
+    def means(values: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return data.weights @ np.nan_to_num(values) / (data.weights @ ~np.isnan(values))
+
+    errors, deviations = residuals.to_numpy(), data.y - means(data.y)
+    squares, variances = means(errors**2), means(deviations**2)
+    with np.errstate(all="ignore"):
+        explained = np.where(variances > 0, 1 - squares / variances, np.nan)
+    figures = {"mean": means(errors), "rmse": np.sqrt(squares), "r_squared": explained}
+    own, constant = mean_square(data, errors), mean_square(data, deviations)
+    loose = found.names[found.lacking["not determined by the data"]].tolist()
+    flat = [f"some change of {listing(loose)} leaves the likelihood as it is"] * bool(loose)
+    return Diagnostics(
+        constant_risk=constant,
+        beats_constant=own < constant,
+        informative_share=np.nan,
+        flat_directions=flat,
+        undetermined=loose,
+        at_bound=found.at_bound,
+        active_share=pd.Series(dtype=float, name="active"),
+        residuals=pd.DataFrame(figures, residuals.columns),
+        warnings=[*(f"{NOT_IDENTIFIED} {text}." for text in flat), *edge_warnings(found.at_bound)],
+    )
+
+
+def _facts(report: summary.Report) -> dict[str, str]:
+    record, details = report.record, report.record.details
+    lines = summary.facts(report)
+    deviations = listing([f"{k} {value:.4g}" for k, value in details.get("deviation", {}).items()])
+    lines["Minimised"] = "minus the log-likelihood, with each group's draw integrated out"
+    lines["Noise"] += f"; its deviation is {deviations}" * bool(deviations)
+    lines["Data"] = lines["Data"].replace(" rows", f" rows of {details['groups']:,} groups", 1)
+    lines["Risk"] = (
+        f"{record.prediction_risk:.7g} to each agent's own predictions, {record.risk:.7g} at the "
+        f"centre, and {report.diagnostics.constant_risk:.7g} for a constant"
+    )
+    lines["Likelihood"] = (
+        f"its logarithm is {details['log_likelihood']:.7g}, from {details['nodes']:.3g} nodes a group"
+    )
+    return lines
+
+
+def _table(report: summary.Report, spread: pd.Series) -> pd.DataFrame:
+    theta, found, shapes = report.record.theta, report.diagnostics, report.record.details["random"]
+    errors = pd.Series(dtype=float) if report.errors is None else report.errors
+
+    def shown(values: list[float], form: str) -> list[str]:
+        return ["" if np.isnan(value) else format(value, form) for value in values]
+
+    def note(name: str) -> str:
+        loose = name in found.undetermined or f"spread[{name}]" in found.undetermined
+        remark = "not identified" if loose else found.at_bound.get(name)
+        return ", ".join(filter(None, [shapes.get(name, "shared"), remark]))
+
+    names = list(theta.index)
+    columns = [
+        shown(theta.tolist(), ".6g"),
+        shown([errors.get(name, np.nan) for name in names], ".3g"),
+        shown([spread.get(name, np.nan) for name in names], ".6g"),
+        shown([errors.get(f"spread[{name}]", np.nan) for name in names], ".3g"),
+        [note(name) for name in names],
+    ]
+    titles = ["centre", "std. error", "spread", "std. error", "note"]
+    return pd.DataFrame(np.transpose(columns), names, titles)
+
+
+def as_text(report: summary.Report, spread: pd.Series) -> str:
+    def wrapped(text: str, indent: int) -> str:
+        return textwrap.fill(text, _WIDTH, subsequent_indent=" " * indent, break_on_hyphens=False)
+
+    residuals = report.diagnostics.residuals
+    residuals = residuals.rename(columns={"mean": "mean residual", "r_squared": "R^2"})
+    blocks = [
+        "\n".join(wrapped(f"{label:<13}{text}", 13) for label, text in _facts(report).items()),
+        _table(report, spread).to_string(max_rows=_UNKNOWNS),
+        residuals.to_string(float_format="{:.4g}".format, na_rep="", max_rows=_COLUMNS),
+        "\n".join(wrapped(f"Warning: {text}", 2) for text in report.warnings),
+    ]
+    return "\n".join(line.rstrip() for line in "\n\n".join(filter(None, blocks)).splitlines())
+
+
+def as_html(report: summary.Report, spread: pd.Series) -> str:
+    pairs = [*_facts(report).items(), *(("Warning", text) for text in report.warnings)]
+    rows = "".join(
+        f'<tr><th>{label}</th><td style="text-align: left">{html.escape(text)}</td></tr>'
+        for label, text in pairs
+    )
+    return f"<div>{_table(report, spread).to_html()}<table>{rows}</table></div>"
