@@ -25,6 +25,7 @@ from pyomo_iop.forward.arguments import bind_data
 from pyomo_iop.forward.problem import ForwardProblem, model_of
 from pyomo_iop.results import plots
 from pyomo_iop.results.loading import load_fit
+from pyomo_iop.results.population_fit import PopulationFit
 from pyomo_iop.solvers.choose import available_solvers
 from pyomo_iop.workflows import comparison
 from pyomo_iop.workflows.building import build_model
@@ -95,22 +96,28 @@ def _table(table: pd.DataFrame, data: Observations, key: str, arguments: Namespa
 
 
 def fit(arguments: Namespace) -> Result:
-    if arguments.by is None and arguments.checkpoint:
-        raise OptionError("--checkpoint needs --by")
-    if arguments.by is not None and arguments.save:
-        raise OptionError("--save keeps a single fit; with --by, use --output")
+    separate = arguments.by is not None and not arguments.random
+    for flag in ("checkpoint", "errors"):
+        if getattr(arguments, flag) and not separate:
+            raise OptionError(f"--{flag} needs --by" + ", and no --random" * bool(arguments.random))
+    if separate and arguments.save:
+        raise OptionError("--save keeps a single fit; with --by, use --output, or add --random")
     problem, data, options = _start(arguments)
-    if arguments.by is not None:
-        options["checkpoint"] = arguments.checkpoint
+    if separate:
+        options.update(checkpoint=arguments.checkpoint, errors=arguments.errors)
         table = estimate_groups(problem, data, None, arguments.method, **options)
         return _table(table.rename_axis(arguments.by), data, "groups", arguments)
     found = estimate(problem, data, arguments.method, **options)
     report = found.to_dict()
-    table = pd.DataFrame({"estimate": found.theta, "standard_error": report["standard_errors"]})
+    if isinstance(found, PopulationFit):
+        table = found.agents.rename_axis(arguments.by)
+    else:
+        columns = {"estimate": found.theta, "standard_error": report["standard_errors"]}
+        table = pd.DataFrame(columns).rename_axis("unknown")
     writers = _writers(
         arguments,
         save=found.save,
-        output=partial(write_csv, table.rename_axis("unknown")),
+        output=partial(write_csv, table),
         plot=lambda path: found.plot(path=path),
     )
     return Result(found.summary(), report, writers)
@@ -119,11 +126,13 @@ def fit(arguments: Namespace) -> Result:
 def compare(arguments: Namespace) -> Result:
     problem, data, options = _start(arguments)
     data = usable_rows(model_of(problem), data, options)  # so that the output counts what is left
-    given = arguments.methods or comparison.default_methods(model_of(problem))
+    given = [method for text in arguments.methods or [] for method in text.split(",") if method]
     table = comparison.compare(
         problem,
         data,
-        [method for text in given for method in text.split(",") if method],
+        given if arguments.methods else comparison.DEFAULT_METHODS,
+        groups=data.labels,
+        split=arguments.split,
         test=arguments.test and loading.load_data(problem, arguments.test, arguments),
         holdout=arguments.holdout,
         true_theta=arguments.true_theta,
@@ -173,19 +182,24 @@ def predict(arguments: Namespace) -> Result:
     _check_targets(arguments)
     problem = loading.load_problem(arguments.model)
     found = load_fit(arguments.fit, problem)
-    inputs = loading.load_inputs(problem, arguments.data, arguments)
+    if arguments.by is not None and not isinstance(found, PopulationFit):
+        raise OptionError("--by needs a fit that was made with --random")
+    inputs, labels = loading.load_inputs(problem, arguments.data, arguments)
     u = inputs.to_numpy(float)
     filled = switched_off(model_of(problem), u) if arguments.row else u
     forms = ["{}"] if arguments.level is None else ["{}", "lower[{}]", "upper[{}]"]
     answers = [form.format(name) for form in forms for name in problem.observed_names]
     complete, x = ~np.isnan(filled).any(axis=1), np.full((len(u), len(answers)), np.nan)
     if complete.any():
-        parts = [found.predict(filled[complete])]
+        agents = {} if labels is None else {"groups": labels[complete]}
+        parts = [found.predict(filled[complete], **agents)]
         if arguments.level is not None:
-            parts += found.prediction_intervals(filled[complete], arguments.level)
+            parts += found.prediction_intervals(filled[complete], arguments.level, **agents)
         x[complete] = np.hstack(parts)
     names = [*problem.input_names, *answers]
     table = pd.DataFrame(np.hstack([u, x]), inputs.index, names)
+    if labels is not None and arguments.by not in (arguments.row or []):
+        table.insert(0, arguments.by, labels, allow_duplicates=True)
     text = (
         f"Wrote {len(table):,} rows to {arguments.output}; {np.isnan(x[:, 0]).sum():,} are empty."
     )

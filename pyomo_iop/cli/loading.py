@@ -16,11 +16,15 @@ from typing import Any
 import pandas as pd
 
 from pyomo_iop._names import component_of
+from pyomo_iop.algebra import Array
 from pyomo_iop.data import Observations, read_columns, read_observations
+from pyomo_iop.data.files.containers import MAX_BYTES
+from pyomo_iop.data.files.table_file import TableFile
+from pyomo_iop.data.long import LongTable
 from pyomo_iop.data.matching.binding import long_inputs
 from pyomo_iop.data.matching.options import options_of
 from pyomo_iop.data.matching.tables import inputs_by_name, read_by_name
-from pyomo_iop.data.names import LongName
+from pyomo_iop.data.names import LongName, Request
 from pyomo_iop.data.row_labels import Origin
 from pyomo_iop.errors import DataError, IOPError, ModelError, OptionError, listing, near_matches
 from pyomo_iop.forward.arguments import ColumnNames, bind_data
@@ -133,16 +137,33 @@ def load_data(problem: ForwardProblem, path: str, arguments: Namespace) -> Obser
     return bind_data(model, data, convexity=False, like=ColumnNames(inputs, decisions))
 
 
-def load_inputs(problem: ForwardProblem, path: str, arguments: Namespace) -> pd.DataFrame:
-    """Return every row of the table, under the problem's names."""
+def _agent_labels(path: str, columns: list[str], arguments: Namespace) -> Array:
+    """Read the column ``--by``, for the rows that ``read_columns`` gives of those columns."""
+    given = {"max_bytes": MAX_BYTES, **file_options(arguments)}
+    request = Request(columns, [], [], [arguments.by], arguments.row or [])
+    names = "sheet", "delimiter", "decimal", "encoding", "totals"
+    file = TableFile(path, *(given.get(name) for name in names), given["max_bytes"])  # type: ignore[call-arg]
+    with naming_flags(), file.within_memory():
+        texts = file.columns(request).texts
+        if request.row:
+            return LongTable(request, texts, lambda i: f"row {i}").labels(arguments.by)
+        return texts[arguments.by]
+
+
+def load_inputs(
+    problem: ForwardProblem, path: str, arguments: Namespace
+) -> tuple[pd.DataFrame, Array | None]:
+    """Return every row of the table, under the problem's names; and its agent, with ``--by``."""
     model, names, long = model_of(problem), problem.input_names, bool(arguments.row)
     if not names:
-        return pd.DataFrame(index=range(1))
+        labels = None if arguments.by is None else _agent_labels(path, [], arguments)
+        return pd.DataFrame(index=range(1 if labels is None else len(labels))), labels
     columns = column_names(names, arguments.input, "input", long)
     with naming_flags():
         read: Callable[..., pd.DataFrame] = partial(read_columns, path, **file_options(arguments))
         table = read(columns) if long or arguments.input else inputs_by_name(model, read, None)
-    u = table.to_numpy()
+    u, read_as = table.to_numpy(), columns if long else list(table.columns)
     if long:
         u = long_inputs(model, u, list(table.columns), columns, Origin())[0]
-    return pd.DataFrame(u, table.index, names)
+    labels = None if arguments.by is None else _agent_labels(path, read_as, arguments)
+    return pd.DataFrame(u, table.index, names), labels

@@ -34,7 +34,7 @@ BY_NAME = {
     "lasso": ("[UNKNOWN=]S", "adds S times the size of each unknown, or of that one"),
     "prior": ("UNKNOWN=MEAN,SD", "a Gaussian prior, or auto"),
 }
-_SINGLE = (*PLAIN, "loss", "infeasible")
+_SINGLE = (*PLAIN, "loss", "infeasible", "draws")
 
 
 def add_flags(parser: Any, solving: bool) -> None:
@@ -97,6 +97,15 @@ def _pairs(texts: list[str] | None, flag: str) -> dict[str, Any]:
     return values
 
 
+def _random(texts: list[str]) -> dict[str, str]:
+    """Read ``NAME`` or ``NAME=SHAPE``. An equals sign within brackets is part of the name."""
+    parts = (
+        text.rpartition("=") if "=" in text and not text.endswith("]") else (text, "", "normal")
+        for text in texts
+    )
+    return {name: shape for name, _, shape in parts}
+
+
 def read_options(arguments: Namespace) -> dict[str, Any]:
     """Return the keywords for ``estimate``, ``estimate_groups``, ``compare`` or ``build_model``."""
     given = vars(arguments)
@@ -104,6 +113,10 @@ def read_options(arguments: Namespace) -> dict[str, Any]:
     options.update({name: _by_name(given[name], name) for name in BY_NAME if given[name]})
     if given.get("solver_option"):
         options["solver_options"] = _pairs(arguments.solver_option, "solver-option")
+    if given.get("random"):
+        if arguments.by is None:
+            raise OptionError("--random needs --by, the column of the agents' labels")
+        options["random"] = _random(arguments.random)
     if given.get("verbose"):
         options["verbose"] = True
     others = _pairs(arguments.option, "option")

@@ -23,6 +23,12 @@ from pyomo_iop.workflows.comparison import DEFAULT_METHODS
 
 __all__ = ["main"]
 
+_BY = {
+    "fit": "fit each label of this column by itself or, with --random, all as a population",
+    "compare": "the column of the agents' labels",
+    "predict": "for a fit with --random: the column of the agents' labels; else all are new",
+}
+
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
@@ -51,7 +57,13 @@ def _command(commands: Any, name: str, purpose: str, **table: Any) -> Any:
     group.add_argument("--max-bytes", type=int, help="the limit on the table's unpacked size")
     if name in ("fit", "compare", "export"):
         options.add_flags(parser, solving=name != "export")
+    if name in ("fit", "compare", "predict"):
+        group = parser.add_argument_group("agents")
+        group.add_argument("--by", metavar="COLUMN", help=_BY[name])
     if name in ("fit", "compare"):
+        text = "an unknown that is drawn once for each label of --by; may be repeated"
+        group.add_argument("--random", action="append", metavar="NAME[=lognormal]", help=text)
+        group.add_argument("--draws", type=int, help="the least nodes for each group's integral")
         parser.add_argument("--plot", metavar="FILE", help="save a picture: .png, .svg or .pdf")
     parser.set_defaults(action=getattr(actions, name))
     return parser
@@ -65,7 +77,7 @@ def _parser() -> argparse.ArgumentParser:
     fit = _command(commands, "fit", "estimate the unknowns")
     fit.add_argument("--method", default="auto", help=", ".join(METHODS))
     fit.add_argument("--save", metavar="FILE", help="keep the fit as JSON, for predict")
-    fit.add_argument("--by", metavar="COLUMN", help="fit each label of this column by itself")
+    fit.add_argument("--errors", action="store_true", help="with --by: add standard errors")
     fit.add_argument("--checkpoint", metavar="FILE", help="with --by: resume from this file")
     fit.add_argument("-o", "--output", metavar="FILE", help="write the estimates as CSV")
 
@@ -74,6 +86,7 @@ def _parser() -> argparse.ArgumentParser:
     compare.add_argument("--methods", "--method", nargs="+", action="extend", help=text)
     compare.add_argument("--test", metavar="FILE", help="rows to measure the held-out risk on")
     compare.add_argument("--holdout", type=float, default=0.25, help="else, the share to hold out")
+    compare.add_argument("--split", metavar="rows|agents|later", help="what that share is of")
     compare.add_argument("--true-theta", type=float, nargs="+", help="adds each method's error")
     compare.add_argument("-o", "--output", metavar="FILE", help="write the table as CSV")
 

@@ -175,8 +175,8 @@ class Ascent:
                 self._matrix, age = self._fresh_matrix(True), 0
         return left
 
-    def distance(self, other: Point) -> float:
-        """Return how far the maximum moves with another point's gradient, in standard errors."""
-        sizes, matrix = self._scaled(other.at)
+    def distance(self, one: Point, other: Point) -> float:
+        """Return how far apart the maxima are that two gradients promise, in standard errors."""
+        sizes, matrix = self._scaled(one.at)
         errors = sizes * np.sqrt(np.diag(np.linalg.inv(matrix)))
-        return float(np.max(np.abs(self.step(other)[0] - self.step(self.point)[0]) / errors))
+        return float(np.max(np.abs(self.step(other)[0] - self.step(one)[0]) / errors))

@@ -59,8 +59,7 @@ def by_differences(marginal: Marginal, point: Point, units: Array) -> Curvature:
     differences: it is the curvature for known draws, less the posterior covariance of the slopes
     (Louis's identity).
     """
-    at, rows = point.at, marginal.panel.rows
-    smooth = rows.sloped and not marginal.population.walled
+    at, rows, smooth = point.at, marginal.panel.rows, marginal.smooth
     with np.errstate(divide="ignore"):
         errors = 1 / np.sqrt((point.agents.scores**2).sum(axis=0))
     sizes = np.minimum(errors, _LONGEST_STEP * typical_moves(marginal, at, units))

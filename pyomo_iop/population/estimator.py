@@ -19,11 +19,16 @@ from pyomo_iop.population.steps import first_moves, search_steps
 # Gains in the log-likelihood at which the first climb and the later ones end, and that is too much
 # to have left.
 _ROUGHLY, _PRECISELY, _UNFINISHED = 0.05, 1e-5, 0.2
-_AGENT_TOLERANCE = 0.01  # of an agent's log-likelihood; later rounds divide it
-_ROUNDS, _TIGHTENING = 4, 4.0
+_PRECISELY_AN_AGENT, _OVER_JUMPS = 1e-6, 2e-3  # what many agents or jumps let the slopes tell
+#: An agent gets more nodes if they change its log-likelihood by this, times the root of the number
+#: of agents, within the limits. The errors of many agents average out, or show in the sum.
+_AGENT_TOLERANCE, _AGENT_TOLERANCES = 1e-3, (0.01, 0.05)
+_AS_GOOD_AS_EXACT = 5e-4  # such an agent gets no more nodes, even if the sum has not settled
+_ROUNDS = 4
 #: With more nodes, a settled estimate moves by less than so many standard errors, and its
-#: log-likelihood by less than so much in all, or so much for each agent.
-_SETTLED_MOVE, _SETTLED_VALUE, _SETTLED_VALUE_AN_AGENT = 0.2, 0.5, 1e-3
+#: log-likelihood by less than so much: of the whole fit, or else of a single agent.
+_SETTLED_MOVE, _SETTLED_MOVE_AN_AGENT = 0.2, 5e-3
+_SETTLED_VALUE, _SETTLED_VALUE_AN_AGENT = 0.5, 1e-3
 _NO_LOSS = 0.002  # in the log-likelihood: a spread that gains less is zero
 _VANISHING = 1e-3  # of a scale, to stand for zero with the nodes as they are
 
@@ -103,6 +108,8 @@ class _Search:
     def maximise(self, tolerance: float) -> bool:
         """Return whether the maximum was reached."""
         while True:
+            noise = 0.0 if self.ascent.marginal.smooth else _OVER_JUMPS
+            tolerance = max(tolerance, noise, _PRECISELY_AN_AGENT * self._panel.agents)
             left = self.ascent.climb(tolerance)
             self.moves, ended = search_steps(self.ascent, self.moves)
             if len(self.moves):
@@ -110,16 +117,24 @@ class _Search:
             if not self._drop_a_spread():
                 return ended and left < _UNFINISHED
 
-    def refine(self, tolerance: float) -> tuple[Point, Check]:
-        """Give more nodes to the agents that need them; also return the finest integrals."""
-        ascent, before = self.ascent, self.ascent.point
-        after, finest = ascent.marginal.refined(before, tolerance)
+    def _compare(self, point: Point, finest: Point) -> Check:
+        agents = self._panel.agents
+        change, move = abs(finest.value - point.value), self.ascent.distance(point, finest)
+        settled = change <= max(_SETTLED_VALUE, _SETTLED_VALUE_AN_AGENT * agents)
+        settled &= move <= max(_SETTLED_MOVE, _SETTLED_MOVE_AN_AGENT * agents**0.5)
+        return Check(change, move, bool(settled))
+
+    def refine(self) -> tuple[Point, Check]:
+        """Give more nodes to the agents that need them; return the finest integrals too."""
+        marginal, before = self.ascent.marginal, self.ascent.point
+        tolerance = np.clip(_AGENT_TOLERANCE * self._panel.agents**0.5, *_AGENT_TOLERANCES)
+        after, finest = marginal.refined(before, tolerance)
         if not np.isfinite(after.value + finest.value):
             return before, Check(np.inf, np.inf, False)
-        change, move = abs(finest.value - before.value), ascent.distance(finest)
-        allowed = max(_SETTLED_VALUE, _SETTLED_VALUE_AN_AGENT * self._panel.agents)
-        ascent.point = after
-        return finest, Check(change, move, bool(change <= allowed and move <= _SETTLED_MOVE))
+        if not self._compare(after, finest).settled:
+            after = marginal.promoted(after, finest, _AS_GOOD_AS_EXACT)
+        self.ascent.point = after
+        return finest, self._compare(before, finest)
 
 
 def maximise(
@@ -131,15 +146,13 @@ def maximise(
     try:
         search.ascent.settle_sizes()
         search.maximise(_ROUGHLY)
-        search.refine(_AGENT_TOLERANCE)
-        for k in range(_ROUNDS):
+        search.refine()
+        for _ in range(_ROUNDS):
             finished = search.maximise(_PRECISELY)
             levels = search.ascent.point.agents.level
-            point, check = search.refine(_AGENT_TOLERANCE / _TIGHTENING**k if k else np.inf)
+            point, check = search.refine()
             if check.settled and finished:
                 break
-            if not k:
-                search.refine(_AGENT_TOLERANCE / _TIGHTENING)
     except OutOfTime:
         point, check, finished = search.ascent.point, None, False
         levels = point.agents.level

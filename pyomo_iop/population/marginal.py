@@ -79,13 +79,17 @@ def population_moments(population: Population, at: Parameters, seed: int) -> tup
     return centre, np.sqrt(weights @ (values - shift) ** 2)
 
 
+def _copy(found: Integrals) -> Integrals:
+    return Integrals(*(array.copy() for array in found))
+
+
 class Marginal:
     """The function that is maximised."""
 
     def __init__(self, panel: Panel, population: Population) -> None:
         self.panel, self.population = panel, population
-        smooth = panel.rows.sloped and not population.walled
-        self.ladder = Ladder(len(population.drawn), smooth, panel.seed, panel.least_nodes)
+        self.smooth = panel.rows.sloped and not population.walled
+        self.ladder = Ladder(len(population.drawn), self.smooth, panel.seed, panel.least_nodes)
         #: Flags for the shared unknowns in which the computed likelihood moves only by steps.
         self.stepped = ~population.varying & (not panel.rows.sloped or population.shared_in_walls)
 
@@ -170,29 +174,41 @@ class Marginal:
         centres = self._predicted(near, at) if isinstance(near, Point) else near
         return self._point(at, *self._integrate(at, np.arange(self.panel.agents), centres, False))
 
+    def _raise(self, kept: Integrals, agents: Array, finer: Integrals, tolerance: float) -> Array:
+        """Give ``kept`` the finer integrals of the agents that they change; return those agents.
+
+        Values alone may agree by chance, so the posterior means count too. The last level stays
+        for checking.
+        """
+        shifts = (finer.mean - kept.mean[agents]) ** 2 / np.einsum("aii->ai", finer.covariance)
+        shift = np.sqrt(shifts.sum(axis=1) / max(shifts.shape[1], 1))
+        with np.errstate(invalid="ignore"):
+            agrees = np.maximum(np.abs(finer.value - kept.value[agents]), shift / 2) <= tolerance
+        raised = ~agrees & (finer.level + 1 < len(self.ladder.counts))
+        for target, source in zip(kept[:-1], finer[:-1], strict=True):  # all but the sample
+            target[agents[raised]] = source[raised]
+        return agents[raised]
+
     def refined(self, point: Point, tolerance: float) -> tuple[Point, Point]:
         """Raise each agent's level until the next one agrees with it, or is the last.
 
         Returns the point at the new levels, and at the next ones.
         """
-        kept, open_ = Integrals(*(a.copy() for a in point.agents)), np.arange(self.panel.agents)
+        kept, left = _copy(point.agents), np.arange(self.panel.agents)
         finest: Integrals | None = None
-        while open_.size:
-            centres = Centres(kept.mean[open_], kept.covariance[open_], kept.level[open_] + 1)
-            finer = self._integrate(point.at, open_, centres, True)[0]
-            finest = finest or Integrals(*(array.copy() for array in finer))
+        while left.size:
+            centres = Centres(kept.mean[left], kept.covariance[left], kept.level[left] + 1)
+            finer = self._integrate(point.at, left, centres, True)[0]
+            finest = finest or _copy(finer)
             for target, source in zip(finest, finer, strict=True):
-                target[open_] = source
-            # Values alone may agree by chance, so the posterior means must agree too.
-            shifts = (finer.mean - kept.mean[open_]) ** 2 / np.einsum("aii->ai", finer.covariance)
-            shift = np.sqrt(shifts.sum(axis=1) / max(shifts.shape[1], 1))
-            with np.errstate(invalid="ignore"):
-                agrees = np.maximum(np.abs(finer.value - kept.value[open_]), shift / 2) <= tolerance
-            raised = ~agrees & (finer.level + 1 < len(self.ladder.counts))
-            open_ = open_[raised]
-            for target, source in zip(kept[:-1], finer[:-1], strict=True):  # all but the sample
-                target[open_] = source[raised]
+                target[left] = source
+            left = self._raise(kept, left, finer, tolerance)
         assert finest is not None
-        return self._point(point.at, kept, point.noise_scatter), self._point(
-            point.at, finest, point.noise_scatter
-        )
+        at, scatter = point.at, point.noise_scatter
+        return self._point(at, kept, scatter), self._point(at, finest, scatter)
+
+    def promoted(self, point: Point, finest: Point, tolerance: float) -> Point:
+        """Raise by one level each agent whose finest integral differs, with no new work."""
+        kept = _copy(point.agents)
+        self._raise(kept, np.arange(self.panel.agents), finest.agents, tolerance)
+        return self._point(point.at, kept, point.noise_scatter)

@@ -17,7 +17,7 @@ from scipy.stats import qmc
 
 from pyomo_iop.algebra import Array
 
-_HERMITE = {1: (5, 9, 15), 2: (3, 5, 9)}  # nodes on each axis, by dimension
+_HERMITE = {1: (5, 9, 15), 2: (3, 5, 7, 11)}  # nodes on each axis, by dimension
 _SOBOL_LEVELS = 7  # each has twice the nodes of the one before
 _COPIES = 61  # randomly shifted copies of a rule, so that the agents' errors average out
 _MOST_KEPT = 1_000_000  # floats in the copies of one rule

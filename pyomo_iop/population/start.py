@@ -25,6 +25,7 @@ from pyomo_iop.population.rows import VAST_NOISE, Gaussian, Logit, Rows
 _ABSORBED = 1e-4  # of the costs' deviation: a slope in the noise's scale that theta has taken up
 _PROBED_ROWS, _PROBES = 300, 10
 _FELT = 0.5  # the change in a row's log-likelihood that makes a move matter
+_ROUNDING = 1e-9  # ... and that is none
 
 
 class Pooled(NamedTuple):
@@ -94,12 +95,14 @@ def unit_moves(pooled: Pooled, data: Observations) -> Array:
         with np.errstate(invalid="ignore"):
             changes = np.abs(values[:, 1:] - values[:, :1]).reshape(data.n, 2, -1).mean(axis=1)
         changes = np.nan_to_num(changes, nan=0.0, posinf=10 * _FELT)
-        change = changes.sum(axis=0) / np.maximum((changes > 1e-9).sum(axis=0), 1)
+        # Rows that have no slope in an unknown do not count; but any row may be near a jump.
+        counted = (changes > _ROUNDING).sum(axis=0) if pooled.rows.sloped else data.n
+        change = changes.sum(axis=0) / np.maximum(counted, 1)
         # A longer move is of no use once the decisions have all reached their bounds.
         spent = (sizes[live] > found[live]) & (change < 1.2 * felt[live])
         useful = (change > 0) & ~spent
         found[live[useful]], felt[live[useful]] = sizes[live[useful]], change[useful]
-        factors = np.clip(_FELT / np.maximum(change, 1e-9), 1e-2, 1e2) ** 0.7
+        factors = np.clip(_FELT / np.maximum(change, _ROUNDING), 1e-2, 1e2) ** 0.7
         wanted = np.minimum(sizes[live] * factors, ranges[live] / 2)
         going = ~spent & (np.abs(np.log(wanted / sizes[live])) > 0.3)
         sizes[live] = wanted

@@ -56,17 +56,24 @@ def _evaluate(ascent: Ascent, move: Array) -> Point:
     return ascent.evaluate(np.where(limited, np.clip(move, lower, upper), move))
 
 
-def _best_value(ascent: Ascent, point: Point) -> float:
-    """Return the value that the other parameters are expected to reach from a point."""
-    return point.value + ascent.step(point)[1] if np.isfinite(point.value) else -np.inf
+def _response(ascent: Ascent, point: Point) -> tuple[Array, float]:
+    """Return how the other parameters would move from a point, and the value that they would reach.
+
+    Far from their best, the quadratic model is no guide, and they stay.
+    """
+    if np.isfinite(point.value):
+        move, gain = ascent.step(point)
+        if gain < _MOST_BEND:
+            return move, point.value + gain
+    return np.zeros(len(point.gradient)), point.value
 
 
 def stencil_at(ascent: Ascent, moves: Array) -> tuple[Stencil, Array]:
     """Also return the best values ``(2, moves)`` ahead and behind, less that of the centre."""
     centre, stepped = ascent.point, np.flatnonzero(ascent.marginal.stepped)
     ahead, behind = ([_evaluate(ascent, sign * move) for move in moves] for sign in (1, -1))
-    rises = np.array([[_best_value(ascent, point) for point in side] for side in (ahead, behind)])
-    rises -= _best_value(ascent, centre)
+    rises = np.array([[_response(ascent, point)[1] for point in side] for side in (ahead, behind)])
+    rises -= _response(ascent, centre)[1]
     taken = np.array(
         [one.at.centre - other.at.centre for one, other in zip(ahead, behind, strict=True)]
     )
@@ -105,8 +112,9 @@ def bends_of(ascent: Ascent, stencil: Stencil) -> Array:
 
 
 def _move_to(ascent: Ascent, point: Point, least_gain: float) -> bool:
+    """Take a point if, with the other parameters at their best, it gains that much."""
     before = ascent.point
-    if np.isfinite(point.value):
+    if _response(ascent, point)[1] > before.value - _MOST_BEND:
         ascent.point = point
         try:
             ascent.climb(_ROUGHLY)
@@ -122,9 +130,9 @@ def search_steps(ascent: Ascent, moves: Array) -> tuple[Array, bool]:
     for _ in range(_ROUNDS if len(moves) else 0):
         stencil, rises = stencil_at(ascent, moves)
         moves, bends = moves.copy(), -rises.sum(axis=0)
-        for k, ends in enumerate(zip(stencil.ahead, stencil.behind, strict=True)):
-            if np.isfinite(bends[k]) and bends[k] < 10 * _MOST_BEND:  # let the others follow
-                moves[k] += (ascent.step(ends[0])[0] - ascent.step(ends[1])[0]) / 2
+        for k, (ahead, behind) in enumerate(zip(stencil.ahead, stencil.behind, strict=True)):
+            if bends[k] < _MOST_BEND:  # let the others follow
+                moves[k] += (_response(ascent, ahead)[0] - _response(ascent, behind)[0]) / 2
         moved = False
         if stencil.regular.any():
             values, axes = np.linalg.eigh(bends_of(ascent, stencil))

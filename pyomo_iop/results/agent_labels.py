@@ -25,7 +25,7 @@ from pyomo_iop.problem.model import Model
 
 
 def look_up(given: pd.Series, labels: pd.Index) -> Array:
-    """Return each label's place, or ``NEW``. One that equals none may read like one, as 7 and "7"."""
+    """Return each label's place, or ``NEW``. Failing an equal one, 7 finds "7"."""
     codes, distinct = number_labels(given)
     distinct = pd.Index(distinct, tupleize_cols=False)
     places = {label: k for k, label in enumerate(labels)}

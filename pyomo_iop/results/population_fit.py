@@ -279,7 +279,7 @@ class PopulationFit(Fit):
         seed: Any = 0,
         n_jobs: int | None = None,
     ) -> pd.DataFrame:
-        """Return ``lower`` and ``upper`` for theta and the spreads, by a kind of error or bootstrap.
+        """Return ``lower`` and ``upper`` for theta and the spreads, from errors or a bootstrap.
 
         That of a spread is skewed, as a variance's is. A spread of zero has one too.
         """

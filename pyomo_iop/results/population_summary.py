@@ -63,7 +63,8 @@ def _facts(report: summary.Report) -> dict[str, str]:
         f"centre, and {report.diagnostics.constant_risk:.7g} for a constant"
     )
     lines["Likelihood"] = (
-        f"its logarithm is {details['log_likelihood']:.7g}, from {details['nodes']:.3g} nodes a group"
+        f"its logarithm is {details['log_likelihood']:.7g}; a group's integral takes "
+        f"{details['nodes']:.0f} nodes on average"
     )
     return lines
 

@@ -29,11 +29,23 @@ class Result(NamedTuple):
     risk: float
     status: str
     message: str
+    errors: list[float] | None = None
 
 
 def _digest(data: Observations, codes: Array) -> str:
     table = np.column_stack([codes, data.weights, data.u, np.nan_to_num(data.y, nan=np.inf)])
     return hashlib.sha256((table + 0.0).astype("<f8").tobytes()).hexdigest()
+
+
+def is_of(path: str | os.PathLike[str], data: Observations, codes: Array) -> bool:
+    """Whether there is a checkpoint of exactly these rows and groups."""
+    try:
+        header = (
+            parse_json(read_stored(path).partition(b"\n")[0]) if check_target(as_path(path)) else {}
+        )
+        return bool(header["data"] == _digest(data, codes))
+    except (KeyError, TypeError, ValueError):
+        return False
 
 
 class Checkpoint:
@@ -106,6 +118,9 @@ class Checkpoint:
             try:
                 row = Result(**parse_json(line))
                 theta = np.array(row.theta, dtype=float).reshape(self._model.space.size)
+                if row.errors is not None:
+                    errors = np.array(row.errors, dtype=float).reshape(len(theta))
+                    row = row._replace(errors=errors.tolist())
                 done[row.group] = row._replace(theta=theta.tolist(), risk=float(row.risk))
             except (TypeError, ValueError):  # cut short by an interruption; it is fitted again
                 continue
@@ -113,7 +128,8 @@ class Checkpoint:
 
     def add(self, results: list[Result]) -> None:
         # The line break comes first, so that a line that was cut short spoils no other.
-        text = "".join("\n" + json.dumps(plain(row._asdict())) for row in results)
+        lines = ({k: v for k, v in row._asdict().items() if v is not None} for row in results)
+        text = "".join("\n" + json.dumps(plain(line)) for line in lines)
         try:
             with self._path.open("a", encoding="utf-8") as file:
                 file.write(text)

@@ -13,7 +13,6 @@ from pyomo_iop.algebra import Array
 from pyomo_iop.data import Observations
 from pyomo_iop.errors import IOPError, NotApplicableError, NotInstalledError, OptionError
 from pyomo_iop.fitting.record import FOR_CHOICES, SURROGATES
-from pyomo_iop.fitting.unsolvable import usable_rows
 from pyomo_iop.forward.arguments import bind_data, theta_vector
 from pyomo_iop.forward.problem import ForwardProblem, model_of
 from pyomo_iop.methods.registry import (
@@ -26,9 +25,18 @@ from pyomo_iop.methods.registry import (
 )
 from pyomo_iop.objectives.objective import PREDICTION_RISK
 from pyomo_iop.objectives.options import OPTIONS
-from pyomo_iop.objectives.scores import Scores
+from pyomo_iop.population.distribution import read_random
 from pyomo_iop.problem.model import Model
-from pyomo_iop.workflows.estimation import run_method
+from pyomo_iop.results.population_fit import PopulationFit
+from pyomo_iop.workflows.holding_out import (
+    Labelled,
+    fit_rows,
+    held_out_values,
+    held_share,
+    labelled,
+    read_split,
+)
+from pyomo_iop.workflows.populations import FOR_POPULATIONS, OF_POPULATIONS, check_population
 
 DEFAULT_METHODS = ("auto", "semiparametric", "kka", "via")
 _OF_RESIDUALS = ("loss", "threshold", "scale")
@@ -64,7 +72,7 @@ def _entry(given: Any) -> tuple[str, _Entry]:
         )
     method, _, solver = pair[0].partition(":")
     options = {**({"solver": solver} if solver else {}), **pair[1]}
-    check_options(method, options)
+    check_options(method, [name for name in options if name not in OF_POPULATIONS])
     shown = ", ".join(f"{name}={value}" for name, value in pair[1].items())
     return pair[0] + (f" ({shown})" if shown else ""), _Entry(method, options)
 
@@ -72,7 +80,7 @@ def _entry(given: Any) -> tuple[str, _Entry]:
 def _taken_by(method: str) -> list[str]:
     refused = OPTIONS if method in SURROGATES else _OF_RESIDUALS if method in FOR_CHOICES else ()
     shared = [name for name in SHARED if name not in refused]
-    return [*shared, *keywords(METHODS[method])]
+    return [*shared, *keywords(METHODS[method]), *OF_POPULATIONS * (method in FOR_POPULATIONS)]
 
 
 def _entries(methods: Any, shared: Mapping[str, Any]) -> dict[str, _Entry]:
@@ -89,6 +97,8 @@ def _entries(methods: Any, shared: Mapping[str, Any]) -> dict[str, _Entry]:
     if not entries or len(entries) < len(pairs):
         raise OptionError(f"methods must list at least one method, and each once, got {methods!r}")
     takes = {label: _taken_by(entry.method) for label, entry in entries.items()}
+    if shared.get("random") is not None and not any("random" in names for names in takes.values()):
+        check_population(pairs[0][1].method, {})
     refuse_unknown(shared, [name for names in takes.values() for name in names], "this comparison")
     return {
         label: _Entry(method, {k: v for k, v in shared.items() if k in takes[label]} | options)
@@ -96,22 +106,22 @@ def _entries(methods: Any, shared: Mapping[str, Any]) -> dict[str, _Entry]:
     }
 
 
-def _split(data: Observations, share: float, seed: Any) -> tuple[Observations, Observations] | None:
-    usable = _checks.generator(seed).permutation(np.flatnonzero(data.weights > 0))
-    count = max(round(share * len(usable)), 1)
-    if len(usable) - count < _LEAST_TRAINING:
-        return None
-    return data.take(np.sort(usable[count:])), data.take(np.sort(usable[:count]))
+def _is_random(entry: _Entry) -> bool:
+    return entry.options.get("random") is not None
+
+
+def _split(rows: Labelled, split: str, share: float, seed: Any) -> tuple[Labelled, Labelled] | None:
+    training, held = held_share(rows, split, share, seed)
+    if not held.size:
+        raise OptionError("split='later' needs groups of two rows or more; use 'agents'")
+    return None if len(training) < _LEAST_TRAINING else (rows.take(training), rows.take(held))
 
 
 def _row(
-    model: Model,
-    entry: _Entry,
-    data: Observations,
-    split: tuple[Observations, Observations] | None,
+    model: Model, entry: _Entry, rows: Labelled, split: tuple[Labelled, Labelled] | None
 ) -> tuple[Array, dict[str, Any]]:
     try:
-        fit = run_method(model, data, *entry)
+        fit = fit_rows(model, rows, *entry)
     except IOPError as error:
         refused = isinstance(error, NotApplicableError | NotInstalledError)
         status = "not applicable" if refused else "failed"
@@ -120,13 +130,13 @@ def _row(
         name: getattr(fit, name)
         for name in ("risk", "prediction_risk", "status", "lower_bound", "time")
     }
+    if isinstance(fit, PopulationFit):
+        row.update({f"spread[{name}]": value for name, value in fit.spread.items()})
     notes = list(fit._record.notes)
     if split is not None:
         try:
-            trained = fit if split[0] is data else run_method(model, split[0], *entry)
-            row["held_out_risk"] = Scores(model, split[1], trained.theta.to_numpy()).value(
-                PREDICTION_RISK
-            )
+            trained = fit if split[0] is rows else fit_rows(model, split[0], *entry)
+            (row["held_out_risk"],) = held_out_values(trained, split[1], [PREDICTION_RISK])
         except IOPError as error:
             notes.append(f"No held-out risk: {error}")
     return fit.theta.to_numpy(), {**row, "message": " ".join(notes)}
@@ -140,6 +150,8 @@ def compare(
     test: Observations | None = None,
     holdout: float = 0.25,
     true_theta: Any = None,
+    groups: Any = None,
+    split: str | None = None,
     **options: Any,
 ) -> pd.DataFrame:
     """Fit the same data by several methods, one after another so that their times compare.
@@ -155,8 +167,15 @@ def compare(
         scored on them. Zero skips that.
     true_theta : optional
         Adds the column ``error``, the Euclidean distance to it.
+    groups : array-like or str, optional
+        A label for each row, or the name of their column, which ``test`` then has too. Else its
+        agents are its ``labels``, or new.
+    split : {"rows", "agents", "later"}, optional
+        What ``holdout`` takes: rows at random, whole groups, or the last rows of each group. With
+        groups the default is ``"agents"``.
     **options
-        Each goes to every method that takes it.
+        Each goes to every method that takes it. With ``random``, the default methods are
+        ``"pooled"`` and ``"auto"``, and the table ends with the columns ``spread[name]``.
 
     Returns
     -------
@@ -173,21 +192,36 @@ def compare(
     ['global', 'surrogate']
     """
     model = model_of(problem)
-    entries = _entries(default_methods(model) if methods is DEFAULT_METHODS else methods, options)
-    data = usable_rows(model, bind_data(model, data), options)
-    seed = make_job(model, data, options)[0].seed
+    if methods is DEFAULT_METHODS:
+        pooled = {"pooled": ("auto", dict.fromkeys(OF_POPULATIONS)), "auto": "auto"}
+        methods = default_methods(model) if options.get("random") is None else pooled
+    entries = _entries(methods, options)
+    for entry in filter(_is_random, entries.values()):
+        check_population(*entry)
+        read_random(entry.options["random"], model.unknowns)
+    if test is not None and split is not None:
+        raise OptionError("give test or split, not both")
+    data = bind_data(model, data)
+    split, groups = read_split(split, groups, data, any(map(_is_random, entries.values())))
+    given = labelled(model, data, groups, options)
+    seed = make_job(model, given.data, options)[0].seed
     truth = None if true_theta is None else theta_vector(model, true_theta, "true_theta")
+    parts: tuple[Labelled, Labelled] | None = None
     if test is not None:
-        test = usable_rows(model, bind_data(model, test, like=data), options)
-        split: tuple[Observations, Observations] | None = data, test
-    else:
-        split = None if holdout == 0 else _split(data, _checks.fraction("holdout", holdout), seed)
+        test = bind_data(model, test, like=given.data)
+        parts = (
+            given,
+            labelled(model, test, groups if isinstance(groups, str) else test.labels, options),
+        )
+    elif holdout != 0:
+        parts = _split(given, split, _checks.fraction("holdout", holdout), seed)
     model.warn()
     thetas, rows = zip(
-        *(_row(model, entry, data, split) for entry in entries.values()), strict=True
+        *(_row(model, entry, given, parts) for entry in entries.values()), strict=True
     )
     index = pd.Index(list(entries), name="method")
-    table = pd.DataFrame(rows, index, _COLUMNS).astype({"lower_bound": float})
+    columns = list(dict.fromkeys([*_COLUMNS, *(name for row in rows for name in row)]))
+    table = pd.DataFrame(rows, index, columns).astype({"lower_bound": float})
     if truth is None:
         del table["error"]
     else:

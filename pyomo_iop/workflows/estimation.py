@@ -33,7 +33,7 @@ from pyomo_iop.solvers.choose import find_solver
 from pyomo_iop.workflows.populations import run_population, without_population
 
 
-def _wrap(
+def wrap(
     general: Model, job: Job, method: str, options: Mapping[str, Any] | None, outcome: Outcome
 ) -> Fit:
     """``general`` holds for any inputs, and the job's model perhaps only for those of its data."""
@@ -88,7 +88,7 @@ def run_method(
         job.data = usable_rows(job.model, job.data, options)
         return estimator(job, **own)
 
-    return _wrap(model, job, method, options, _attend(job, run) if listen else run_job(job, run))
+    return wrap(model, job, method, options, _attend(job, run) if listen else run_job(job, run))
 
 
 def estimate(
@@ -196,4 +196,4 @@ def solve_model(
     job.pilot = formulation.pilot
     settings = make_settings(job, gap, solver_options)
     outcome = _attend(job, lambda job: solve_users_model(job, model, chosen, settings, start))
-    return _wrap(job.model, job, formulation.form, None, outcome)
+    return wrap(job.model, job, formulation.form, None, outcome)

@@ -14,7 +14,13 @@ from pyomo_iop.data import Observations
 from pyomo_iop.errors import OptionError
 from pyomo_iop.forward.problem import ForwardProblem
 from pyomo_iop.objectives.options import OPTIONS
+from pyomo_iop.results.population_fit import PopulationFit
 from pyomo_iop.workflows.estimation import estimate
+
+
+def _by_position(groups: Any) -> Any:
+    """scikit-learn pairs its arguments by position, whatever their indexes."""
+    return groups.tolist() if isinstance(groups, pd.Series) else groups
 
 
 class InverseRegressor(RegressorMixin, BaseEstimator):
@@ -42,6 +48,7 @@ class InverseRegressor(RegressorMixin, BaseEstimator):
         ridge: Any = None,
         lasso: Any = None,
         prior: Any = None,
+        random: Any = None,
         time_limit: float | None = None,
         seed: Any = 0,
         options: dict[str, Any] | None = None,
@@ -49,7 +56,7 @@ class InverseRegressor(RegressorMixin, BaseEstimator):
         self.problem, self.method, self.options = problem, method, options
         self.loss, self.threshold, self.scale = loss, threshold, scale
         self.ridge, self.lasso, self.prior = ridge, lasso, prior
-        self.time_limit, self.seed = time_limit, seed
+        self.random, self.time_limit, self.seed = random, time_limit, seed
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -62,13 +69,19 @@ class InverseRegressor(RegressorMixin, BaseEstimator):
         numbers = validate_data(self, X, reset=reset)
         return X if isinstance(X, pd.DataFrame) else numbers
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> InverseRegressor:
-        """Estimate the unknowns from the inputs ``X`` and the observed decisions ``y``."""
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None
+    ) -> InverseRegressor:
+        """Estimate the unknowns from the inputs ``X`` and the observed decisions ``y``.
+
+        With ``random``, ``groups`` has a label for each row.
+        """
         if y is None:
             raise OptionError("fit requires y to be passed, but the target y is None")
         if not isinstance(self.options, dict | None):
             raise OptionError(f"options must be a dict, got {self.options!r}")
-        own = {name: getattr(self, name) for name in (*OPTIONS, "time_limit")}
+        own = {name: getattr(self, name) for name in (*OPTIONS, "time_limit", "random")}
+        own["groups"] = _by_position(groups)
         options = {name: value for name, value in own.items() if value is not None}
         options = {"seed": self.seed, **options, **(self.options or {})}
         y = y if isinstance(y, pd.DataFrame | pd.Series) else np.asarray(y)
@@ -82,8 +95,14 @@ class InverseRegressor(RegressorMixin, BaseEstimator):
         self._flat = y.ndim == 1
         return self
 
-    def predict(self, X: Any) -> Array:
-        """Return the optimal decisions, laid out like the ``y`` that was fitted."""
+    def predict(self, X: Any, groups: Any = None) -> Array:
+        """Return the optimal decisions, laid out like the ``y`` that was fitted.
+
+        With ``random`` they are those of the agents ``groups``, or the population's mean.
+        """
         check_is_fitted(self, "fit_")
-        predicted = self.fit_.predict(self._checked(X, reset=False))[:, self._columns]
+        if groups is not None and not isinstance(self.fit_, PopulationFit):
+            raise OptionError("groups needs a regressor with random unknowns")
+        agents = {} if groups is None else {"groups": _by_position(groups)}
+        predicted = self.fit_.predict(self._checked(X, reset=False), **agents)[:, self._columns]
         return predicted[:, 0] if self._flat and predicted.shape[1] == 1 else predicted

@@ -15,15 +15,22 @@ from pyomo_iop.algebra import Array
 from pyomo_iop.data import Observations
 from pyomo_iop.errors import DataError, OptionError, SolverError
 from pyomo_iop.fitting.minimum import calibrate
-from pyomo_iop.fitting.unsolvable import usable_rows
 from pyomo_iop.forward.arguments import bind_data, label_codes
 from pyomo_iop.forward.problem import ForwardProblem, model_of
 from pyomo_iop.methods.registry import check_options, make_job
 from pyomo_iop.objectives.objective import PREDICTION_RISK, Objective
-from pyomo_iop.objectives.scores import Scores
 from pyomo_iop.problem.model import Model
 from pyomo_iop.results.fit import Fit
-from pyomo_iop.workflows.estimation import run_method
+from pyomo_iop.workflows.holding_out import (
+    Labelled,
+    fit_rows,
+    held_folds,
+    held_out_losses,
+    held_out_values,
+    labelled,
+    read_split,
+)
+from pyomo_iop.workflows.populations import OF_POPULATIONS, check_population
 
 _SINGLE = ("start", "big_m")  # options of which one value may itself be a sequence
 
@@ -46,18 +53,15 @@ class BootstrapTest(NamedTuple):
 
 def _fold_risk(
     model: Model,
-    data: Observations,
-    held: Array,
+    rows: Labelled,
+    fold: tuple[Array, Array],
     method: str,
     options: dict[str, Any],
     judges: list[Objective],
 ) -> list[float]:
-    rest = np.ones(data.n, dtype=bool)
-    rest[held] = False
     try:
-        theta = run_method(model, data.take(rest), method, options).theta.to_numpy()
-        scores = Scores(model, data.take(held), theta)
-        return [scores.value(judge) for judge in judges]
+        fit = fit_rows(model, rows.take(fold[0]), method, options)
+        return held_out_values(fit, rows.take(fold[1]), judges)
     except SolverError:
         return [np.inf] * len(judges)
 
@@ -72,6 +76,8 @@ def _grid(options: dict[str, Any]) -> dict[str, list[Any]]:
                 raise OptionError(f"{name} must list at least one value")
     if all(isinstance(value, numbers.Real) for value in grid.get("scale", [None])):
         del grid["scale"]  # a number for each column
+    if not any(isinstance(one, list | tuple | dict | None) for one in grid.get("random", [None])):
+        del grid["random"]  # the names of one choice
     return grid
 
 
@@ -91,9 +97,11 @@ def _judges(model: Model, data: Observations, options: dict[str, Any]) -> list[O
 def cross_validate(
     problem: ForwardProblem,
     data: Observations,
-    method: str = "enumeration",
+    method: str | None = None,
     *,
     folds: int = 5,
+    groups: Any = None,
+    split: str | None = None,
     seed: Any = 0,
     n_jobs: int | None = None,
     progress: bool | None = None,
@@ -106,6 +114,11 @@ def cross_validate(
     settings share a robust ``loss`` or a ``scale``, that scores the predictions instead, in the
     column ``held_out_loss``. A plain list of numbers for ``scale`` is one value.
 
+    The method is by default ``"enumeration"`` or, with ``random``, ``"auto"``. A list of names for
+    ``random`` is one value, and ``[None, ["a"], ["a", "b"]]`` is three. ``split`` says what a fold
+    holds: ``"rows"`` at random; whole ``"agents"``, which is the default with ``groups``; or
+    ``"later"`` rows of each group, which are predicted from those before.
+
     Examples
     --------
     >>> from pyomo_iop import synthetic
@@ -114,24 +127,27 @@ def cross_validate(
     {'delta': 0.05}
     """
     model = model_of(problem)
-    check_options(method, options)
-    data = usable_rows(model, bind_data(model, data), options)
-    usable = _checks.generator(seed).permutation(np.flatnonzero(data.weights > 0))
-    if _checks.count("folds", folds, 2) > len(usable):
-        raise OptionError(f"folds must be at most the {len(usable)} rows, got {folds}")
+    method = method if method is not None else "auto" if "random" in options else "enumeration"
     grid = _grid(options)
-    judges = _judges(model, data, {k: v for k, v in options.items() if k not in grid})
     settings = [dict(zip(grid, one, strict=True)) for one in itertools.product(*grid.values())]
-    parts = np.array_split(usable, int(folds))
+    random = [one for one in ({**options, **s} for s in settings) if one.get("random") is not None]
+    for one in random:
+        check_population(method, one)
+    check_options(method, [name for name in options if name not in OF_POPULATIONS])
+    data = bind_data(model, data)
+    split, groups = read_split(split, groups, data, bool(random))
+    rows = labelled(model, data, groups, options)
+    data, parts = rows.data, held_folds(rows, split, folds, seed)
+    judges = _judges(model, data, {k: v for k, v in options.items() if k not in grid})
     tasks = [
-        (model, data, held, method, {**options, **setting, "seed": seed}, judges)
+        (model, rows, fold, method, {**options, **setting, "seed": seed}, judges)
         for setting in settings
-        for held in parts
+        for fold in parts
     ]
     risks = np.reshape(
         list(run_tasks(_fold_risk, tasks, n_jobs, progress, "folds")), (-1, len(parts), len(judges))
     )
-    means = np.average(risks, axis=1, weights=[data.weights[held].sum() for held in parts])
+    means = np.average(risks, axis=1, weights=[data.weights[held].sum() for _, held in parts])
     if np.isinf(means).all():
         raise SolverError("no setting gave an estimate with a finite held-out risk on every fold")
     with np.errstate(invalid="ignore"):
@@ -142,12 +158,12 @@ def cross_validate(
     return CrossValidation({**options, **settings[int(np.argmin(means[:, -1]))]}, table)
 
 
-def _losses(fit: Any, test: Any, role: str) -> tuple[Observations, Array]:
+def _losses(fit: Any, test: Any, groups: Any, role: str) -> tuple[Observations, Array]:
     """Return the test data as that fit reads it, and each row's loss."""
     if not isinstance(fit, Fit):
         raise OptionError(f"{role} must be a Fit, got {type(fit).__name__}")
     test = bind_data(fit._model, test, like=fit._labels)
-    losses = Scores(fit._model, test, fit._theta).losses(PREDICTION_RISK)
+    losses = held_out_losses(fit, labelled(fit._model, test, groups, {}))
     if np.isinf(losses[test.weights > 0]).any():
         row = test.rows[np.argmax(np.isinf(losses) & (test.weights > 0))]
         raise SolverError(f"at the {role} fit's theta, row {row} of test has no solution")
@@ -162,11 +178,13 @@ def bootstrap_test(
     resamples: int = 10_000,
     level: float = 0.95,
     clusters: Any = None,
+    groups: Any = None,
     seed: Any = 0,
 ) -> BootstrapTest:
     """Test whether two fits predict equally well, by resampling their paired held-out losses.
 
     Neither fit should have seen ``test``. With ``clusters``, whole clusters are resampled.
+    ``groups`` tells a fit with random unknowns whose each row is; by default all are new agents'.
 
     Examples
     --------
@@ -178,8 +196,8 @@ def bootstrap_test(
     """
     resamples, level = _checks.count("resamples", resamples, 2), _checks.fraction("level", level)
     given = test
-    test, first_losses = _losses(first, given, "first")
-    other, second_losses = _losses(second, given, "second")
+    test, first_losses = _losses(first, given, groups, "first")
+    other, second_losses = _losses(second, given, groups, "second")
     if not np.array_equal(test.rows, other.rows):
         raise DataError("the two fits use different rows of test: drop those with empty cells")
     gaps = first_losses - second_losses
