@@ -16,10 +16,9 @@ from pyomo_iop.population.integral import Centres, normal_sample
 from pyomo_iop.population.marginal import Marginal, Panel, Point
 from pyomo_iop.population.steps import first_moves, search_steps
 
-# Gains in the log-likelihood at which the first climb and the later ones end, and that is too much
-# to have left.
-_ROUGHLY, _PRECISELY, _UNFINISHED = 0.05, 1e-5, 0.2
-_PRECISELY_AN_AGENT, _OVER_JUMPS = 1e-6, 2e-3  # what many agents or jumps let the slopes tell
+# Gains in the log-likelihood: those at which a climb may end, and one that is too much to leave.
+_ROUGHLY, _PRECISELY, _OVER_JUMPS, _UNFINISHED = 0.05, 1e-8, 2e-3, 0.2
+_ERROR_SHARE = 0.1  # of the squared move that more nodes cause: a gain that is not worth seeking
 #: An agent gets more nodes if they change its log-likelihood by this, times the root of the number
 #: of agents, within the limits. The errors of many agents average out, or show in the sum.
 _AGENT_TOLERANCE, _AGENT_TOLERANCES = 1e-3, (0.01, 0.05)
@@ -74,7 +73,7 @@ class _Search:
         self, panel: Panel, population: Population, at: Parameters, units: Array, clock: Clock
     ) -> None:
         self._panel, self._population, self._units, self._clock = panel, population, units, clock
-        self.flat = np.zeros(len(at.scale), dtype=bool)
+        self.flat, self._tolerance = np.zeros(len(at.scale), dtype=bool), _ROUGHLY
         self._begin(at, self.flat, None)
 
     def _begin(self, at: Parameters, flat: Array, centres: Centres | None) -> None:
@@ -105,11 +104,10 @@ class _Search:
                 return True
         return False
 
-    def maximise(self, tolerance: float) -> bool:
-        """Return whether the maximum was reached."""
+    def maximise(self) -> bool:
+        """Climb as precisely as the integrals deserve. Return whether the maximum was reached."""
         while True:
-            noise = 0.0 if self.ascent.marginal.smooth else _OVER_JUMPS
-            tolerance = max(tolerance, noise, _PRECISELY_AN_AGENT * self._panel.agents)
+            tolerance = max(self._tolerance, 0.0 if self.ascent.marginal.smooth else _OVER_JUMPS)
             left = self.ascent.climb(tolerance)
             self.moves, ended = search_steps(self.ascent, self.moves)
             if len(self.moves):
@@ -124,17 +122,24 @@ class _Search:
         settled &= move <= max(_SETTLED_MOVE, _SETTLED_MOVE_AN_AGENT * agents**0.5)
         return Check(change, move, bool(settled))
 
-    def refine(self) -> tuple[Point, Check]:
-        """Give more nodes to the agents that need them; return the finest integrals too."""
+    def refine(self, may_end: bool) -> tuple[Point, Check]:
+        """Check with more nodes, and return those integrals. Unless that ends the search, give
+        more nodes to the agents that need them."""
         marginal, before = self.ascent.marginal, self.ascent.point
         tolerance = np.clip(_AGENT_TOLERANCE * self._panel.agents**0.5, *_AGENT_TOLERANCES)
         after, finest = marginal.refined(before, tolerance)
         if not np.isfinite(after.value + finest.value):
             return before, Check(np.inf, np.inf, False)
-        if not self._compare(after, finest).settled:
+        if (verdict := self._compare(before, finest)).settled and may_end:
+            return finest, verdict
+        if np.isfinite((anchored := marginal.anchor(after, finest)).value):
+            after = anchored
+        check = self._compare(after, finest)
+        self._tolerance = float(np.clip(_ERROR_SHARE * check.move**2, _PRECISELY, _ROUGHLY))
+        if not check.settled:
             after = marginal.promoted(after, finest, _AS_GOOD_AS_EXACT)
         self.ascent.point = after
-        return finest, self._compare(before, finest)
+        return finest, verdict
 
 
 def maximise(
@@ -145,12 +150,12 @@ def maximise(
     search, check, finished = _Search(panel, population, at, units, clock), None, False
     try:
         search.ascent.settle_sizes()
-        search.maximise(_ROUGHLY)
-        search.refine()
+        search.maximise()
+        search.refine(False)
         for _ in range(_ROUNDS):
-            finished = search.maximise(_PRECISELY)
+            finished = search.maximise()
             levels = search.ascent.point.agents.level
-            point, check = search.refine()
+            point, check = search.refine(finished)
             if check.settled and finished:
                 break
     except OutOfTime:

@@ -1,7 +1,9 @@
 """Integrate the likelihood of some agents over their draws, with nodes centred on each agent.
 
 The nodes are ``z = mean + root @ x``, for a rule's x and the agent's posterior mean and covariance
-as far as they are known. If the posterior turns out to lie elsewhere, the nodes move there.
+as far as they are known. If the posterior turns out to lie elsewhere, the nodes move there. But
+scattered nodes that follow their own estimate of it chase their own errors, which biases the
+integral. So near the maximum they are *anchored*, at what another rule has found.
 
 The slope of an agent's log-likelihood in a location or scale is a posterior mean, in two ways: of
 the slope of the draw's log-density, or of the rows' slopes at a fixed z. The first needs no slopes
@@ -39,11 +41,13 @@ class Centres(NamedTuple):
 
 
 class Integrals(NamedTuple):
-    """What is found for each agent. The first three fields are its ``Centres``."""
+    """What is found for each agent. The first three fields are the ``Centres`` to use next."""
 
-    mean: Array
-    covariance: Array
+    next_mean: Array
+    next_covariance: Array
     level: Array
+    mean: Array  # of z, in the posterior
+    covariance: Array
     value: Array
     scores: Array  # the slopes of the value in the parameters
     pull: Array  # (drawn, unknowns): how a shared unknown changes the likelihood's slope in z
@@ -53,13 +57,14 @@ class Integrals(NamedTuple):
 
     @property
     def centres(self) -> Centres:
-        return Centres(self.mean, self.covariance, self.level)
+        return Centres(self.next_mean, self.next_covariance, self.level)
 
 
 class Integrand(NamedTuple):
     rows: Rows
     population: Population
     ladder: Ladder
+    anchored: bool
 
 
 def sample_size(dimensions: int) -> int:
@@ -216,12 +221,11 @@ class _Nodes:
         centre[:, population.drawn] = location / population.rates(self._at.centre[:, None])[:, 0]
         return np.hstack([centre, scale, self.mean(self.terms.noise_slopes)])
 
-    def integrals(self, centres: Centres, sampled: bool) -> Integrals:
+    def integrals(self, centres: Centres, anchored: bool, sampled: bool) -> Integrals:
         population, (mean, covariance, _) = self._population, centres
         pull = np.linalg.solve(covariance, self._covariance(self._z, self.terms.slopes))
-        values = self._draws.theta[:, population.random].swapaxes(1, 2)
-        values = population.logged(values, population.random).swapaxes(1, 2)
-        values = np.where(self.weights[:, None] > 0, values, 0.0)
+        values, logs = self._draws.theta[:, population.random], population.logs[population.random]
+        values[:, logs] = np.log(np.maximum(values[:, logs], np.finfo(float).tiny))
         means = self.mean(values)
         moments = np.stack([means, self.mean((values - means[:, :, None]) ** 2)], axis=1)
         sample = np.empty((*mean.shape, 0))
@@ -234,7 +238,10 @@ class _Nodes:
         elif sampled:  # so few nodes have sufficed only if the posterior is close to normal
             sample = normal_sample(mean, covariance)
         scores = self._scores(covariance)
-        return Integrals(*centres, self._value, scores, pull, moments, self._unsolved, sample)
+        following = self._centres if anchored and self._rule.scattered else centres
+        return Integrals(
+            *following, mean, covariance, self._value, scores, pull, moments, self._unsolved, sample
+        )
 
     def noise_scatter(self, which: Array) -> Array:
         """Return the posterior covariance of the slopes in the noise, summed over some agents."""
@@ -279,7 +286,12 @@ def integrate(
                 again = nodes.misplaced & (nodes.unresolved | (fine_moves < _FINE_MOVES))
                 again &= moves < (_MOVES if len(at.scale) else 0)
                 if not again.all():
-                    parts.append([array[~again] for array in nodes.integrals(moved, sampled)])
+                    parts.append(
+                        [
+                            array[~again]
+                            for array in nodes.integrals(moved, integrand.anchored, sampled)
+                        ]
+                    )
                     places.append(some[~again])
                     scatter += nodes.noise_scatter(~again)
                 if not again.any():

@@ -90,6 +90,8 @@ class Marginal:
         self.panel, self.population = panel, population
         self.smooth = panel.rows.sloped and not population.walled
         self.ladder = Ladder(len(population.drawn), self.smooth, panel.seed, panel.least_nodes)
+        #: Whether scattered nodes stay where they are put, while they cover the posterior.
+        self.anchored = False
         #: Flags for the shared unknowns in which the computed likelihood moves only by steps.
         self.stepped = ~population.varying & (not panel.rows.sloped or population.shared_in_walls)
 
@@ -128,7 +130,10 @@ class Marginal:
     def _integrate(
         self, at: Parameters, agents: Array, centres: Centres, sampled: bool
     ) -> tuple[Integrals, Array]:
-        panel, integrand = self.panel, Integrand(self.panel.rows, self.population, self.ladder)
+        panel, integrand = (
+            self.panel,
+            Integrand(self.panel.rows, self.population, self.ladder, self.anchored),
+        )
         rows = np.flatnonzero(np.isin(panel.owners, agents))
         owners = np.searchsorted(agents, panel.owners[rows])
         starts = np.searchsorted(owners, np.arange(len(agents) + 1))
@@ -196,6 +201,7 @@ class Marginal:
         """
         kept, left = _copy(point.agents), np.arange(self.panel.agents)
         finest: Integrals | None = None
+        self.anchored = True
         while left.size:
             centres = Centres(kept.mean[left], kept.covariance[left], kept.level[left] + 1)
             finer = self._integrate(point.at, left, centres, True)[0]
@@ -206,6 +212,13 @@ class Marginal:
         assert finest is not None
         at, scatter = point.at, point.noise_scatter
         return self._point(at, kept, scatter), self._point(at, finest, scatter)
+
+    def anchor(self, point: Point, finest: Point) -> Point:
+        """Evaluate again with the nodes at the finest posteriors, if some nodes are scattered."""
+        levels = point.agents.level
+        if not self.ladder[levels.max()].scattered:
+            return point
+        return self(point.at, Centres(finest.agents.mean, finest.agents.covariance, levels))
 
     def promoted(self, point: Point, finest: Point, tolerance: float) -> Point:
         """Raise by one level each agent whose finest integral differs, with no new work."""

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from pyomo_iop._clock import check_time
 from pyomo_iop.algebra import Array
@@ -65,9 +66,13 @@ class Rows(ABC):
             for rows, terms in self._pieces(data, owners, theta, at, slopes and self.sloped):
                 check_time()
                 some, starts = np.unique(owners[rows], return_index=True)
+                adding = csr_array(
+                    (np.ones(len(rows)), np.arange(len(rows)), np.append(starts, len(rows)))
+                )
                 for total, part in zip(sums, terms, strict=True):
                     if part.size:
-                        total[some] += np.add.reduceat(part, starts)
+                        added = adding @ part.reshape(len(rows), -1)
+                        total[some] += added.reshape(-1, *part.shape[1:])
         lost = ~np.isfinite(sums.value + sums.slopes.sum(axis=1))
         if lost.any():
             sums.value[lost] = -np.inf

@@ -62,6 +62,7 @@ class Uncertainty:
     def __init__(self, fitted: Fitted, marginal: Marginal, separated: list[str]) -> None:
         self._fitted, self._panel, estimate = fitted, marginal.panel, fitted.estimate
         at, population = estimate.at, marginal.population
+        marginal.anchored = True
         point = marginal(at, estimate.centres)
         ascent = Ascent(marginal, point, estimate.units, Clock())
         moves, matrix = by_differences(marginal, point, estimate.units)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -25,16 +26,29 @@ from pyomo_iop.problem.model import Model
 
 
 def look_up(given: pd.Series, labels: pd.Index) -> Array:
-    """Return each label's place, or ``NEW``. Failing an equal one, 7 finds "7"."""
+    """Return each label's place, or ``NEW``. Failing an equal one, 7 and "7.0" find each other."""
     codes, distinct = number_labels(given)
     distinct = pd.Index(distinct, tupleize_cols=False)
-    places = {label: k for k, label in enumerate(labels)}
-    by_text = {text: k for k, text in enumerate(_texts(labels))}
-    found = [
-        places.get(label, by_text.get(text, NEW))
-        for label, text in zip(distinct, _texts(distinct), strict=True)
-    ]
-    return np.array([*found, NEW])[codes]
+    places, texts = {label: k for k, label in enumerate(labels)}, _texts(labels)
+    by_text = {text: k for k, text in enumerate(texts)}
+    by_number = {_number(text): k for k, text in enumerate(texts)}
+
+    def place(label: Any, text: str) -> int:
+        if label in places or text in by_text:
+            return places[label] if label in places else by_text[text]
+        number = _number(text)
+        if number is None:
+            return NEW
+        return (places if isinstance(label, str) else by_number).get(number, NEW)
+
+    return np.array([*map(place, distinct, _texts(distinct)), NEW])[codes]
+
+
+def _number(text: str) -> float | None:
+    for kind in (int, float):
+        with suppress(ValueError):
+            return kind(text)
+    return None
 
 
 def _texts(labels: pd.Index) -> list[str]:

@@ -15,13 +15,14 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 from scipy.special import logsumexp, ndtri
-from scipy.stats import qmc, truncnorm
+from scipy.stats import norm, qmc, truncnorm
 
 import pyomo_iop as iop
 from bench.measure import Rows, figure, installed, isolated, seconds
 from pyomo_iop import synthetic
 
 _DRAWS, _REFERENCE_DRAWS = 500, 4096
+_WIDENING = 1.3  # of the reference's draws, so that they reach the people with rare tastes
 
 
 class Choices(NamedTuple):
@@ -30,6 +31,7 @@ class Choices(NamedTuple):
     chosen: np.ndarray
     people: np.ndarray
     random: list[int]
+    optimiser: str = "BFGS"  # xlogit's default, which stops far short on Swissmetro
 
 
 def _cpu(function: Callable[[], Any]) -> tuple[float, Any]:
@@ -46,7 +48,12 @@ def swissmetro(path: Path) -> Choices:
     )
     constants = np.broadcast_to(np.eye(3)[:, [0, 2]], (len(table), 3, 2))
     return Choices(
-        np.dstack([constants, times, costs]), offered, chosen, table["id"].to_numpy(), [2]
+        np.dstack([constants, times, costs]),
+        offered,
+        chosen,
+        table["id"].to_numpy(),
+        [2],
+        "L-BFGS-B",
     )
 
 
@@ -92,22 +99,23 @@ def _xlogit(case: Choices) -> tuple[np.ndarray, np.ndarray, float]:
         avail=case.offered.ravel(),
         panels=case.people.repeat(options),
         n_draws=_DRAWS,
+        optim_method=case.optimiser,
         verbose=0,
     )
     return model.coeff_[:tastes], np.abs(model.coeff_[tastes:]), model.loglikelihood
 
 
 def _reference(case: Choices, centre: np.ndarray, spread: np.ndarray) -> float:
-    """The log-likelihood from many plain draws, scrambled afresh for each person."""
+    """The log-likelihood from many wide draws, scrambled afresh for each person."""
     total = 0.0
     for seed, person in enumerate(np.unique(case.people)):
         rows, tastes = case.people == person, np.tile(centre, (_REFERENCE_DRAWS, 1))
-        tastes[:, case.random] += spread * ndtri(
-            qmc.Sobol(len(spread), seed=seed).random(len(tastes))
-        )
+        z = _WIDENING * ndtri(qmc.Sobol(len(spread), seed=seed).random(len(tastes)))
+        log_weights = (norm.logpdf(z) - norm.logpdf(z, scale=_WIDENING)).sum(axis=1)
+        tastes[:, case.random] += spread * z
         odds = np.exp(case.traits[rows] @ tastes.T) * case.offered[rows, :, None]
         chances = (odds * case.chosen[rows, :, None]).sum(axis=1) / odds.sum(axis=1)
-        total += logsumexp(np.log(chances).sum(axis=0)) - np.log(len(tastes))
+        total += logsumexp(np.log(chances).sum(axis=0) + log_weights) - np.log(len(tastes))
     return total
 
 

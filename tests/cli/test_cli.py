@@ -282,3 +282,24 @@ def test_expressions_prices_and_a_row_with_no_solution(run, tmp_path, layout):
     (tmp_path / "new.csv").write_text("demand[east],demand[west]\n4,5\n")
     predicted = run("predict", "market.py", "new.csv", "--fit", "fit.json", "--json")
     assert predicted["dual(balance[east])"] + predicted["heat[west]"] == pytest.approx([12, 50])
+
+
+def test_random_unknowns(run, tmp_path):
+    """With x = (theta + u) / 2 and groups of one size, the centre is twice the mean of x - u / 2."""
+    rng, who = np.random.default_rng(0), np.arange(8).repeat(3)
+    table = pd.DataFrame({"who": [f"00{k}" for k in who], "u": rng.uniform(0, 1, 24)})
+    table["x"] = (rng.normal(9, 1, 8)[who] + table.u) / 2 + rng.normal(0, 0.1, 24)
+    table.to_csv(tmp_path / "people.csv", index=False)
+    files = ["model.py", "people.csv", "--by", "who"]
+    found = run("fit", *files, "--random", "theta", "--save", "fit.json", "-o", "out.csv", "--json")
+    assert found["theta"]["theta"] == pytest.approx((2 * table.x - table.u).mean(), abs=1e-2)
+    own = pd.read_csv(tmp_path / "out.csv")["theta"].to_numpy()
+    predicted = run("predict", *files, "--fit", "fit.json", "--level", "0.9", "--json")
+    assert predicted["who"] == table.who.tolist()
+    assert predicted["x"] == pytest.approx(((own[who] + table.u) / 2).tolist())
+    compared = run("compare", *files, "--random", "theta=lognormal", "--split", "later", "--json")
+    risks = {name: row["held_out_risk"] for name, row in compared["methods"].items()}
+    assert risks["auto"] < risks["pooled"]
+    assert "std_error[theta]" in run("fit", *files, "--errors", "--method", "least_squares")
+    assert "needs --by" in run("fit", *files[:2], "--random", "theta", code=2)
+    assert "no --random" in run("fit", *files, "--random", "theta", "--errors", code=2)

@@ -1,8 +1,11 @@
+import json
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from agents import buyer, long_trips, purchases, read_trips, traveller
 from models import ROOT, problem
 
 import pyomo_iop as iop
@@ -139,3 +142,33 @@ def test_an_lp_whose_checkpoint_minimised_the_risk_is_finished_so(tmp_path):
     path.write_text("\n".join(path.read_text().splitlines()[:2]).replace("least_squares", "auto"))
     with pytest.warns(iop.IOPWarning, match="minimised the risk"):
         assert iop.estimate_groups(forward, data, np.arange(20) % 2, checkpoint=path).equals(whole)
+
+
+@pytest.mark.parametrize("count", [2, 13])
+def test_errors_are_those_of_each_group_alone(count, tmp_path):
+    table, path = purchases(count, 6)[:-5], tmp_path / "groups.jsonl"
+    found = iop.estimate_groups(buyer(), table, "who", errors=True, checkpoint=path, n_jobs=1)
+    errors = found[["std_error[want]", "std_error[thrift]"]]
+    alone = iop.estimate(buyer(), table[:6]).standard_errors()
+    assert errors.iloc[0].tolist() == pytest.approx(alone.tolist())
+    assert errors.iloc[-1].isna().all() and "No standard error" in found["message"].iloc[-1]
+    assert iop.estimate_groups(buyer(), table, "who", errors=True, checkpoint=path).equals(found)
+    with pytest.raises(iop.DataError, match="settings .errors"):
+        iop.estimate_groups(buyer(), table, "who", checkpoint=path)
+
+
+def test_a_checkpoint_that_dropped_rows_with_absent_options_is_finished_so(tmp_path):
+    """The release that dropped such rows wrote the file, with the last group still to do."""
+    path = shutil.copy(ROOT / "tests" / "fixtures" / "groups_of_complete_rows.jsonl", tmp_path)
+    stored = [json.loads(line)["theta"] for line in Path(path).read_text().splitlines()[1:]]
+    table, options = long_trips(3, 20), {"method": "logit", "n_jobs": 1}
+    with pytest.warns(iop.IOPWarning, match="only the 45 rows"):
+        found = iop.estimate_groups(
+            traveller(), read_trips(table), "who", checkpoint=path, **options
+        )
+    complete = table[table.groupby("trip").time.transform("size") == 3]
+    right = iop.estimate_groups(traveller(), read_trips(complete), "who", **options)
+    assert found.iloc[:2, :2].to_numpy().tolist() == stored and found["n"].tolist() == [15] * 3
+    assert found.iloc[:, :2].to_numpy() == pytest.approx(right.iloc[:, :2].to_numpy())
+    fresh = {"checkpoint": tmp_path / "fresh.jsonl", **options}
+    assert iop.estimate_groups(traveller(), read_trips(table), "who", **fresh)["n"].sum() == 60
