@@ -29,6 +29,7 @@ _ROUNDS = 4
 _SETTLED_MOVE, _SETTLED_MOVE_AN_AGENT = 0.2, 5e-3
 _SETTLED_VALUE, _SETTLED_VALUE_AN_AGENT = 0.5, 1e-3
 _NO_LOSS = 0.002  # in the log-likelihood: a spread that gains less is zero
+_SOME_WEIGHT = 0.01
 _VANISHING = 1e-3  # of a scale, to stand for zero with the nodes as they are
 
 
@@ -56,7 +57,8 @@ class Estimate:
     moves: Array
     finished: bool
     nodes: float = 0.0
-    unsolved: float = 0.0
+    #: The number of agents that have draws of some weight at which a row has no solution.
+    unsolved: int = 0
     check: Check | None = None
 
     @property
@@ -165,5 +167,6 @@ def maximise(
     sample = (
         agents.sample if agents.sample.shape[2] else normal_sample(agents.mean, agents.covariance)
     )
+    unsolved = int((agents.unsolved > _SOME_WEIGHT).sum())
     found = point.at, search.flat, point.value, levels, sample, agents.moments, units, search.moves
-    return Estimate(*found, finished, counts[levels].mean(), agents.unsolved.mean(), check)
+    return Estimate(*found, finished, counts[levels].mean(), unsolved, check)

@@ -35,22 +35,43 @@ class Mixture(NamedTuple):
     weights: Array
 
 
+def _known_draws(fitted: Fitted, agents: Array, at: Parameters | None) -> Array:
+    """A posterior follows other parameters by the share of the prior's variance that it keeps."""
+    population, sample = fitted.live, fitted.estimate.sample[agents]
+    theta = population.draw(fitted.estimate.at, sample).theta
+    if at is None:
+        return theta
+    kept = np.minimum(sample.var(axis=2).sum(axis=1) / max(sample.shape[1], 1), 1)
+    shares = np.where(population.varying, kept[:, None], 1.0)[:, :, None]
+    return theta + shares * (population.draw(at, sample).theta - theta)
+
+
 def mixtures(
-    fitted: Fitted, codes: Array, cases: int, at: Parameters | None = None, widening: float = 1.0
+    fitted: Fitted,
+    codes: Array,
+    cases: int,
+    at: Parameters | None = None,
+    widening: float = 1.0,
+    least_nodes: int = 1,
 ) -> Iterator[Mixture]:
-    """Yield the rows, in parts of about that many cases. ``widening`` is for new agents."""
-    population, sample = fitted.live, fitted.estimate.sample
-    at = fitted.estimate.at if at is None else at
-    count = _NODES_FOR_ONE if len(at.scale) == 1 else _NODES_FOR_MORE
-    rule = sobol(len(at.scale), count, fitted.seed, 1)
+    """Yield the rows, in parts of about that many cases, at the estimate or at other parameters.
+
+    ``widening`` and ``least_nodes`` are for new agents.
+    """
+    population, own = fitted.live, fitted.estimate.at if at is None else at
+    count = max(_NODES_FOR_ONE if len(own.scale) == 1 else _NODES_FOR_MORE, least_nodes)
+    rule = sobol(len(own.scale), count, fitted.seed, 1)
     for new in (True, False):
         rows = np.flatnonzero((codes == NEW) == new)
-        step = cases // (rule.nodes if new else sample).shape[2] + 1
+        step = cases // (rule.nodes if new else fitted.estimate.sample).shape[2] + 1
         for first in range(0, len(rows), step):
             some = rows[first : first + step]
-            theta = population.draw(at, widening * rule.nodes if new else sample[codes[some]]).theta
+            if new:
+                theta = population.draw(own, widening * rule.nodes).theta
+            else:
+                theta = _known_draws(fitted, codes[some], at)
             weights = population.inside(theta) * (np.exp(rule.log_weights) if new else 1.0)
-            theta = np.where(weights[:, None] > 0, theta, at.centre[:, None])
+            theta = np.where(weights[:, None] > 0, theta, own.centre[:, None])
             theta, weights = (
                 np.broadcast_to(a, (len(some), *a.shape[1:])) for a in (theta, weights)
             )

@@ -35,7 +35,9 @@ from pyomo_iop.problem.model import Model
 from pyomo_iop.problem.space import ParameterSpace
 from pyomo_iop.reductions.rewriting import REDUCTIONS
 from pyomo_iop.results.fit import Fit
+from pyomo_iop.results.population_fit import PopulationFit
 from pyomo_iop.results.transfer import members_named
+from pyomo_iop.workflows.leader.agents import Followers
 from pyomo_iop.workflows.leader.goal import Goal, Leader
 from pyomo_iop.workflows.leader.proof import prove
 from pyomo_iop.workflows.leader.search import search
@@ -69,12 +71,14 @@ class Design:
     def __init__(self, fit: Fit, leader: Leader, u: Array, level: float) -> None:
         self._fit, self._leader, self._level = fit, leader, level
         self._u, self._counts = np.unique(u, axis=0, return_counts=True)
-        goal = self._goal(fit.theta)
-        proof = prove(goal)
+        self._choose(self._goal(fit.theta))
+        self.value = self._value_at(fit.theta)
+
+    def _choose(self, goal: Goal) -> None:
+        proof, leader = prove(goal), goal.leader
         proved = proof.obstacle is None
         best, self.status = (proof.inputs[0], "global") if proved else search(goal, proof.inputs)
-        self.inputs = pd.Series(best, leader.box.names, name="inputs")
-        self.value, self.reason = self._value_at(fit.theta), proof.obstacle
+        self.inputs, self.reason = pd.Series(best, leader.box.names, name="inputs"), proof.obstacle
         self.bound = None if proof.bound is None else leader.sign * proof.bound + 0.0
 
     def _goal(self, theta: pd.Series) -> Goal:
@@ -118,6 +122,21 @@ class Design:
     def __repr__(self) -> str:
         inputs = listing([f"{name}={value:.6g}" for name, value in self.inputs.items()])
         return f"<Design: {inputs}; value {self.value:.6g}, {self.status}>"
+
+
+class _PopulationDesign(Design):
+    def __init__(self, followers: Followers, level: float, exact: bool) -> None:
+        """Unless every spread is zero, the draws are not ``exact``, and so nor is a proof."""
+        self._followers, self._level = followers, level
+        self._choose(followers.goal())
+        self.value = followers.value(self.inputs.to_numpy())
+        if not exact:
+            self.status, self.bound = self.status.replace("global", "local"), None
+            self.reason = self.reason or "the proof covers only the draws that stand for the agents"
+
+    def _interval(self) -> pd.Series:
+        half = self._followers.half_width(self.inputs.to_numpy(), self._level)
+        return pd.Series({"lower": self.value - half, "upper": self.value + half})
 
 
 def _read(model: Any, fitted: Model, goal: Any) -> tuple[Model, ca.Function]:
@@ -182,6 +201,7 @@ def design(
     sense: Any = pyo.minimize,
     *,
     level: float = 0.95,
+    groups: Any = None,
 ) -> Design:
     """Choose inputs that optimise the mean of ``goal`` over rows which each respond optimally.
 
@@ -199,7 +219,12 @@ def design(
     sense : pyo.minimize or pyo.maximize
     level : float
         That of the result's ``lower`` and ``upper``.
+    groups : optional
+        For a fit with random unknowns, the rows' agents as for ``predict``. A row with none counts
+        by its mean goal over the population.
     """
+    if groups is not None and not isinstance(fit, PopulationFit):
+        raise OptionError("groups needs a fit with random unknowns")
     if not isinstance(fit, Fit):
         raise OptionError(f"fit must be a Fit, got {type(fit).__name__}")
     if not isinstance(sense, int) or sense not in (pyo.minimize, pyo.maximize):
@@ -220,10 +245,14 @@ def design(
         u[:, chosen] = space.lower
         if np.isnan(u).any():
             raise OptionError("u must be given, since some inputs of the model have no value")
-    u = input_matrix(follower, u, fit._labels)
+    given, u = u, input_matrix(follower, u, fit._labels)
     corners = np.vstack([u, u])
     corners[:, chosen] = np.repeat([space.lower, space.upper], len(u), axis=0)
     follower = follower.for_inputs(corners)
     follower.convexity.check(corners, theta)
     leader = Leader(follower, function, space, int(sense))
+    if isinstance(fit, PopulationFit):
+        codes = fit._codes(groups, given, len(u), fit._general)
+        followers = Followers(fit, leader, corners[: len(u)], codes)
+        return _PopulationDesign(followers, level, not fit.spread.any())
     return Design(fit, leader, corners[: len(u)], level)

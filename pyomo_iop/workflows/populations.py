@@ -41,7 +41,6 @@ FOR_POPULATIONS, OF_POPULATIONS = ("auto", "least_squares", "logit"), ("random",
 _IMPLIED = {"loss": "squared", "scale": "auto"}  # what normal noise does anyway
 _MOST_DRAWS = 2**14
 _POOLED_SHARE = 0.3  # of a time limit
-_OFTEN_UNSOLVED = 0.01
 
 
 def check_population(method: Any, options: Mapping[str, Any]) -> None:
@@ -173,10 +172,10 @@ def run_population(
     details, doubts = _details(fitted, model), _notes(estimate, job)
     details |= {"picked": kind} if method == "auto" else {}
     details |= {"separated": separated} if separated else {}
-    if estimate.unsolved > _OFTEN_UNSOLVED:
+    if estimate.unsolved:
         notes.append(
-            f"At {estimate.unsolved:.0%} of the draws of {listing(list(population.shapes))} some "
-            "row has no solution, and those count as impossible."
+            f"In {estimate.unsolved:,} groups some row has no solution at likely values of "
+            f"{listing(list(population.shapes))}, and those values count as impossible."
         )
     for doubt in doubts if listen and not job.clock.stopped else []:
         warnings.warn(doubt, IOPWarning, stacklevel=3)

@@ -120,7 +120,7 @@ def _reference(case: Choices, centre: np.ndarray, spread: np.ndarray) -> float:
 
 
 def logits(path: Path | None) -> Rows:
-    """``path`` is swissmetro.csv, with the columns id, time[mode], cost[mode], av[mode], x[mode]."""
+    """``path`` has the columns id, time[mode], cost[mode], av[mode] and x[mode] of Swissmetro."""
     yield ["Data", "Fitted by", "Time", "Ratio", "Log-likelihood", "Its error"]
     cases = {} if path is None else {"Swissmetro, one random taste": swissmetro(path)}
     for title, case in (cases | {"Simulated, five random tastes": simulated()}).items():

@@ -285,7 +285,7 @@ def test_expressions_prices_and_a_row_with_no_solution(run, tmp_path, layout):
 
 
 def test_random_unknowns(run, tmp_path):
-    """With x = (theta + u) / 2 and groups of one size, the centre is twice the mean of x - u / 2."""
+    """With x = (theta + u) / 2 and groups of one size, the centre is the mean of 2 x - u."""
     rng, who = np.random.default_rng(0), np.arange(8).repeat(3)
     table = pd.DataFrame({"who": [f"00{k}" for k in who], "u": rng.uniform(0, 1, 24)})
     table["x"] = (rng.normal(9, 1, 8)[who] + table.u) / 2 + rng.normal(0, 0.1, 24)

@@ -5,8 +5,9 @@ import pickle
 
 import numpy as np
 import pandas as pd
+import pyomo.environ as pyo
 import pytest
-from agents import buyer, fitted, long_trips, purchases, read_trips, traveller
+from agents import buyer, buyer_model, fitted, long_trips, purchases, read_trips, traveller
 from models import ROOT
 from scipy.stats import norm, t
 
@@ -265,3 +266,32 @@ def test_the_regressor_takes_groups():
     assert found == pytest.approx(fitted().predict(TABLE, "who")[:, 0])
     with pytest.raises(iop.OptionError, match="needs a regressor with random"):
         iop.InverseRegressor(buyer()).fit(u, TABLE.x).predict(u, TABLE.who)
+
+
+def test_a_price_for_the_population_and_for_one_agent():
+    """Revenue is price * (want - thrift * price), which is highest at want / (2 * thrift)."""
+    m, fit = buyer_model(), fitted()
+    arguments = m, fit, m.price * m.x, {"price": (0, 3)}
+    found = iop.design(*arguments, sense=pyo.maximize)
+    price, (want, thrift) = found.inputs["price"], fit.theta
+    assert (price, found.status) == (pytest.approx(want / thrift / 2), "local")
+    right = fit.derive(lambda theta: price * (theta["want"] - theta["thrift"] * price))
+    assert (found.lower, found.upper) == pytest.approx((right["lower"], right["upper"]))
+    own, agent = iop.design(*arguments, sense=pyo.maximize, groups=7), fit.agents.loc[7]
+    assert own.inputs["price"] == pytest.approx(agent["want"] / thrift / 2)
+    least = t.ppf(0.975, 29) * own.inputs["price"] * agent["sd[want]"]
+    assert least < own.upper - own.value < 1.1 * least
+    with pytest.raises(iop.OptionError, match="groups needs"):
+        iop.design(m, iop.estimate(buyer(), TABLE), *arguments[2:], groups=7)
+
+
+def test_a_design_counts_the_spread_where_responses_jump():
+    """All or nothing is bought, so revenue is the price times the share who want it more."""
+    m, fit = buyer_model(1), fitted()
+    m.regret.expr = (m.thrift * m.price - m.want) * m.x
+    found = iop.design(m, fit, m.price * m.x, {"price": (0, 5)}, sense=pyo.maximize)
+    prices = np.linspace(0, 5, 1001)
+    revenues = prices * norm.sf(fit.theta["thrift"] * prices, fit.theta["want"], fit.spread["want"])
+    assert found.value == pytest.approx(revenues.max(), rel=0.005)
+    assert found.inputs["price"] == pytest.approx(prices[revenues.argmax()], abs=0.03)
+    assert 0.05 < found.upper - found.value < 0.5

@@ -93,6 +93,11 @@ class Goal(BatchLoss):
     def responses(self, parameters: Array, groups: Array | None = None) -> Solution:
         return self.route.break_ties(self.route.solve(parameters, groups=groups), parameters)
 
+    def losses(self, rows: Array, setting: Array) -> Array:
+        """Return the loss of each of those cases, at one value of the chosen inputs."""
+        at = self.parameters(rows, setting[None])
+        return self._loss(self.responses(at).x, at)[0][0]
+
     def terms(
         self, parameters: Array, rows: Array, groups: Array, warm: Solution | None, slopes: bool
     ) -> Terms:
