@@ -70,6 +70,53 @@ FORECASTS = {
 }
 
 
+#: The agents, each one's rows, the most that can be bought, and the random unknowns' spreads.
+POPULATIONS = {
+    "50 agents of 4 rows, a random level": (50, 4, None, {"want": 1.0}),
+    "60 agents of 6 rows, a random level and slope": (60, 6, None, {"want": 1.0, "thrift": 0.5}),
+    "100 agents of 4 rows, decisions at bounds": (100, 4, 2.5, {"want": 1.0}),
+    "100 agents of 10 yes-or-no choices": (100, 10, 1, {"want": 1.0}),
+}
+
+
+@cache
+def _buyer(most: float | None) -> iop.ForwardProblem:
+    """A buyer of at most one takes it or leaves it."""
+    m = pyo.ConcreteModel()
+    m.price, m.want, m.thrift = pyo.Param(mutable=True, initialize=1), pyo.Var(), pyo.Var()
+    m.x = pyo.Var(domain=pyo.Binary) if most == 1 else pyo.Var(bounds=(most and 0, most))
+    m.cost = pyo.Objective(expr=(most != 1) * m.x**2 / 2 - (m.want - m.thrift * m.price) * m.x)
+    return iop.ForwardProblem(m, [m.price], [m.want, m.thrift])
+
+
+def population(case: str, seed: int) -> list[float]:
+    """Return the shares of the centres, spreads and agents covered, and of the new rows."""
+    agents, rows, most, spreads = POPULATIONS[case]
+    rng, truth = np.random.default_rng([agents, seed]), pd.Series({"want": 3.0, "thrift": 1.5})
+    own = rng.normal(truth, [spreads.get(name, 0) for name in truth.index], (2 * agents, 2))
+    # The last rows are one more of each agent, and one each of as many new agents.
+    who, fitted = np.r_[np.arange(agents).repeat(rows), np.arange(2 * agents)], agents * rows
+    price = rng.uniform(0, 3, len(who))
+    y = own[who, 0] - own[who, 1] * price
+    if most == 1:
+        y = 1.0 * (y > rng.logistic(size=len(y)))
+    else:
+        y = (y if most is None else y.clip(0, most)) + rng.normal(0, 0.7, len(y))
+    data, names = iop.Observations(price[:fitted], y[:fitted]), list(spreads)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", iop.IOPWarning)
+        fit: Any = iop.estimate(_buyer(most), data, random=names, groups=who[:fitted], n_jobs=1)
+        ends, values = fit.confidence_intervals(), [*truth, *spreads.values()]
+    covered = ((ends["lower"] <= values) & (values <= ends["upper"])).to_numpy()
+    misses = np.abs(fit.agents[names].to_numpy() - own[:agents, : len(names)])
+    near = misses <= 1.96 * fit.agents[[f"sd[{name}]" for name in names]].to_numpy()
+    inside = np.full(2 * agents, np.nan)
+    if most != 1:
+        lower, upper = fit.prediction_intervals(price[fitted:], 0.9, who[fitted:])
+        inside = (lower[:, 0] <= y[fitted:]) & (y[fitted:] <= upper[:, 0])
+    return [part.mean() for part in (covered[:2], covered[2:], near, *np.split(inside, 2))]
+
+
 def forecast(case: str, seed: int) -> list[float]:
     """Return the share of as many later rows that lie within their prediction intervals."""
     rows, curvature, persistence = FORECASTS[case]
@@ -100,13 +147,20 @@ def main() -> None:
     parser.add_argument("--only", default="", help="run the cases whose names hold this text")
     arguments = parser.parse_args()
     kinds = [kind or "default" for kind in KINDS]
-    for cases, measure, titles in ((CASES, repeat, kinds), (FORECASTS, forecast, ["new rows"])):
+    of_agents = ["centres", "spreads", "agents", "their new rows", "new agents' rows"]
+    studies: list[tuple[dict[str, Any], Callable[[str, int], list[float]], list[str]]] = [
+        (CASES, repeat, kinds),
+        (FORECASTS, forecast, ["new rows"]),
+        (POPULATIONS, population, of_agents),
+    ]
+    for cases, measure, titles in studies:
         print(f"\n| Problem | {' | '.join(titles)} |\n" + "|---" * (1 + len(titles)) + "|")
         for case in (name for name in cases if arguments.only in name):
             tasks = (joblib.delayed(measure)(case, seed) for seed in range(arguments.repetitions))
             shares = 100 * np.array(joblib.Parallel(arguments.jobs)(tasks))
             means, errors = shares.mean(axis=0), shares.std(axis=0, ddof=1) / np.sqrt(len(shares))
-            cells = [f"{m:.1f}% ± {e:.1f}" for m, e in zip(means, errors, strict=True)]
+            pairs = zip(means, errors, strict=True)
+            cells = ["" if np.isnan(m) else f"{m:.1f}% ± {e:.1f}" for m, e in pairs]
             print(f"| {case} | {' | '.join(cells)} |", flush=True)
 
 

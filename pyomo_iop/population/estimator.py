@@ -24,10 +24,11 @@ _ERROR_SHARE = 0.1  # of the squared move that more nodes cause: a gain that is 
 _AGENT_TOLERANCE, _AGENT_TOLERANCES = 1e-3, (0.01, 0.05)
 _AS_GOOD_AS_EXACT = 5e-4  # such an agent gets no more nodes, even if the sum has not settled
 _ROUNDS = 4
-#: With more nodes, a settled estimate moves by less than so many standard errors, and its
-#: log-likelihood by less than so much: of the whole fit, or else of a single agent.
+#: With more nodes, a settled estimate moves by less than so many standard errors: those of the
+#: whole fit, or else of a single agent.
 _SETTLED_MOVE, _SETTLED_MOVE_AN_AGENT = 0.2, 5e-3
-_SETTLED_VALUE, _SETTLED_VALUE_AN_AGENT = 0.5, 1e-3
+#: Its log-likelihood changes by less than this, or by this share of all the agents' tolerances.
+_SETTLED_VALUE, _SETTLED_SHARE = 0.5, 0.05
 _NO_LOSS = 0.002  # in the log-likelihood: a spread that gains less is zero
 _SOME_WEIGHT = 0.01
 _VANISHING = 1e-3  # of a scale, to stand for zero with the nodes as they are
@@ -76,6 +77,7 @@ class _Search:
     ) -> None:
         self._panel, self._population, self._units, self._clock = panel, population, units, clock
         self.flat, self._tolerance = np.zeros(len(at.scale), dtype=bool), _ROUGHLY
+        self._agent_tolerance = np.clip(_AGENT_TOLERANCE * panel.agents**0.5, *_AGENT_TOLERANCES)
         self._begin(at, self.flat, None)
 
     def _begin(self, at: Parameters, flat: Array, centres: Centres | None) -> None:
@@ -120,7 +122,7 @@ class _Search:
     def _compare(self, point: Point, finest: Point) -> Check:
         agents = self._panel.agents
         change, move = abs(finest.value - point.value), self.ascent.distance(point, finest)
-        settled = change <= max(_SETTLED_VALUE, _SETTLED_VALUE_AN_AGENT * agents)
+        settled = change <= max(_SETTLED_VALUE, _SETTLED_SHARE * self._agent_tolerance * agents)
         settled &= move <= max(_SETTLED_MOVE, _SETTLED_MOVE_AN_AGENT * agents**0.5)
         return Check(change, move, bool(settled))
 
@@ -128,8 +130,7 @@ class _Search:
         """Check with more nodes, and return those integrals. Unless that ends the search, give
         more nodes to the agents that need them."""
         marginal, before = self.ascent.marginal, self.ascent.point
-        tolerance = np.clip(_AGENT_TOLERANCE * self._panel.agents**0.5, *_AGENT_TOLERANCES)
-        after, finest = marginal.refined(before, tolerance)
+        after, finest = marginal.refined(before, self._agent_tolerance)
         if not np.isfinite(after.value + finest.value):
             return before, Check(np.inf, np.inf, False)
         if (verdict := self._compare(before, finest)).settled and may_end:

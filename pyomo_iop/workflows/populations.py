@@ -104,6 +104,8 @@ def _details(fitted: Fitted, model: Model) -> dict[str, Any]:
         "nodes": float(estimate.nodes),
         "settled": estimate.check is not None and estimate.check.settled,
     }
+    if estimate.check is not None:
+        details["check"] = {"log_likelihood": estimate.check.value, "move": estimate.check.move}
     if fitted.kind != "logit":
         deviations = np.exp(at.log_noise / 2).tolist()
         details["deviation"] = dict(zip(model.observed_names, deviations, strict=True))

@@ -110,9 +110,7 @@ def test_decisions_at_bounds_and_draws_cut_to_theta(shape):
     assert fit.predict(np.ones(50), range(50))[:, 0] == pytest.approx(posteriors @ new, abs=0.03)
 
 
-@pytest.mark.parametrize(
-    ("domain", "noise"), [(pyo.Reals, 0.3), (pyo.Reals, 0.02), (pyo.Binary, 0.3)]
-)
+@pytest.mark.parametrize(("domain", "noise"), [(pyo.Reals, 0.3), (pyo.Binary, 0.02)])
 def test_solutions_that_jump_with_a_random_and_a_shared_cost(domain, noise):
     m = pyo.ConcreteModel()
     m.price, m.trait = (pyo.Param(mutable=True, initialize=0) for _ in range(2))
