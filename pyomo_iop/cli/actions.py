@@ -191,7 +191,7 @@ def predict(arguments: Namespace) -> Result:
     answers = [form.format(name) for form in forms for name in problem.observed_names]
     complete, x = ~np.isnan(filled).any(axis=1), np.full((len(u), len(answers)), np.nan)
     if complete.any():
-        agents = {} if labels is None else {"groups": labels[complete]}
+        agents: dict[str, Any] = {} if labels is None else {"groups": labels[complete]}
         parts = [found.predict(filled[complete], **agents)]
         if arguments.level is not None:
             parts += found.prediction_intervals(filled[complete], arguments.level, **agents)

@@ -139,10 +139,10 @@ def load_data(problem: ForwardProblem, path: str, arguments: Namespace) -> Obser
 
 def _agent_labels(path: str, columns: list[str], arguments: Namespace) -> Array:
     """Read the column ``--by``, for the rows that ``read_columns`` gives of those columns."""
-    given = {"max_bytes": MAX_BYTES, **file_options(arguments)}
     request = Request(columns, [], [], [arguments.by], arguments.row or [])
-    names = "sheet", "delimiter", "decimal", "encoding", "totals"
-    file = TableFile(path, *(given.get(name) for name in names), given["max_bytes"])  # type: ignore[call-arg]
+    layout = arguments.sheet, arguments.delimiter, arguments.decimal, arguments.encoding
+    most = MAX_BYTES if arguments.max_bytes is None else arguments.max_bytes
+    file = TableFile(path, *layout, arguments.totals, most)
     with naming_flags(), file.within_memory():
         texts = file.columns(request).texts
         if request.row:

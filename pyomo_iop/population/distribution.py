@@ -160,7 +160,7 @@ class Population:
     @property
     def varying(self) -> Array:
         """Flags for the unknowns that differ between agents."""
-        return self.moves.any(axis=0)
+        return np.asarray(self.moves.any(axis=0))
 
     @property
     def _walls(self) -> Array:

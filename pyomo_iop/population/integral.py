@@ -13,7 +13,7 @@ they are mixed by the share of the prior's variance that the posterior keeps.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -121,7 +121,7 @@ class _Nodes:
         solved = np.isfinite(self.terms.value)
         self._unsolved = (np.exp(rule.log_weights) * (inside & ~solved)).sum(axis=1)
         #: Flags for the agents whose integrand has slopes, and no edge among the nodes.
-        self._smooth = solved.all(axis=1) & (integrand.rows.sloped and not population.walled)
+        self._smooth: Any = solved.all(axis=1) & (integrand.rows.sloped and not population.walled)
         self._heights = np.where(inside, self.terms.value, -np.inf) - (self._z**2).sum(axis=1) / 2
         logs = self._heights + rule.log_weights + (rule.nodes**2).sum(axis=1) / 2
         highest = logs.max(axis=1)

@@ -20,7 +20,8 @@ from pyomo_iop.objectives.risk import Risk
 from pyomo_iop.population.distribution import Parameters
 from pyomo_iop.problem.model import Model
 
-_CACHED_FLOATS = 60_000  # of a table of rows, options and nodes, so that it stays in the cache
+# Of a table of rows, options and nodes: so that it stays in the cache, and at most.
+_CACHED_FLOATS, _MOST_FLOATS = 60_000, 1_000_000
 #: At this noise no probability underflows, so that those above zero show what is on offer.
 VAST_NOISE = 2.0**300
 
@@ -100,7 +101,11 @@ class Gaussian(Rows):
         for first in range(0, data.n, step):
             rows = np.arange(first, min(first + step, data.n))
             cases = paired(data.u[rows], theta[owners[rows]])
-            solution = route.solve(cases)
+            warm = None
+            if route.warm_starts and nodes > 1:  # from each row's solution amid its nodes
+                middle = paired(data.u[rows], theta[owners[rows]].mean(axis=2, keepdims=True))
+                warm = route.solve(middle).take(np.arange(len(rows)).repeat(nodes))
+            solution = route.solve(cases, warm)
             if tie_breaker is not None:
                 solution = tie_breaker.fitted(solution, cases, rows.repeat(nodes))
             y, weights = data.y[rows].T[:, :, None], data.weights[rows, None]
@@ -172,31 +177,42 @@ class Logit(Rows):
         found[:, some.chances[part] == 0] = 0.0
         return found[0], found[1:].transpose(1, 2, 0, 3)
 
+    def _terms(
+        self, some: Options, part: slice, data: Observations, theta: Array, at: Parameters
+    ) -> Terms:
+        rows, agrees, noise = some.rows[part], some.given[part] > 0, np.exp(at.log_noise.sum())
+        costs, rates = self._costs(some, part, data.u[rows], theta, at.centre)
+        if at.log_noise.size:
+            costs /= noise
+        total, excess = _soft_least(costs, some.chances[part] > 0)
+        if agrees.sum() > len(rows):  # empty cells leave several options that may be the choice
+            total_given, given = _soft_least(costs, agrees)
+            total, excess = total - total_given, excess - given
+        weights = data.weights[rows, None, None]
+        if self._affine:
+            gradient = (rates * (weights / noise)).swapaxes(1, 2) @ excess
+        else:
+            gradient = np.einsum("rojn,ron->rjn", rates, excess) * (weights / noise)
+        by_noise = np.empty(0)
+        if at.log_noise.size:
+            by_noise = -weights * (excess * costs).sum(axis=1, keepdims=True)
+        return Terms(-weights[:, 0] * total, gradient, by_noise)
+
     def _pieces(
         self, data: Observations, owners: Array, theta: Array, at: Parameters, slopes: bool
     ) -> Iterator[tuple[Array, Terms]]:
-        noise, nodes = np.exp(at.log_noise.sum()), theta.shape[2]
         for some in Likelihood(self.model, data, RISK, VAST_NOISE).options(at.centre):
-            step = _CACHED_FLOATS // (some.chances.shape[1] * nodes) + 1
+            floats = some.chances.shape[1] * theta.shape[2]  # of one row
+            step, shares = _CACHED_FLOATS // floats + 1, floats // _MOST_FLOATS + 1
             for first in range(0, len(some.rows), step):
                 part = slice(first, first + step)
-                rows, agrees = some.rows[part], some.given[part] > 0
-                costs, rates = self._costs(some, part, data.u[rows], theta[owners[rows]], at.centre)
-                if at.log_noise.size:
-                    costs /= noise
-                total, excess = _soft_least(costs, some.chances[part] > 0)
-                if agrees.sum() > len(rows):  # empty cells leave several options that may be it
-                    total_given, given = _soft_least(costs, agrees)
-                    total, excess = total - total_given, excess - given
-                weights = data.weights[rows, None, None]
-                if rates.ndim == 3:
-                    gradient = (rates * (weights / noise)).swapaxes(1, 2) @ excess
-                else:
-                    gradient = np.einsum("rojn,ron->rjn", rates, excess) * (weights / noise)
-                by_noise = np.empty(0)
-                if at.log_noise.size:
-                    by_noise = -weights * (excess * costs).sum(axis=1, keepdims=True)
-                yield rows, Terms(-weights[:, 0] * total, gradient, by_noise)
+                nodes = np.array_split(theta[owners[some.rows[part]]], shares, axis=2)
+                found = [self._terms(some, part, data, own, at) for own in nodes]
+                if shares > 1:
+                    found = [
+                        Terms(*(np.concatenate(same, -1) for same in zip(*found, strict=True)))
+                    ]
+                yield some.rows[part], found[0]
 
 
 KINDS: dict[str, type[Rows]] = {kind.name: kind for kind in (Gaussian, Logit)}

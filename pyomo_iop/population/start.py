@@ -12,7 +12,7 @@ from pyomo_iop.data import Observations
 from pyomo_iop.data.spread import column_spreads
 from pyomo_iop.errors import DataError, NotApplicableError
 from pyomo_iop.fitting.choices import not_in_costs
-from pyomo_iop.fitting.job import Job, Outcome
+from pyomo_iop.fitting.job import Job
 from pyomo_iop.methods import auto, least_squares, logit
 from pyomo_iop.objectives.choices.chosen import states_choices
 from pyomo_iop.objectives.choices.likelihood import Likelihood
@@ -47,13 +47,13 @@ def _of_choices(job: Job, method: str, start: Any) -> Pooled:
     return Pooled(Logit(job.model), at, found.warnings, separated)
 
 
-def _of_readings(job: Job, outcome: Outcome) -> Pooled:
+def of_readings(job: Job, theta: Array) -> Pooled:
     data = job.data
-    errors = data.y - Scores(job.model, data, outcome.theta).fitted(PREDICTION_RISK)
+    errors = data.y - Scores(job.model, data, theta).fitted(PREDICTION_RISK)
     cells = np.maximum(np.count_nonzero(~np.isnan(errors), axis=0), 1)
     variances = data.weights @ np.nan_to_num(errors) ** 2 / cells
     least = (LEAST_NOISE * column_spreads(data)) ** 2 * data.weights.mean()
-    at = Parameters(outcome.theta, np.zeros(0), np.log(np.maximum(variances, least)))
+    at = Parameters(theta, np.zeros(0), np.log(np.maximum(variances, least)))
     return Pooled(Gaussian(job.model), at, [], [])
 
 
@@ -66,7 +66,7 @@ def pooled_fit(job: Job, method: str, own: dict[str, Any]) -> Pooled:
     if choices and own.get("starts") is None and states_choices(model, job.data):
         with suppress(DataError, NotApplicableError):
             return _of_choices(job, method, own.get("start"))
-    return _of_readings(job, (least_squares if model.curved else auto).run(job, **own))
+    return of_readings(job, (least_squares if model.curved else auto).run(job, **own).theta)
 
 
 def informative_rows(rows: Rows, data: Observations, theta: Array) -> Array:

@@ -155,7 +155,8 @@ class PopulationFit(Fit):
         """Return ``lower, upper``, shaped like ``predict(u)``, for new observations of weight one.
 
         They hold the fitted noise, and what is not known of each agent's draw. They are cut to
-        the decision's bounds, unless the readings themselves cross them.
+        the decision's bounds, unless the readings themselves cross them. A column with no readings
+        gets NaN.
         """
         if self._fitted.kind == "logit":
             raise NotApplicableError("a logit's new choices have no intervals; use probabilities()")
@@ -166,6 +167,7 @@ class PopulationFit(Fit):
         )
         model.convexity.check(inputs, self._theta)
         ends = prediction.intervals(self._fitted, model, inputs, codes, level)
+        ends[..., ~np.isin(model.observed_names, list(self.details["deviation"]))] = np.nan
         bounds = decision_bounds(model, inputs, self._theta)
         lower, upper = np.clip(
             ends, *np.where(self._bounded[:, None], bounds, [[[-np.inf]], [[np.inf]]])

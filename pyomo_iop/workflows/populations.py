@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from typing import Any
 
@@ -31,7 +31,7 @@ from pyomo_iop.population.distribution import Population, read_random
 from pyomo_iop.population.estimator import Estimate, maximise
 from pyomo_iop.population.fitted import Fitted, checksum, panel_of
 from pyomo_iop.population.rows import KINDS
-from pyomo_iop.population.start import first_parameters, pooled_fit, unit_moves
+from pyomo_iop.population.start import Pooled, first_parameters, of_readings, pooled_fit, unit_moves
 from pyomo_iop.population.uncertainty import reported
 from pyomo_iop.problem.model import Model
 from pyomo_iop.results.population_fit import PopulationFit
@@ -39,6 +39,7 @@ from pyomo_iop.results.population_fit import PopulationFit
 #: The methods that take random unknowns, and the options that only those have.
 FOR_POPULATIONS, OF_POPULATIONS = ("auto", "least_squares", "logit"), ("random", "draws")
 _IMPLIED = {"loss": "squared", "scale": "auto"}  # what normal noise does anyway
+_NO_NOISE = 0.02  # of the pooled logit's noise
 _MOST_DRAWS = 2**14
 _POOLED_SHARE = 0.3  # of a time limit
 
@@ -91,7 +92,7 @@ def _notes(estimate: Estimate, job: Job) -> list[str]:
     return notes
 
 
-def _details(fitted: Fitted, model: Model) -> dict[str, Any]:
+def _details(fitted: Fitted, model: Model, data: Observations) -> dict[str, Any]:
     estimate, live = fitted.estimate, fitted.live
     at, drawn = estimate.at, [model.unknowns[k] for k in live.drawn]
     details = {
@@ -107,34 +108,44 @@ def _details(fitted: Fitted, model: Model) -> dict[str, Any]:
     if estimate.check is not None:
         details["check"] = {"log_likelihood": estimate.check.value, "move": estimate.check.move}
     if fitted.kind != "logit":
+        seen = np.flatnonzero(~np.isnan(data.y[data.weights > 0]).all(axis=0))
         deviations = np.exp(at.log_noise / 2).tolist()
-        details["deviation"] = dict(zip(model.observed_names, deviations, strict=True))
+        details["deviation"] = {model.observed_names[k]: deviations[k] for k in seen}
     elif at.log_noise.size:
         details["noise"] = float(np.exp(at.log_noise[0]))
     return details
 
 
 def _search(
-    job: Job, method: str, own: dict[str, Any], population: Population, codes: Array, least: int
-) -> tuple[str, Estimate, int, list[str], list[str]]:
-    try:
-        with job.clock.sparing(_POOLED_SHARE):
-            pooled = pooled_fit(job, method, own)
-    except SolverError:
-        refuse_unsolvable(job.model, job.data)
-        raise
+    job: Job, pooled: Pooled, population: Population, codes: Array, seed: int, least: int
+) -> Estimate:
     panel = panel_of(pooled.rows.name, job.model, job.data, codes, pooled.at.centre)
-    panel = panel._replace(
-        seed=int(job.rng().integers(2**31)), least_nodes=least, n_jobs=job.n_jobs
-    )
+    panel = panel._replace(seed=seed, least_nodes=least, n_jobs=job.n_jobs)
     if panel.present.sum() < 2:
         raise DataError(
             "random needs at least two groups with rows that count; leave it out for one"
         )
     units = unit_moves(pooled, panel.data)
     at = first_parameters(population, pooled.at, units)
-    estimate = maximise(panel, population, at, units, job.clock)
-    return pooled.rows.name, estimate, panel.seed, pooled.notes, pooled.separated
+    return maximise(panel, population, at, units, job.clock)
+
+
+def _estimate(
+    job: Job, method: str, own: dict[str, Any], search: Callable[[Pooled], Estimate]
+) -> tuple[Pooled, Estimate]:
+    try:
+        with job.clock.sparing(_POOLED_SHARE):
+            pooled = pooled_fit(job, method, own)
+    except SolverError:
+        refuse_unsolvable(job.model, job.data)
+        raise
+    estimate = search(pooled)
+    # If the draws explain every choice, the logit's noise vanishes and its likelihood is all steps.
+    vanished = (estimate.at.log_noise < pooled.at.log_noise + np.log(_NO_NOISE)).any()
+    if pooled.rows.name == "logit" and vanished and not job.clock.stopped:
+        pooled = of_readings(job, estimate.at.centre)
+        estimate = search(pooled)
+    return pooled, estimate
 
 
 def run_population(
@@ -163,15 +174,17 @@ def run_population(
         try:
             job.data = data = usable_rows(job.model, given, options)
             kept, codes = np.unique(codes[np.isin(given.rows, data.rows)], return_inverse=True)
-            kind, estimate, seed, notes, separated = _search(
-                job, method, own, population, codes, least
+            seed = int(job.rng().integers(2**31))
+            pooled, estimate = _estimate(
+                job, method, own, lambda start: _search(job, start, population, codes, seed, least)
             )
         except OutOfTime:
             raise stopped_early(job) from None
+    kind, notes, separated = pooled.rows.name, pooled.notes, pooled.separated
     fitted = Fitted(
         kind, population, estimate, labels[kept], codes, checksum(data, codes), seed, least
     )
-    details, doubts = _details(fitted, model), _notes(estimate, job)
+    details, doubts = _details(fitted, model, data), _notes(estimate, job)
     details |= {"picked": kind} if method == "auto" else {}
     details |= {"separated": separated} if separated else {}
     if estimate.unsolved:

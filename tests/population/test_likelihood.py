@@ -13,7 +13,9 @@ from scipy.stats import multivariate_normal, norm
 
 import pyomo_iop as iop
 from pyomo_iop.population import marginal, rules
+from pyomo_iop.population import rows as row_terms
 from pyomo_iop.population.ascent import Ascent
+from pyomo_iop.population.distribution import Parameters
 
 pytestmark = pytest.mark.filterwarnings("ignore:No standard error")
 
@@ -184,6 +186,74 @@ def test_mixed_logits(form):
     assert fit.probabilities(data.u, who) == pytest.approx(own, abs=0.03)
     with pytest.raises(iop.NotApplicableError, match="probabilities"):
         fit.prediction_intervals(data.u)
+
+
+def test_a_smooth_problem_whose_lognormal_unknown_is_a_normal_level():
+    """Here x = log(theta) + log(u), and groups of one size have a closed form."""
+    forward = problem(lambda m: pyo.exp(m.x) - m.theta * m.u * m.x, theta=(1e-9, None))
+    rng, u = np.random.default_rng(0), np.tile([0.5, 1, 2], 15)
+    levels = rng.normal(1, 0.7, (15, 1)) + rng.normal(0, 0.3, (15, 3))
+    data, who = iop.Observations(u, levels.ravel() + np.log(u)), np.arange(15).repeat(3)
+    fit = iop.estimate(forward, data, random={"theta": "lognormal"}, groups=who)
+    variance = levels.mean(axis=1).var() - levels.var(axis=1, ddof=1).mean() / 3
+    right = np.exp(levels.mean()), variance**0.5
+    assert (fit.theta["theta"], fit.spread["theta"]) == pytest.approx(right, rel=1e-3)
+
+
+def test_choices_that_the_draws_explain_exactly():
+    """Each agent's value lies between the highest price that it paid and the least it refused."""
+    m = pyo.ConcreteModel()
+    m.u, m.theta, m.x = pyo.Param(mutable=True, initialize=0), pyo.Var(), pyo.Var(domain=pyo.Binary)
+    m.cost = pyo.Objective(expr=(m.u - m.theta) * m.x)
+    rng = np.random.default_rng(0)
+    u, values = rng.uniform(0, 4, (15, 8)), rng.normal(2, 0.7, (15, 1))
+    data, forward = (
+        iop.Observations(u.ravel(), 1.0 * (values > u).ravel()),
+        iop.ForwardProblem(m, [m.u], [m.theta]),
+    )
+    fit = iop.estimate(forward, data, random="theta", groups=np.arange(15).repeat(8))
+    ends = np.where(values > u, u, -np.inf).max(axis=1), np.where(values > u, np.inf, u).min(axis=1)
+    best = minimize(lambda p: -np.log(np.diff(norm.cdf(ends, *p), axis=0)).sum(), [2, 0.7])
+    assert [*fit.theta, *fit.spread] == pytest.approx(best.x, abs=0.02)
+    assert fit.standard_errors().notna().all()
+
+
+def test_long_menus_are_taken_a_few_nodes_at_a_time(monkeypatch):
+    times, offered, chosen, who = trips(people=3, rows=1)
+    data, logit = (
+        iop.Observations(np.hstack([times, offered]), chosen),
+        row_terms.Logit(traveller()._model),
+    )
+    theta = np.random.default_rng(0).normal(size=(3, 2, 7))
+    monkeypatch.setattr(row_terms, "_MOST_FLOATS", 8)
+    found = logit(data, who, theta, Parameters(np.ones(2), np.ones(0), np.ones(0))).value
+    costs = theta[:, None, 0] * times[:, :, None] + theta[:, None, 1] * np.array([[0], [1], [0]])
+    chances = softmax(np.where(offered[:, :, None], -costs, -np.inf), axis=1)
+    assert found == pytest.approx(np.log((chances * chosen[:, :, None]).sum(axis=1)))
+
+
+def test_a_tie_that_lasts_leaves_the_agent_free():
+    """Two like plants meet a random need, and split it anyhow. Only their sum tells of it."""
+    m = pyo.ConcreteModel()
+    m.u, m.need, m.x = (
+        pyo.Param(mutable=True, initialize=0),
+        pyo.Var(),
+        pyo.Var(range(2), bounds=(0, 20)),
+    )
+    m.cost = pyo.Objective(expr=m.x[0] + m.x[1])
+    m.meet = pyo.Constraint(expr=m.x[0] + m.x[1] == m.need + m.u)
+    rng, u = np.random.default_rng(0), np.tile([0.0, 1, 2], 6)
+    totals, shares = (
+        rng.normal(10, 1, 6).repeat(3) + u + rng.normal(0, 0.3, 18),
+        rng.uniform(0.2, 0.8, 18),
+    )
+    data, forward = (
+        iop.Observations(u, np.c_[shares, 1 - shares] * totals[:, None]),
+        iop.ForwardProblem(m, [m.u], [m.need]),
+    )
+    theta, at = np.full((18, 1, 1), 10.0), Parameters(np.ones(1), np.ones(0), np.zeros(2))
+    found = row_terms.Gaussian(forward._model)(data, np.arange(18), theta, at).value[:, 0]
+    assert found == pytest.approx(-((totals - u - 10) ** 2) / 4 - np.log(2 * np.pi))
 
 
 def tied_down(rows):
