@@ -85,7 +85,7 @@ def _buyer(most: float | None) -> iop.ForwardProblem:
     m = pyo.ConcreteModel()
     m.price, m.want, m.thrift = pyo.Param(mutable=True, initialize=1), pyo.Var(), pyo.Var()
     m.x = pyo.Var(domain=pyo.Binary) if most == 1 else pyo.Var(bounds=(most and 0, most))
-    m.cost = pyo.Objective(expr=(most != 1) * m.x**2 / 2 - (m.want - m.thrift * m.price) * m.x)
+    m.cost = pyo.Objective(expr=int(most != 1) * m.x**2 / 2 - (m.want - m.thrift * m.price) * m.x)
     return iop.ForwardProblem(m, [m.price], [m.want, m.thrift])
 
 

@@ -199,7 +199,7 @@ def _agents(means: pd.Series, deviations: pd.Series, centre: float, logged: bool
     some = f" ({len(ranks):,} of {len(order):,})" * (len(ranks) < len(order))
     ax.set(xlabel="agents, in order" + some, ylabel=_text(means.name))
     ax.set(title="Agents and their 95% intervals", yscale="log" if logged else "linear")
-    ax.legend(fontsize=8)
+    ax.legend(fontsize=8, loc="upper left")
 
 
 def plot_population(

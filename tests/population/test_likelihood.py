@@ -141,7 +141,7 @@ def test_a_random_limit_that_some_draws_make_infeasible():
         lambda m: -m.x, (0, None), (None, None), {"most": lambda m: m.x <= m.theta + m.u}
     )
     rng, who = np.random.default_rng(0), np.arange(30).repeat(2)
-    u = rng.uniform(0, 1, 60)
+    u = rng.uniform(0, 0.2, 60)
     y = rng.uniform(0, 2, 30)[who] + u + rng.normal(0, 0.5, 60)
     fit = iop.estimate(forward, iop.Observations(u, y), random="theta", groups=who)
     grid = midpoints(-4, 6)
@@ -213,7 +213,9 @@ def test_choices_that_the_draws_explain_exactly():
     )
     fit = iop.estimate(forward, data, random="theta", groups=np.arange(15).repeat(8))
     ends = np.where(values > u, u, -np.inf).max(axis=1), np.where(values > u, np.inf, u).min(axis=1)
-    best = minimize(lambda p: -np.log(np.diff(norm.cdf(ends, *p), axis=0)).sum(), [2, 0.7])
+    best = minimize(
+        lambda p: -np.log(np.diff(norm.cdf(ends, *p), axis=0)).sum(), [2, 0.7], method="Nelder-Mead"
+    )
     assert [*fit.theta, *fit.spread] == pytest.approx(best.x, abs=0.02)
     assert fit.standard_errors().notna().all()
 
