@@ -27,6 +27,7 @@ _FAR = 0.02  # a gain for each agent that makes the curvature out of date
 _VALUE_NOISE = 0.01  # for each agent: how far a value may fall when the slopes say that it rose
 _SMALL_GAIN = 0.1  # one that the noise of the slopes may account for
 _ACCEPTED = 0.1  # the least share of its promised gain that a step must deliver
+_ON_LIMIT = 1e-9  # of the room in one step
 _FLAT = 1e-9  # a curvature, beside that of the parameters one by one
 
 
@@ -74,6 +75,12 @@ class Ascent:
         most = Parameters(upper, widest, np.full(len(quiet), np.inf)).vector
         return np.clip(least - vector, -reach, 0), np.clip(most - vector, 0, reach)
 
+    @property
+    def pressed(self) -> Array:
+        """Flags for the parameters that the gradient presses against a limit."""
+        lower, upper = self.room(self.point.at)
+        return np.where(self.point.gradient < 0, -lower, upper) <= _ON_LIMIT * (upper - lower)
+
     def settle_sizes(self) -> None:
         """Take steps of EM while they change a variance greatly, which Newton's method cannot."""
         population, panel = self.marginal.population, self.marginal.panel
@@ -106,7 +113,7 @@ class Ascent:
             scores = point.agents.scores[self.marginal.panel.present]
             scores = scores - scores.mean(axis=0)
             return scores.T @ scores
-        moves, matrix = by_differences(self.marginal, point, self.units)
+        moves, matrix = by_differences(self.marginal, point, self.units, self.pressed)
         sizes = typical_moves(self.marginal, point.at, self.units)
         inverse = np.linalg.pinv(moves / sizes) / sizes[:, None]
         return inverse @ matrix @ inverse.T

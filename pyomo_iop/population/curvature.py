@@ -12,9 +12,11 @@ from pyomo_iop.population.distribution import Parameters
 from pyomo_iop.population.marginal import Marginal, Point
 from pyomo_iop.population.rows import Gaussian
 
-# The step of a difference, in standard errors. Steps in the likelihood need a long one.
-_STEP, _STEP_OVER_JUMPS = 0.05, 1.0
-_LONGEST_STEP = 0.2  # for each standard error, in a parameter's typical move
+# The step of a difference, in standard errors. Where the gradient jumps as a node crosses a kink,
+# the step must be long enough for many nodes to do so.
+_STEP, _STEP_OVER_JUMPS = 0.05, 0.7
+_UNFELT = 1e-8  # a change in the log-likelihood that is only rounding
+_LONGEST_STEP = 0.3  # for each standard error, in a parameter's typical move
 
 
 class Curvature(NamedTuple):
@@ -52,24 +54,44 @@ def moved(marginal: Marginal, at: Parameters, move: Array) -> Parameters:
     return new._replace(centre=marginal.population.space.restore(new.centre[None])[0])
 
 
-def by_differences(marginal: Marginal, point: Point, units: Array) -> Curvature:
-    """Difference the gradient. The ``stepped`` unknowns stay as they are.
+def _uncorrelated(moves: Array, scores: Array) -> Array:
+    """Turn moves into some along which the scores are uncorrelated, and of size one.
+
+    Else the noise of the differences would swamp the curvature along a ridge. With few agents their
+    scores are trusted less.
+    """
+    along = scores @ moves.T
+    sizes = np.linalg.norm(along, axis=0)
+    felt = sizes > _UNFELT
+    along, moves = along[:, felt] / sizes[felt], moves.copy()
+    doubt = min(along.shape[1] / len(scores), 1) ** 2
+    values, axes = np.linalg.eigh((1 - doubt) * along.T @ along + doubt * np.eye(felt.sum()))
+    moves[felt] = (axes / np.sqrt(values)).T @ (moves[felt] / sizes[felt, None])
+    return moves
+
+
+def by_differences(marginal: Marginal, point: Point, units: Array, pressed: Array) -> Curvature:
+    """Difference the gradient. ``stepped`` unknowns stay, and what is ``pressed`` moves apart.
 
     Gaussian noise has a variance for each of perhaps many columns. Their block needs no
     differences: it is the curvature for known draws, less the posterior covariance of the slopes
     (Louis's identity).
     """
-    at, rows, smooth = point.at, marginal.panel.rows, marginal.smooth
-    with np.errstate(divide="ignore"):
-        errors = 1 / np.sqrt((point.agents.scores**2).sum(axis=0))
-    sizes = np.minimum(errors, _LONGEST_STEP * typical_moves(marginal, at, units))
-    sizes *= _STEP if smooth else _STEP_OVER_JUMPS
+    at, rows = point.at, marginal.panel.rows
+    smooth = marginal.smooth and not rows.kinked
+    sizes = _LONGEST_STEP * typical_moves(marginal, at, units)
     known = np.zeros(len(sizes), dtype=bool)
     known[len(sizes) - len(at.log_noise) :] = isinstance(rows, Gaussian)
     held = np.pad(marginal.stepped, (0, len(sizes) - len(at.centre)))
     base = marginal(at, point)  # with the nodes where the others will have them
     moves, changes = [], []
-    for move in tangent_moves(marginal, at, ~known & ~held, sizes):
+    wanted, scores = tangent_moves(marginal, at, ~known & ~held, sizes), base.agents.scores
+    apart = (wanted * pressed).any(axis=1)
+    wanted[~apart] = _uncorrelated(wanted[~apart], scores)
+    lengths = np.maximum(
+        np.linalg.norm(scores @ wanted.T, axis=0), np.abs(wanted / sizes).max(axis=1)
+    )
+    for move in wanted / lengths[:, None] * (_STEP if smooth else _STEP_OVER_JUMPS):
         ends = [moved(marginal, at, sign * move) for sign in (1, -1)]
         # A smooth likelihood needs one side only: that which Theta leaves more of.
         ends.sort(key=lambda end: -np.round(np.linalg.norm((end.vector - at.vector) / sizes), 6))

@@ -43,6 +43,8 @@ class Rows(ABC):
     name: str
     assumed: str
     sloped: bool
+    #: Whether its slopes may jump, as when a decision reaches a bound.
+    kinked = False
 
     def __init__(self, model: Model) -> None:
         self.model = model
@@ -89,7 +91,7 @@ class Gaussian(Rows):
 
     def __init__(self, model: Model) -> None:
         super().__init__(model)
-        self.sloped = not model.jumps
+        self.sloped, self.kinked = not model.jumps, bool(model.program.g.numel())
 
     def _pieces(
         self, data: Observations, owners: Array, theta: Array, at: Parameters, slopes: bool

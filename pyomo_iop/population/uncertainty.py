@@ -31,7 +31,7 @@ from pyomo_iop.population.steps import bends_of, regular_stencil
 _UNFELT = 1e-12  # the curvature along a move of a difference that shows no effect at all
 _COLLINEAR = 1e-7  # an eigenvalue of a matrix with a unit diagonal
 _INVOLVED = 1e-2  # of a quantity's slopes: their share along the flat moves
-_ON_LIMIT = 1e-9
+_VANISHING = 1e-9  # of a scale, to stand for zero
 _LIMIT_LEVEL, _LIMIT_STEPS = 0.95, 8
 
 
@@ -65,7 +65,8 @@ class Uncertainty:
         marginal.anchored = True
         point = marginal(at, estimate.centres)
         ascent = Ascent(marginal, point, estimate.units, Clock())
-        moves, matrix = by_differences(marginal, point, estimate.units)
+        pressed = ascent.pressed
+        moves, matrix = by_differences(marginal, point, estimate.units, pressed)
         scores = point.agents.scores @ moves.T
         rough = np.zeros(len(at.centre), dtype=bool)
         if len(estimate.moves):
@@ -80,8 +81,6 @@ class Uncertainty:
                 scores = np.column_stack([scores, *secants])
 
         # What a limit holds is taken as known.
-        lower, upper = ascent.room(at)
-        pressed = np.where(point.gradient < 0, -lower, upper) <= _ON_LIMIT * (upper - lower)
         free = (moves * ~pressed).any(axis=1)
         moves, self._scores = moves[free], scores[self._panel.present][:, free]
         self._felt, flat = _felt_moves(matrix[np.ix_(free, free)], self._scores)
@@ -174,7 +173,7 @@ def zero_limits(fitted: Fitted, panel: Panel) -> Array:
         own, scale = np.arange(len(first)) == j, first.copy()
         live, scale[~estimate.flat] = own | ~estimate.flat, estimate.at.scale
         marginal = Marginal(panel, population.without(~live))
-        at = estimate.at._replace(scale=(scale * np.where(own, _ON_LIMIT, 1))[live])
+        at = estimate.at._replace(scale=(scale * np.where(own, _VANISHING, 1))[live])
         top = marginal(at, marginal.prior_centres())
         for _ in range(_LIMIT_STEPS):
             fall = top.value - marginal(at._replace(scale=scale[live]), top.agents.centres).value

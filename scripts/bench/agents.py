@@ -19,7 +19,7 @@ from scipy.stats import norm, qmc, truncnorm
 
 import pyomo_iop as iop
 from bench.measure import Rows, figure, installed, isolated, seconds
-from pyomo_iop import synthetic
+from pyomo_iop.synthetic.structured import coupled_qp_model
 
 _DRAWS, _REFERENCE_DRAWS = 500, 4096
 _WIDENING = 1.3  # of the reference's draws, so that they reach the people with rare tastes
@@ -141,9 +141,14 @@ def logits(path: Path | None) -> Rows:
             ]
 
 
-def _population(agents: int) -> tuple[float, float, list[float], bool]:
-    """Five rows an agent, of a QP with ten decisions and 20 constraints."""
-    problem, rng = synthetic.coupled_qp(p=2).problem, np.random.default_rng(0)
+def _population(agents: int, constraints: int) -> tuple[float, float, list[float], bool]:
+    """Five rows an agent, of a QP with ten decisions: dense with constraints, else in a box."""
+    m, rng = coupled_qp_model(10, constraints, 2, 0), np.random.default_rng(0)
+    if not constraints:
+        m.cost.expr = sum(x**2 / 2 - (m.theta[i % 2] + m.u[i]) * x for i, x in m.x.items())
+        m.x.setlb(-1)
+        m.x.setub(1)
+    problem = iop.ForwardProblem(m, [m.u], [m.theta])
     own = truncnorm(-1.3 / 0.3, 0.7 / 0.3, 0.3, 0.3).rvs((agents, 2), random_state=rng)
     who = np.arange(agents).repeat(5)
     u = rng.uniform(-2, 2, (len(who), 10))
@@ -156,11 +161,22 @@ def _population(agents: int) -> tuple[float, float, list[float], bool]:
     return pooled, taken, errors, fit.details["settled"]
 
 
-def growth(sizes: tuple[int, ...] = (1000, 10_000)) -> Rows:
-    yield ["Agents", "Pooled", "Random", "Ratio", "Growth", "Peak MB", "Largest error", "Settled"]
-    first = None
-    for agents in sizes:
-        (pooled, taken, errors, settled), peak = isolated(_population, agents)
-        first = first or taken
-        times = [seconds(pooled), seconds(taken), figure(taken / pooled), figure(taken / first)]
-        yield [f"{agents:,}", *times, figure(peak), figure(np.abs(errors).max()), str(settled)]
+def growth(sizes: tuple[int, ...] = (1000, 10_000), constraints: tuple[int, ...] = (0, 20)) -> Rows:
+    yield [
+        "Constraints",
+        "Agents",
+        "Pooled",
+        "Random",
+        "Ratio",
+        "Growth",
+        "Peak MB",
+        "Largest error",
+    ]
+    for count in constraints:
+        first = None
+        for agents in sizes:
+            (pooled, taken, errors, settled), peak = isolated(_population, agents, count)
+            first = first or taken
+            times = [seconds(pooled), seconds(taken), figure(taken / pooled), figure(taken / first)]
+            error = figure(np.abs(errors).max()) + ", not settled" * (not settled)
+            yield [str(count), f"{agents:,}", *times, figure(peak), error]

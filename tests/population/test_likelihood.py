@@ -90,7 +90,7 @@ def test_decisions_at_bounds_and_draws_cut_to_theta(shape):
     y = (want - price).clip(0, 2.5) + rng.normal(0, 0.4, 200)
     data, logged = iop.Observations(price, y), shape == "lognormal"
     fit = iop.estimate(buyer(2.5, (2, 4.5)), data, random={"want": shape}, groups=who)
-    grid = midpoints(*np.log([2, 4.5])) if logged else midpoints(2, 4.5)
+    grid = midpoints(*np.log([2, 4.5]), 300) if logged else midpoints(2, 4.5, 300)
 
     def bought(price, thrift):
         return ((np.exp(grid) if logged else grid) - thrift * price[:, None]).clip(0, 2.5)
@@ -102,6 +102,14 @@ def test_decisions_at_bounds_and_draws_cut_to_theta(shape):
     location, scale = fit.details["location"]["want"], fit.details["scale"]["want"]
     point = np.array([location, scale, fit.theta["thrift"], fit.details["deviation"]["x"]])
     assert_maximum(lambda *p: exact(*p)[0], point, fit, [scale / 4, scale / 4, 0.05, 0.02], 0.01)
+    steps = np.diag([scale / 8, scale / 8, 0.02, 0.01])
+    signs = [(a, b) for a in (1, -1) for b in (1, -1)]
+    bends = [
+        [sum(a * b * exact(*point + a * i + b * j)[0] for a, b in signs) for i in steps]
+        for j in steps
+    ]
+    error = 0.02 * np.linalg.inv(np.array(bends) / -4)[2, 2] ** 0.5
+    assert fit.standard_errors()["thrift"] == pytest.approx(error, rel=0.1)
     prior, posteriors = softmax(norm.logpdf(grid, location, scale)), exact(*point)[1]
     mean = prior @ grid
     assert fit.theta["want"] == pytest.approx(np.exp(mean) if logged else mean, rel=1e-4)
