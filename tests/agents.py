@@ -16,7 +16,7 @@ def buyer_model(most=None, want=(None, None)):
     m = pyo.ConcreteModel()
     m.price = pyo.Param(mutable=True, initialize=1)
     m.x = pyo.Var(bounds=(None, None) if most is None else (0, most))
-    m.want, m.thrift = pyo.Var(bounds=want, initialize=1), pyo.Var(initialize=1)
+    m.want, m.thrift = pyo.Var(bounds=want), pyo.Var(initialize=1)
     m.regret = pyo.Objective(expr=m.x**2 / 2 - (m.want - m.thrift * m.price) * m.x)
     return m
 

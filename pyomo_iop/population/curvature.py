@@ -17,6 +17,7 @@ from pyomo_iop.population.rows import Gaussian
 _STEP, _STEP_OVER_JUMPS = 0.05, 0.7
 _UNFELT = 1e-8  # a change in the log-likelihood that is only rounding
 _LONGEST_STEP = 0.3  # for each standard error, in a parameter's typical move
+_ALONG_A_CURVE = 0.25  # of that longest step
 
 
 class Curvature(NamedTuple):
@@ -80,6 +81,10 @@ def by_differences(marginal: Marginal, point: Point, units: Array, pressed: Arra
     at, rows = point.at, marginal.panel.rows
     smooth = marginal.smooth and not rows.kinked
     sizes = _LONGEST_STEP * typical_moves(marginal, at, units)
+    # Where a bound cuts deep, location and scale trade off along a curve, which a long step leaves.
+    population = marginal.population
+    deep = np.abs(population.limits - population.location(at)).min(axis=0) < at.scale
+    sizes[len(at.centre) + np.flatnonzero(deep)] *= _ALONG_A_CURVE
     known = np.zeros(len(sizes), dtype=bool)
     known[len(sizes) - len(at.log_noise) :] = isinstance(rows, Gaussian)
     held = np.pad(marginal.stepped, (0, len(sizes) - len(at.centre)))
