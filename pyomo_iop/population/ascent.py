@@ -79,7 +79,9 @@ class Ascent:
     def pressed(self) -> Array:
         """Flags for the parameters that the gradient presses against a limit."""
         lower, upper = self.room(self.point.at)
-        return np.where(self.point.gradient < 0, -lower, upper) <= _ON_LIMIT * (upper - lower)
+        flags = np.where(self.point.gradient < 0, -lower, upper) <= _ON_LIMIT * (upper - lower)
+        flags[self.marginal.roaming] = False
+        return flags
 
     def settle_sizes(self) -> None:
         """Take steps of EM while they change a variance greatly, which Newton's method cannot."""

@@ -98,6 +98,8 @@ def by_differences(marginal: Marginal, point: Point, units: Array, pressed: Arra
     )
     for move in wanted / lengths[:, None] * (_STEP if smooth else _STEP_OVER_JUMPS):
         ends = [moved(marginal, at, sign * move) for sign in (1, -1)]
+        for end, sign in zip(ends, (1, -1), strict=True):
+            end.centre[marginal.roaming] = (at.vector + sign * move)[marginal.roaming]
         # A smooth likelihood needs one side only: that which Theta leaves more of.
         ends.sort(key=lambda end: -np.round(np.linalg.norm((end.vector - at.vector) / sizes), 6))
         far = marginal(ends[0], point)

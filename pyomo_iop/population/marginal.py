@@ -90,6 +90,8 @@ class Marginal:
         self.panel, self.population = panel, population
         self.smooth = panel.rows.sloped and not population.walled
         self.ladder = Ladder(len(population.drawn), self.smooth, panel.seed, panel.least_nodes)
+        #: The locations that a difference may take beyond their bounds, where the draws still stay.
+        self.roaming = population.drawn[:0] if population.walled else population.drawn
         #: Whether scattered nodes stay where they are put, while they cover the posterior.
         self.anchored = False
         #: Flags for the shared unknowns in which the computed likelihood moves only by steps.

@@ -96,6 +96,9 @@ class Uncertainty:
         binding = np.array([row.name in self.at_bound for row in space.rows], dtype=bool)
         edge = space.linearise(at.centre[None])[1][0][binding].any(axis=0)
         edge |= np.isin(names, list(self.at_bound))
+        edge[marginal.roaming] = False  # only the peak is there, and not the centre
+        for name in set(self.at_bound) & set(names[population.drawn].tolist()):
+            self.at_bound[name] = f"likeliest {self.at_bound[name]}"
         edge[population.drawn] |= at.like(pressed).scale
         along, across = (np.linalg.norm(self._slopes @ part, axis=1) for part in (flat, self._felt))
         loose = (along > _INVOLVED * across) | with_spreads(np.isin(names, separated))
