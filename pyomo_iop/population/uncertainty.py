@@ -24,20 +24,31 @@ from pyomo_iop.population.curvature import by_differences
 from pyomo_iop.population.distribution import Parameters
 from pyomo_iop.population.estimator import maximise
 from pyomo_iop.population.fitted import Fitted
+from pyomo_iop.population.integral import Centres
 from pyomo_iop.population.marginal import Marginal, Panel, population_moments
 from pyomo_iop.population.start import first_parameters
 from pyomo_iop.population.steps import bends_of, regular_stencil
+from pyomo_iop.search import budget
 
 _UNFELT = 1e-12  # the curvature along a move of a difference that shows no effect at all
 _COLLINEAR = 1e-7  # an eigenvalue of a matrix with a unit diagonal
 _INVOLVED = 1e-2  # of a quantity's slopes: their share along the flat moves
 _VANISHING = 1e-9  # of a scale, to stand for zero
+_NODES_A_DIMENSION, _UNITS_A_PASS = 64, 20
 _LIMIT_LEVEL, _LIMIT_STEPS = 0.95, 8
 
 
 def reported(fitted: Fitted, at: Parameters) -> Array:
     """Return theta and then the spreads."""
     return np.concatenate(population_moments(fitted.live, at, fitted.seed))
+
+
+def _dense_enough(marginal: Marginal, centres: Centres) -> Centres:
+    """Across kinks, a curvature needs more nodes than a value does. Give those that are cheap."""
+    panel, counts = marginal.panel, np.array(marginal.ladder.counts[:-1])
+    affordable = budget.passes(panel.rows.model, panel.data.n, _UNITS_A_PASS)
+    most = min(affordable, _NODES_A_DIMENSION * centres.mean.shape[1]) * panel.rows.kinked
+    return centres._replace(level=np.maximum(centres.level, (counts <= most).sum() - 1))
 
 
 def _felt_moves(matrix: Array, scores: Array) -> tuple[Array, Array]:
@@ -63,7 +74,7 @@ class Uncertainty:
         self._fitted, self._panel, estimate = fitted, marginal.panel, fitted.estimate
         at, population = estimate.at, marginal.population
         marginal.anchored = True
-        point = marginal(at, estimate.centres)
+        point = marginal(at, _dense_enough(marginal, estimate.centres))
         ascent = Ascent(marginal, point, estimate.units, Clock())
         pressed = ascent.pressed
         moves, matrix = by_differences(marginal, point, estimate.units, pressed)
