@@ -1,7 +1,7 @@
 """Time pyomo_iop against what a user would write or install instead, as ratios within one run.
 
-Peers are optional: pip install cvxpy "cvxpylayers[jax]" osqp piqp invopt blvpy (BLVPY needs
-Python 3.12). A row whose peer is missing says so. Everything runs on one thread.
+Peers are optional: pip install cvxpy "cvxpylayers[jax]" osqp piqp invopt xlogit blvpy (BLVPY
+needs Python 3.12). A row whose peer is missing says so. Everything runs on one thread.
 """
 
 from __future__ import annotations
@@ -16,6 +16,7 @@ from pathlib import Path
 def _parts(arguments: argparse.Namespace) -> dict[str, Callable[[], Iterator[list[str]]]]:
     from bench import (
         ablation,
+        agents,
         choices,
         corpus,
         denoising,
@@ -57,6 +58,8 @@ def _parts(arguments: argparse.Namespace) -> dict[str, Callable[[], Iterator[lis
         "held_out": lambda: corpus.rows(held_out.FAMILIES, seeds=(0, 1)),
         "ablation": ablation.rows,
         "groups": lambda: groups.rows(arguments.portfolio),
+        "logits": lambda: agents.logits(arguments.swissmetro),
+        "agents": agents.growth,
         "reading": reading.rows,
         "denoise": denoising.rows,
     }
@@ -68,6 +71,7 @@ def main() -> None:
         "parts", nargs="*", help="as docs/performance.md names them; by default all"
     )
     parser.add_argument("--portfolio", type=Path, help="choices.csv; by default, simulated choices")
+    parser.add_argument("--swissmetro", type=Path, help="its table; else only simulated choices")
     parser.add_argument("--grids", type=Path, help="a folder of MATPOWER cases; else simulated")
     parser.add_argument("--against", default="98b24cf", help="the commit for the part 'release'")
     arguments = parser.parse_args()

@@ -4,6 +4,9 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
+
+from pyomo_iop.errors import SolverError
 from pyomo_iop.fitting.choices import not_affine, penalties_only, prepare, require_affine_costs
 from pyomo_iop.fitting.job import Job, Outcome
 from pyomo_iop.objectives.choices.chosen import states_choices
@@ -37,6 +40,8 @@ def _minimise(job: Job, start: Any) -> Outcome:
     if objective.penalties:
         found = search.penalised(objective, found.noise)
     level, power, theta = found.noise
+    if not np.isfinite(theta).all():
+        raise SolverError("the simulated choices had costs that are not finite. Use least_squares.")
     value = found.value + objective.penalty(theta[None], job.data.weights.sum()).value[0]
     details = {"noise": level, "assumed": _assumed(power)}
     outcome = Outcome(theta, value, "surrogate", None, details, minimised=objective)

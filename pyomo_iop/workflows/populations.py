@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomo_iop import _checks
+from pyomo_iop import _checks, _memory
 from pyomo_iop._clock import OutOfTime, enforcing
 from pyomo_iop._progress import showing
 from pyomo_iop.algebra import Array
@@ -148,6 +148,7 @@ def _estimate(
     return pooled, estimate
 
 
+@_memory.explained()
 def run_population(
     model: Model,
     data: Any,

@@ -199,3 +199,15 @@ def test_readings_that_happen_to_be_ones_keep_their_gaps():
     table = pd.DataFrame({"hour": [1, 1, 2], "plant": ["a", "b", "a"], "load": [5, 5, 3], "on": 1})
     data = iop.Observations.from_frame(table, "load", "on[plant]", row="hour")
     np.testing.assert_array_equal(data.y, [[1, 1], [1, np.nan]])
+
+
+def test_agents_that_differ_are_fitted_from_sparse_rows():
+    rng, who = np.random.default_rng(0), np.arange(12).repeat(3)
+    u = rng.uniform(0, 1, (36, 1))
+    y = (rng.normal(0.8, 0.2, (12, 1))[who] + u) / 2 + rng.normal(0, 0.05, u.shape)
+    plain, other = (
+        iop.estimate(iop.synthetic.fop_b().problem, data, random="theta", groups=who)
+        for data in (iop.Observations(u, y), iop.Observations(sp.csr_array(u), sp.csr_array(y)))
+    )
+    assert other.agents.equals(plain.agents)
+    assert (other.predict(sp.csr_array(u), who) == plain.predict(u, who)).all()

@@ -9,6 +9,8 @@ import pytest
 import pyomo_iop as iop
 from pyomo_iop.forward.integer.route import integer_route
 from pyomo_iop.forward.route import parameter_columns
+from pyomo_iop.objectives.choices.perturbed import Noise
+from pyomo_iop.search.simulated import Estimate, SimulatedSearch
 
 
 def counts(most):
@@ -49,3 +51,18 @@ def test_only_true_ties_among_roots_are_flagged():
     at = parameter_columns(np.array([[0.0], [1], [2]]), np.ones(1))
     found = route.solve(at)
     assert route.tied(found, at).tolist() == [False, True, False]
+
+
+def test_a_taste_for_a_root_is_fitted_where_some_counts_are_zero(monkeypatch):
+    m = pyo.ConcreteModel()
+    m.price, m.taste = pyo.Param(mutable=True, initialize=1), pyo.Var(bounds=(0.1, 9))
+    m.x = pyo.Var(domain=pyo.Integers, bounds=(0, 9))
+    m.gain = pyo.Objective(expr=m.taste * pyo.sqrt(m.x) - m.price * m.x, sense=pyo.maximize)
+    price, counts = np.linspace(0.4, 3, 30), np.arange(10)
+    data = iop.Observations(price, (2 * np.sqrt(counts) - np.outer(price, counts)).argmax(axis=1))
+    problem = iop.ForwardProblem(m, [m.price], [m.taste])
+    assert iop.estimate(problem, data, "fenchel_young").theta["taste"] == pytest.approx(2, abs=0.3)
+    # Should the simulation break down, the default still has its other sources.
+    broken = Estimate(Noise(1.0, 1.0, np.array([np.nan])), np.nan, 0.0)
+    monkeypatch.setattr(SimulatedSearch, "fit", lambda *_: broken)
+    assert iop.estimate(problem, data).prediction_risk == 0

@@ -70,16 +70,15 @@ class _Sizes(NamedTuple):
     log_stakes: Array
 
     def draw(self, level: float, count: int, sign: int, rng: np.random.Generator) -> Array:
-        normal, deviations = (
-            sign * rng.normal(size=(len(self.costs), count)),
-            level * self.deviations,
-        )
+        normal = sign * rng.normal(size=(len(self.costs), count))
+        deviations = level * self.deviations
         if not self.keeps_sign.any():
             return deviations * normal
-        with np.errstate(all="ignore"):
-            spread = np.sqrt(np.log1p((deviations / self.costs) ** 2))
-        spread = np.where(np.isfinite(spread), spread, 0.0)
-        lognormal = self.costs * np.expm1(spread * normal - spread**2 / 2)
+        # A cost of zero gets no noise, nor does an endless one, such as a root's slope at zero.
+        felt = np.isfinite(self.costs) & (self.costs != 0)
+        costs = np.where(felt, self.costs, 1.0)
+        spread = np.sqrt(np.log1p((deviations / costs) ** 2)) * felt
+        lognormal = costs * np.expm1(spread * normal - spread**2 / 2)
         if self.keeps_sign.all():
             return lognormal
         return np.where(self.keeps_sign, lognormal, deviations * normal)
