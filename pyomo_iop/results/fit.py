@@ -339,19 +339,21 @@ class Fit:
             if failed > len(thetas) / 2:
                 raise SolverError(f"{failed} of {len(thetas)} resamples could not be fitted")
             _warn(f"{failed} of {len(thetas)} resamples could not be fitted, and are left out.")
+        if doubt := self._bootstrap_doubt():
+            _warn(doubt)
+        return thetas.dropna().to_numpy()
+
+    def _bootstrap_doubt(self) -> str | None:
         smooth = self._record.estimator == "logit"
         if self._record.surrogate and not smooth:
-            _warn("These intervals show a surrogate estimator's spread, but not its bias.")
-        elif (
-            (self._model.jumps and not smooth)
-            or self.diagnostics.at_bound
-            or self.diagnostics.undetermined
-        ):
-            _warn(
+            return "These intervals show a surrogate estimator's spread, but not its bias."
+        found = self.diagnostics
+        if (self._model.jumps and not smooth) or found.at_bound or found.undetermined:
+            return (
                 "For an LP, or an unknown that is on a bound or not identified, bootstrap "
                 "intervals need not reach their level. Look at profile() too."
             )
-        return thetas.dropna().to_numpy()
+        return None
 
     def confidence_intervals(
         self,
@@ -463,12 +465,16 @@ class Fit:
             describe_columns(self._model, self._record.labels),
         )
 
+    def _shown(self) -> tuple[summary.Report, dict[str, str], pd.DataFrame]:
+        report = self._report()
+        return report, summary.facts(report), summary.unknowns(report)
+
     def summary(self) -> str:
         """Return the estimate, what was proved, how well it fits, and the warnings, as text."""
-        return summary.as_text(self._report())
+        return summary.as_text(*self._shown())
 
     def _repr_html_(self) -> str:
-        return summary.as_html(self._report())
+        return summary.as_html(*self._shown())
 
     def to_dict(self) -> dict[str, Any]:
         """Return the fit as plain values that JSON can hold, with None for what is not finite."""

@@ -17,7 +17,7 @@ from pyomo_iop import _checks
 from pyomo_iop.algebra import Array
 from pyomo_iop.data.matching.tables import describe_columns
 from pyomo_iop.data.spread import column_spreads
-from pyomo_iop.errors import DataError, IOPWarning, NotApplicableError, OptionError, SolverError
+from pyomo_iop.errors import DataError, IOPWarning, NotApplicableError, OptionError
 from pyomo_iop.fitting.record import Record
 from pyomo_iop.forward.arguments import input_matrix, label_codes
 from pyomo_iop.forward.problem import ForwardProblem, model_of
@@ -263,12 +263,9 @@ class PopulationFit(Fit):
         found = uncertainty.resample(self._fitted, self._marginal.panel, *units, seed, n_jobs)
         return pd.DataFrame(found, columns=self._estimates.index)
 
-    def _usable(self, thetas: pd.DataFrame) -> Array:
-        if failed := int(thetas.isna().any(axis=1).sum()):
-            if failed > len(thetas) / 2:
-                raise SolverError(f"{failed} of {len(thetas)} resamples could not be fitted")
-            _warn(f"{failed} of {len(thetas)} resamples could not be fitted, and are left out.")
-        return thetas.dropna().to_numpy()
+    def _bootstrap_doubt(self) -> str | None:
+        """The integral over the draws smooths the jumps that trouble a pooled bootstrap."""
+        return None
 
     def confidence_intervals(
         self,
@@ -290,8 +287,8 @@ class PopulationFit(Fit):
         if kind == "profile":
             self._no_single_theta("a profile")
         if kind == "bootstrap":
-            found = self.bootstrap(resamples, clusters=clusters, seed=seed, n_jobs=n_jobs)
-            ends = np.quantile(self._usable(found), [(1 - level) / 2, (1 + level) / 2], axis=0)
+            found = self._resampled(resamples, clusters, block, seed, n_jobs)
+            ends = np.quantile(found, [(1 - level) / 2, (1 + level) / 2], axis=0)
             return pd.DataFrame(ends.T, self._estimates.index, ["lower", "upper"])
         covariance = self._covariance(kind, clusters)
         errors, of_spreads = np.split(covariance.errors, [space.size])
@@ -332,8 +329,8 @@ class PopulationFit(Fit):
             given = self._estimates
             derived = Derived(function, given)
         if kind == "bootstrap":
-            found = self.bootstrap(resamples, clusters=clusters, seed=seed, n_jobs=n_jobs)
-            return derived.by_resamples(self._usable(found)[:, : len(given)], level)
+            found = self._resampled(resamples, clusters, block, seed, n_jobs)
+            return derived.by_resamples(found[:, : len(given)], level)
         return self._by_slopes(derived, self._covariance(kind, clusters), len(given), level)
 
     def _no_single_theta(self, what: str) -> NoReturn:
@@ -365,12 +362,10 @@ class PopulationFit(Fit):
             columns=describe_columns(self._model, self._draft.labels),
         )
 
-    def summary(self) -> str:
-        """Return the centres and spreads, how well they fit, and the warnings, as text."""
-        return population_summary.as_text(self._report(), self.spread)
-
-    def _repr_html_(self) -> str:
-        return population_summary.as_html(self._report(), self.spread)
+    def _shown(self) -> tuple[summary.Report, dict[str, str], pd.DataFrame]:
+        report = self._report()
+        table = population_summary.unknowns(report, self.spread)
+        return report, population_summary.facts(report), table
 
     def to_dict(self) -> dict[str, Any]:
         """Return the fit as plain values, with ``spread``, and ``agents`` as a list by column."""

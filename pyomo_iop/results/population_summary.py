@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-import html
-import textwrap
-
 import numpy as np
 import pandas as pd
 
@@ -14,8 +11,6 @@ from pyomo_iop.errors import listing
 from pyomo_iop.inference.diagnostics import NOT_IDENTIFIED, Diagnostics, edge_warnings
 from pyomo_iop.population.uncertainty import Uncertainty
 from pyomo_iop.results import summary
-
-_WIDTH, _UNKNOWNS, _COLUMNS = 100, 20, 6
 
 
 def mean_square(data: Observations, errors: Array) -> float:
@@ -51,7 +46,7 @@ def diagnose(data: Observations, residuals: pd.DataFrame, found: Uncertainty) ->
     )
 
 
-def _facts(report: summary.Report) -> dict[str, str]:
+def facts(report: summary.Report) -> dict[str, str]:
     record, details = report.record, report.record.details
     lines = summary.facts(report)
     deviations = listing([f"{k} {value:.4g}" for k, value in details.get("deviation", {}).items()])
@@ -69,7 +64,7 @@ def _facts(report: summary.Report) -> dict[str, str]:
     return lines
 
 
-def _table(report: summary.Report, spread: pd.Series) -> pd.DataFrame:
+def unknowns(report: summary.Report, spread: pd.Series) -> pd.DataFrame:
     theta, found, shapes = report.record.theta, report.diagnostics, report.record.details["random"]
     errors = pd.Series(dtype=float) if report.errors is None else report.errors
 
@@ -91,27 +86,3 @@ def _table(report: summary.Report, spread: pd.Series) -> pd.DataFrame:
     ]
     titles = ["centre", "std. error", "spread", "std. error", "note"]
     return pd.DataFrame(np.transpose(columns), names, titles)
-
-
-def as_text(report: summary.Report, spread: pd.Series) -> str:
-    def wrapped(text: str, indent: int) -> str:
-        return textwrap.fill(text, _WIDTH, subsequent_indent=" " * indent, break_on_hyphens=False)
-
-    residuals = report.diagnostics.residuals
-    residuals = residuals.rename(columns={"mean": "mean residual", "r_squared": "R^2"})
-    blocks = [
-        "\n".join(wrapped(f"{label:<13}{text}", 13) for label, text in _facts(report).items()),
-        _table(report, spread).to_string(max_rows=_UNKNOWNS),
-        residuals.to_string(float_format="{:.4g}".format, na_rep="", max_rows=_COLUMNS),
-        "\n".join(wrapped(f"Warning: {text}", 2) for text in report.warnings),
-    ]
-    return "\n".join(line.rstrip() for line in "\n\n".join(filter(None, blocks)).splitlines())
-
-
-def as_html(report: summary.Report, spread: pd.Series) -> str:
-    pairs = [*_facts(report).items(), *(("Warning", text) for text in report.warnings)]
-    rows = "".join(
-        f'<tr><th>{label}</th><td style="text-align: left">{html.escape(text)}</td></tr>'
-        for label, text in pairs
-    )
-    return f"<div>{_table(report, spread).to_html()}<table>{rows}</table></div>"

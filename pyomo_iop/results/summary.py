@@ -182,8 +182,7 @@ def _wrapped(text: str, indent: int) -> str:
     return textwrap.fill(text, _WIDTH, subsequent_indent=" " * indent, break_on_hyphens=False)
 
 
-def _unknowns_text(report: Report) -> str:
-    table = unknowns(report)
+def _unknowns_text(table: pd.DataFrame) -> str:
     more = f"\n... and {len(table) - _UNKNOWNS:,} more; see to_dict(), or --output"
     return table.head(_UNKNOWNS).to_string() + more * (len(table) > _UNKNOWNS)
 
@@ -199,20 +198,21 @@ def _warnings_text(report: Report) -> str:
     return "\n".join(_wrapped(f"Warning: {text}", 2) for text in shown)
 
 
-def as_text(report: Report) -> str:
+def as_text(report: Report, lines: dict[str, str], table: pd.DataFrame) -> str:
+    """Lay out the ``facts``, the table of ``unknowns``, the residuals and the warnings."""
     blocks = [
-        "\n".join(_wrapped(f"{label:<13}{text}", 13) for label, text in facts(report).items()),
-        _unknowns_text(report),
+        "\n".join(_wrapped(f"{label:<13}{text}", 13) for label, text in lines.items()),
+        _unknowns_text(table),
         _residuals(report.diagnostics),
         _warnings_text(report),
     ]
     return "\n".join(line.rstrip() for line in "\n\n".join(filter(None, blocks)).splitlines())
 
 
-def as_html(report: Report) -> str:
-    pairs = [*facts(report).items(), *(("Warning", text) for text in report.warnings)]
+def as_html(report: Report, lines: dict[str, str], table: pd.DataFrame) -> str:
+    pairs = [*lines.items(), *(("Warning", text) for text in report.warnings)]
     rows = "".join(
         f'<tr><th>{label}</th><td style="text-align: left">{html.escape(text)}</td></tr>'
         for label, text in pairs
     )
-    return f"<div>{unknowns(report).to_html()}<table>{rows}</table></div>"
+    return f"<div>{table.to_html()}<table>{rows}</table></div>"
