@@ -1,10 +1,12 @@
+import itertools
+
 import numpy as np
 import pyomo.environ as pyo
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from models import problem, random_program, read
-from scipy.optimize import brentq, linprog, minimize
+from scipy.optimize import brentq
 
 import pyomo_iop as iop
 from pyomo_iop import synthetic
@@ -117,6 +119,15 @@ def test_sensitivities_match_differences(make):
         assert slopes[:, :, k] == pytest.approx(change / 2e-5, abs=1e-4)
 
 
+def squared_distance(y, matrix, sides):
+    """The nearest point with ``matrix @ x <= sides`` is y's projection on the plane of a face."""
+    points = [y]
+    for count in range(1, len(y) + 1):
+        for face in map(list, itertools.combinations(range(len(sides)), count)):
+            points.append(y + np.linalg.pinv(matrix[face]) @ (sides[face] - matrix[face] @ y))
+    return min((x - y) @ (x - y) for x in points if (matrix @ x <= sides + 1e-9).all())
+
+
 @settings(max_examples=30)
 @given(SEEDS, st.sampled_from([0, 0.1]))
 def test_lp_risk_is_the_distance_to_the_whole_set(seed, epsilon):
@@ -125,14 +136,8 @@ def test_lp_risk_is_the_distance_to_the_whole_set(seed, epsilon):
     for u, y in zip(case.data.u, case.data.y, strict=True):
         best = case.lp(u, theta)
         matrix = np.vstack([case.A, case.c + u + case.C @ theta])
-        sides, box = np.append(case.b, best.fun) + epsilon, [(-1 - epsilon, 2 + epsilon)] * 3
-        inside = {"type": "ineq", "fun": lambda x, a=matrix, b=sides: b - a @ x + 1e-12}
-        found = minimize(
-            lambda x, y=y: (x - y) @ (x - y), best.x, bounds=box, constraints=inside, tol=1e-13
-        )
-        # The nearest point is the one from which no feasible move leads towards y.
-        assert linprog(found.x - y, matrix, sides, bounds=box).fun > (found.x - y) @ found.x - 1e-5
-        squares.append(found.fun)
+        sides = np.r_[case.b, best.fun, [2] * 3, [1] * 3] + epsilon
+        squares.append(squared_distance(y, np.vstack([matrix, np.eye(3), -np.eye(3)]), sides))
     risk = iop.risk(case.problem, case.data, theta, epsilon)
     assert risk == pytest.approx(np.mean(squares), abs=1e-6)
 

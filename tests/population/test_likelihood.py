@@ -405,7 +405,9 @@ def test_results_repeat_with_the_seed_whatever_the_workers(monkeypatch):
 
 
 def test_a_stopped_search_returns_its_best(monkeypatch):
-    monkeypatch.setattr(Ascent, "settle_sizes", lambda self: self._clock.interrupt())
+    monkeypatch.setattr(
+        Ascent, "settle_sizes", lambda self: setattr(self._clock, "interrupted", True)
+    )
     fit = iop.estimate(buyer(), purchases(), random="want", groups="who")
     assert fit.status == "limit" and "Stopped by Ctrl-C" in fit.summary()
     assert fit.log_likelihood < fitted().log_likelihood and np.isfinite(fit.predict([1.0], 3)).all()
