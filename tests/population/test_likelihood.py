@@ -405,9 +405,8 @@ def test_results_repeat_with_the_seed_whatever_the_workers(monkeypatch):
 
 
 def test_a_stopped_search_returns_its_best(monkeypatch):
-    monkeypatch.setattr(
-        Ascent, "settle_sizes", lambda self: setattr(self._clock, "interrupted", True)
-    )
+    best = fitted().log_likelihood
+    monkeypatch.setattr(Ascent, "settle_sizes", lambda it: setattr(it._clock, "interrupted", True))
     fit = iop.estimate(buyer(), purchases(), random="want", groups="who")
     assert fit.status == "limit" and "Stopped by Ctrl-C" in fit.summary()
-    assert fit.log_likelihood < fitted().log_likelihood and np.isfinite(fit.predict([1.0], 3)).all()
+    assert fit.log_likelihood < best and np.isfinite(fit.predict([1.0], 3)).all()
