@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.optimize import linprog
 
 from pyomo_iop.algebra import Array
+from pyomo_iop.algebra.linear_program import LinearProgram
 from pyomo_iop.objectives.choices.likelihood import Likelihood
 
 _ROUNDS, _CUTS_A_ROUND = 50, 500
@@ -31,16 +31,13 @@ def separating_unknowns(likelihood: Likelihood, theta: Array) -> Array:
     equal /= np.abs(equal).max(axis=1, keepdims=True)
     rows = (total * unit / np.abs(total * unit).max())[None]
     for _ in range(_ROUNDS):
-        found = linprog(
-            np.ones(2 * size),
-            np.hstack([-rows, rows]),
-            -np.eye(1, len(rows))[0],
-            np.hstack([equal, -equal]),
-            np.zeros(len(equal)),
-        )
-        if found.status != 0:
+        matrix, least = np.vstack([rows, equal]), np.eye(1, len(rows) + len(equal))[0]
+        most = np.append(np.full(len(rows), np.inf), np.zeros(len(equal)))
+        positive = np.zeros(2 * size), np.full(2 * size, np.inf)  # each one's rise, and its fall
+        program = LinearProgram(np.hstack([matrix, -matrix]), (least, most), positive)
+        if (found := program.minimise(np.ones(2 * size))) is None:
             return none
-        move = found.x[:size] - found.x[size:]
+        move = found[:size] - found[size:]
         move /= np.abs(move).max()
         broken = []
         for some in likelihood.options(theta):
