@@ -51,7 +51,7 @@ def first_flagged(flags: Matrix) -> tuple[int, int] | None:
 def pieces(rows: Array, width: int) -> list[Array]:
     """Cut some rows of that width into parts that are small enough to work on."""
     step = PIECE_FLOATS // max(width, 1) + 1
-    return [rows[first : first + step] for first in range(0, len(rows), step)]
+    return np.array_split(rows, -(-len(rows) // step)) if len(rows) else []
 
 
 class Ledger:

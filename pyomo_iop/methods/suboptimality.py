@@ -83,11 +83,11 @@ def run(job: Job, *, margin: float | None = None, gap: float = 1e-6, start: Any 
     require_affine_costs(job, "suboptimality")
     margin = None if margin is None else _checks.non_negative("margin", margin)
     gap, space, costs = _checks.positive("gap", gap), job.model.space, costs_of(job.model)
-    _, theta, chosen = prepare(job, start)
+    prior, theta, chosen = prepare(job, start)
     stakes, known = costs.stakes(job.data.u[chosen.usable])
     stake = float(stakes @ np.abs(theta) + known) / len(costs.costly) or 1.0
     if margin is None:
-        margin = _MARGIN * stake * costs.scale_is_free(theta, known)
+        margin = _MARGIN * stake * prior.scale_is_free(theta)
     loss = Augmented(job.model, job.data, chosen, margin)
     units = np.divide(stake, stakes, out=space.width.copy(), where=stakes > 0)
     job.clock.stage, search, notes = "cutting", _Search(job, loss, units, stake), []

@@ -25,22 +25,44 @@ from pyomo_iop.search.smooth.steps import kinked_step
 
 _FIRST_LEVEL, _MOST_LEVEL = 0.5, 3.0  # shares of the costs
 _LEVEL_STEP = 0.4  # the most by which the level's logarithm, or the power, changes at once
-_STEPS = 20  # that are averaged; the approach takes from half as many to three times as many
-_ARRIVED = 0.15  # a change in the level's logarithm, over four steps, that is only noise
-_APPROACH_LENGTH, _AVERAGED_LENGTH = 0.7, 0.4  # shares of Newton's step
+_LEAST_APPROACH, _MOST_APPROACH, _STEPS = 6, 60, 8  # steps; the last are those that are averaged
+_RECENT, _ARRIVED = 4, 0.15  # steps, and a change in the level's logarithm over them that is noise
+_APPROACH_LENGTH, _AVERAGED_LENGTH = 0.7, 0.5  # shares of Newton's step
+_MOST_JITTER = 0.5
 _MEMORY = 0.6  # the share of the Hessian that is kept from earlier steps
-_ROWS_DRAWN = 0.1, 0.5, 1.0  # in a step: at least, as a rule, and if solves are cheap
-_LEAST_ROWS = 80  # fewer count as this many there
-_MOST_DRAWS = 1000  # unless the rows need more
+_ROWS_DRAWN = 1 / 12, 0.5, 1.0  # in a step of the approach: at least, as a rule, and if cheap
+_AVERAGED_ROWS = 12  # times as many are drawn in all the averaged steps, so every row has a turn
+_LEAST_ROWS, _MOST_DRAWS = 80, 1000  # fewer rows count as the first; more draws, if the rows need
+_DRAWS_AN_UNKNOWN = 20
 _EXPENSIVE = 30  # times the cheap solves: the most that a step spends on the usual share
 _CHEAP_SIZE = 150  # with more unknowns, a new Hessian costs more than the draws of a step
-_MOST_AGE = 5  # averaged steps that one Hessian may then serve
+_MOST_AGE = 3  # averaged steps that one Hessian may then serve
 
 
 def _draws_a_step(rows: int, unknowns: int, solves: float) -> int:
     least, usual, most = np.multiply(_ROWS_DRAWN, max(rows, _LEAST_ROWS))
-    affordable = max(_EXPENSIVE * solves, least, _LEAST_ROWS, _STEPS * unknowns)
+    affordable = max(_EXPENSIVE * solves, least, _LEAST_ROWS, _DRAWS_AN_UNKNOWN * unknowns)
     return budget.within(solves, min(usual, affordable), min(most, _MOST_DRAWS))
+
+
+def _turns(rows: Array, count: int, rng: np.random.Generator) -> Iterator[Array]:
+    """Yield so many rows for each step. All get equally many turns."""
+    queue = rows[:0]
+    while True:
+        while len(queue) < count:
+            queue = np.append(queue, rng.permutation(rows))
+        some, queue = np.split(queue, [count])
+        yield some
+
+
+def _jitter(length: float, rows_a_draw: float) -> float:
+    """Return the variance of theta from step to step, over that of the estimate.
+
+    Steps of that ``length`` are an autoregression, which has ``length / (2 - length)`` of the
+    variance of a whole step. Drawing the rows gives that step ``rows_a_draw - 1`` times the
+    estimate's variance, and the simulation adds about a half.
+    """
+    return float(np.clip(length / (2 - length) * (rows_a_draw - 0.5), 0, _MOST_JITTER))
 
 
 class Estimate(NamedTuple):
@@ -74,29 +96,17 @@ class SimulatedSearch:
         self._precision = np.float32 if space.size > _CHEAP_SIZE else np.float64
         self._hessian, self._inverse = np.zeros((space.size + 1,) * 2), np.zeros((0, 0))
         self._fitted = 0.0  # the number of directions that the data determines
-        self._factors: list[Array] = []  # of the draws since the Hessian was renewed
         self._history: list[tuple[float, float]] = []  # each step's value, and its failed share
 
-    def _batches(self, rows: Array, signs: tuple[int, ...]) -> Iterator[tuple[Array, int, int]]:
-        """Yield each step's rows, seed and sign of the noise. All rows get equally many turns."""
-        queue = rows[:0]
-        while True:
-            while len(queue) < self._draws:
-                queue = np.append(queue, self._rng.permutation(rows))
-            (some, queue), seed = np.split(queue, [self._draws]), int(self._rng.integers(2**62))
-            yield from ((some, seed, sign) for sign in signs)
-
-    def _draw(self, theta: Array, noise: Noise, refresh: bool) -> Draws:
-        rows, seed, sign = next(self._batch)
-        found = self._loss(theta, noise, rows, seed, sign)
-        if refresh or sign > 0:  # the same rows again tell the Hessian little
-            self._factors.append(found.factor)
+    def _draw(
+        self, theta: Array, noise: Noise, rows: Array, mirrored: bool, refresh: bool
+    ) -> Draws:
+        found = self._loss(theta, noise, rows, self._rng.spawn(1)[0], mirrored)
         if refresh:
-            memory = _MEMORY ** len(self._factors) if self._history else 0.0
-            factor, share = np.hstack(self._factors), (1 - memory) / len(self._factors)
-            unit = np.abs(factor).max(axis=1, keepdims=True, initial=np.finfo(float).tiny)
-            factor = (factor / unit).astype(self._precision)
-            fresh, self._factors = factor @ factor.T * (share * self._total * unit), []
+            memory = _MEMORY if self._history else 0.0
+            unit = np.abs(found.factor).max(axis=1, keepdims=True, initial=np.finfo(float).tiny)
+            factor = (found.factor / unit).astype(self._precision)
+            fresh = factor @ factor.T * ((1 - memory) * self._total * unit)
             fresh *= unit.T
             self._hessian *= memory
             self._hessian += fresh
@@ -106,15 +116,17 @@ class SimulatedSearch:
     def _estimate(self, noise: Noise, steps: int) -> Estimate:
         return Estimate(noise, *np.mean(self._history[-steps:], axis=0).tolist())
 
-    def _step(self, noise: Noise, length: float, every: int) -> Noise:
-        """Move theta and the noise; the Hessian is renewed at ``every`` so many steps.
+    def _step(self, noise: Noise, rows: Array, averaged: bool) -> Noise:
+        """Move theta and the noise. An ``averaged`` step draws pairs, whose errors cancel.
 
         It is Newton's step in theta and the *sharpness*, ``-log level``, together. Theta is
         eliminated from that system, which leaves one equation for the sharpness.
         """
         space, theta, size = self._space, noise.theta, self._space.size
-        refresh = len(self._history) % every == 0
-        draws = self._draw(theta, noise, refresh)
+        length = _AVERAGED_LENGTH if averaged else _APPROACH_LENGTH
+        age = min(1 + size // _CHEAP_SIZE, _MOST_AGE) if averaged else 1
+        refresh = len(self._history) % age == 0
+        draws = self._draw(theta, noise, rows, averaged, refresh)
         gradient = self._total * draws.gradient
         in_theta, cross = self._hessian[:size, :size], self._hessian[:size, size]
         pull, stiffness = self._prior.slopes(theta)
@@ -122,9 +134,11 @@ class SimulatedSearch:
             normals = space.equality_normals(theta)
             self._inverse = inverse_along(in_theta + stiffness, normals, self._precision)
             self._fitted = float(np.einsum("ij,ij->", self._inverse, in_theta))
-        # Each direction that the data has fitted hides one unit of the loss on new rows. One unit
-        # is forgiven, so that the level keeps falling while every choice is reproduced.
-        fitted, optimism = self._fitted, self._fitted - 1
+        # Each direction that the data has fitted hides one unit of the loss on new rows, less what
+        # the steps' own noise adds to it. One unit is forgiven, so that the level keeps falling
+        # while every choice is reproduced.
+        fitted = self._fitted
+        optimism = fitted * (1 - _jitter(length, len(self._rows) / len(rows))) - 1
         pull += optimism * self._prior.growth(theta)  # larger costs are like less noise
         move, move_per_sharpness = self._inverse @ -(gradient[:size] + pull), self._inverse @ -cross
         slope = gradient[size] + optimism + cross @ move
@@ -140,14 +154,17 @@ class SimulatedSearch:
         say = max(1 - budget.ROWS_AN_UNKNOWN * fitted / len(self._rows), 0)
         wanted = say * 2 * draws.power_step + (1 - say) * (1 - noise.power)
         power = noise.power + np.clip(length * wanted, -_LEVEL_STEP, _LEVEL_STEP)
+        moved = self._prior.rescaled(moved, growth)
         return Noise(float(level), float(np.clip(power, 0, 1)), moved)
 
-    def _average(self, step: Callable[[Noise], Noise], last: Noise) -> Estimate:
+    def _average(self, step: Callable[[Noise, Array], Noise], last: Noise) -> Estimate:
         """Return the mean of the next steps, or of as many as there is time for."""
         space, estimate = self._space, Estimate(last, np.nan, 0.0)
         path: list[Noise] = []
+        count = min(-(-_AVERAGED_ROWS * self._draws // _STEPS), max(len(self._rows), self._draws))
+        turns = _turns(self._rows, count, self._rng)
         while len(path) < _STEPS and not self._clock.expired():
-            last = step(last)
+            last = step(last, next(turns))
             path.append(last)
             level, power, mean = (np.mean(part, axis=0) for part in zip(*path, strict=True))
             mean = space.restore(mean[None])
@@ -156,22 +173,28 @@ class SimulatedSearch:
             self._keep(theta)
         return estimate
 
+    def _has_arrived(self, path: list[Noise]) -> bool:
+        """Whether the level is steady, and theta has got no further than a random walk would."""
+        moves = np.diff([noise.theta for noise in path], axis=0)
+        products = moves @ self._hessian[:-1, :-1] @ moves.T
+        drift = abs(np.log(path[-1].level / path[0].level))
+        steady = drift < _ARRIVED and path[-1].level < _MOST_LEVEL
+        return bool(steady and products.sum() <= np.trace(products) + 1)
+
     def fit(self, theta: Array) -> Estimate:
         """Fit theta and the noise, from a start inside Theta."""
         self._clock.stage = "simulating choices"
         path = [Noise(_FIRST_LEVEL, 0.5, theta)]
         # The noise's power shows only when a row is drawn again, so the approach keeps to a few.
-        self._batch = self._batches(self._rng.permutation(self._rows)[: 2 * self._draws + 1], (1,))
-        while len(path) <= 3 * _STEPS and not self._clock.expired():
-            last = self._step(path[-1], _APPROACH_LENGTH, every=1)
+        few = self._rng.permutation(self._rows)[: 2 * self._draws + 1]
+        turns = _turns(few, self._draws, self._rng)
+        while len(path) <= _MOST_APPROACH and not self._clock.expired():
+            last = self._step(path[-1], next(turns), averaged=False)
             path.append(last)
             self._keep(last.theta)
-            drift = abs(np.log(last.level / path[-5:][0].level))
-            if len(path) > _STEPS / 2 and drift < _ARRIVED and last.level < _MOST_LEVEL:
+            if len(path) > _LEAST_APPROACH and self._has_arrived(path[-_RECENT - 1 :]):
                 break
-        self._batch = self._batches(self._rows, (1, -1))  # antithetic pairs, whose errors cancel
-        every = min(1 + self._space.size // _CHEAP_SIZE, _MOST_AGE)
-        return self._average(partial(self._step, length=_AVERAGED_LENGTH, every=every), path[-1])
+        return self._average(partial(self._step, averaged=True), path[-1])
 
     def penalised(self, objective: Objective, noise: Noise) -> Estimate:
         """Hold the noise, and add the penalties to the loss's quadratic model at the estimate.
@@ -192,9 +215,10 @@ class SimulatedSearch:
             trial = space.restore(kinked_step(space, theta[None], hessian, gradient, unit, kinks))
             return trial[0] if space.contains(trial)[0] else theta
 
-        def step(last: Noise) -> Noise:
-            gradient = total * self._draw(last.theta, noise, refresh=True).gradient[:size]
-            gradient += pull + stiffness @ (last.theta - noise.theta)
+        def step(last: Noise, rows: Array) -> Noise:
+            draws = self._draw(last.theta, noise, rows, mirrored=True, refresh=True)
+            gradient = total * draws.gradient[:size] + pull
+            gradient += stiffness @ (last.theta - noise.theta)
             return last._replace(theta=towards_minimum(last.theta, gradient, _AVERAGED_LENGTH))
 
         near = towards_minimum(noise.theta, np.zeros(size), 1.0)

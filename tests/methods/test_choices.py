@@ -55,6 +55,17 @@ def test_fenchel_young_is_the_same_in_any_units():
     )
 
 
+def test_bounds_that_leave_the_scale_free_do_not_bend_the_ratios():
+    case = pick(2, 5)
+    data = iop.Observations(*case.rows(400, [1, 1, 8], noise=0.2))
+    near_a_wall, free = (
+        iop.estimate(case.problem, data, "fenchel_young", start=[first] * 3).theta
+        for first in (9, 0.5)
+    )
+    assert near_a_wall.max() < 7.5
+    assert list(near_a_wall / near_a_wall.sum()) == pytest.approx(list(free / free.sum()), abs=0.01)
+
+
 def test_empty_cells_and_infeasible_rows_are_noise():
     case, rng = assignment(), np.random.default_rng(1)
     u, y = case.rows(300, TRUTH, noise=0.2)

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
+import scipy.sparse as sp
 
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.kernel import Kernel, SparseKernel
+from pyomo_iop.algebra.sparse_batch import SparseBatch
 from pyomo_iop.algebra.storage import Matrix, dense, pieces
 from pyomo_iop.algebra.tape import column, depends, held
 from pyomo_iop.forward.integer.points import implied_bounds
@@ -16,9 +19,29 @@ from pyomo_iop.forward.integer.route import integer_route
 from pyomo_iop.forward.route import parameter_columns
 from pyomo_iop.problem.model import Model
 
-_SMALL = 0.1
 _ENDLESS = 1e100  # stands for an infinite bound, so that zero times it is zero
 _SAMPLED_ROWS = 500  # for sizes that only set a start and a weak prior
+
+
+def shared(values: Array) -> Array:
+    """Return the first column, if all are the same."""
+    first = values[:, :1]
+    return first if (values[:, -1:] == first).all() and (values == first).all() else values
+
+
+class Terms(NamedTuple):
+    """In each case, the variables cost ``known + slopes @ theta``."""
+
+    known: Array
+    slopes: SparseBatch
+
+    def at(self, theta: Array) -> tuple[Array, Array]:
+        """Return the costs and the sizes of their terms, in one column if the cases share them."""
+        slopes, known, values = self.slopes, shared(self.known), shared(self.slopes.values)
+        entries = theta[slopes.columns], slopes.rows, np.arange(len(values) + 1)
+        times_theta = sp.csc_matrix(entries, (len(known), len(values)))
+        with np.errstate(invalid="ignore"):  # a root's slope at zero is endless
+            return known + times_theta @ values, np.abs(known) + abs(times_theta) @ np.abs(values)
 
 
 class Costs:
@@ -44,20 +67,23 @@ class Costs:
         (values,), slopes = self.affine(x, u.T, theta[:, None])
         return values, slopes
 
-    def change(self, x: Array, y: Array, u: Array, theta: Array) -> Array:
+    def terms(self, x: Array, parameters: Array) -> Terms:
+        """Return each variable's cost at some points, as a function of theta."""
+        return Terms(self._known(x, parameters)[0], self._cross.entries(x, parameters))
+
+    def change(self, x: Array, y: Array, u: Array, theta: Array, terms: Terms) -> Array:
         """Return, from ``x`` to ``y``, the change in an affine cost's slopes, and then in it."""
         if not self.problem.linear_cost:
             (old, old_slopes), (new, slopes) = (self(point, u, theta) for point in (x, y))
             return np.vstack([slopes - old_slopes, new - old])
-        move, at = y - x, parameter_columns(u, theta)
-        cross = self._cross.entries(np.zeros((len(x), 1)), at).transposed()
-        slopes = cross.times(move[:, None])[:, 0]
-        known = np.einsum("ic,ic->c", self._known(at)[0], move)
-        return np.vstack([slopes, known + theta @ slopes])
+        move = y - x
+        slopes = terms.slopes.transposed().times(move[:, None])[:, 0]
+        return np.vstack([slopes, np.einsum("ic,ic->c", terms.known, move) + theta @ slopes])
 
     @cached_property
     def _known(self) -> Kernel:
-        return Kernel([self.model.program.parameters], [self._affine_costs[0]])
+        program = self.model.program
+        return Kernel([program.x, program.parameters], [self._affine_costs[0]])
 
     @cached_property
     def _cross(self) -> SparseKernel:
@@ -83,13 +109,6 @@ class Costs:
         """Each variable's known cost, and its slopes in theta."""
         costs, theta = self.model.program.gradient, self.model.program.theta
         return ca.substitute(costs, theta, ca.SX.zeros(theta.numel())), ca.jacobian(costs, theta)
-
-    @cached_property
-    def sized(self) -> Kernel:
-        """``(x, parameters) ->`` each variable's cost, and the size of its terms."""
-        program, (known, slopes) = self.model.program, self._affine_costs
-        sizes = ca.fabs(known) + ca.fabs(slopes) @ ca.fabs(program.theta)
-        return Kernel([program.x, program.parameters], [program.gradient, sizes])
 
     @cached_property
     def _one_signed(self) -> Kernel:
@@ -146,10 +165,6 @@ class Costs:
             known = np.abs(self.problem.costs(at, amounts)) * amounts
         entries, known = (np.nan_to_num(part, posinf=0.0).mean(axis=1) for part in (entries, known))
         return np.bincount(cross.columns, entries, space.size), float(known.sum())
-
-    def scale_is_free(self, theta: Array, known: float) -> bool:
-        """Whether Theta holds small multiples of ``theta``, which make the same choices."""
-        return not known and bool(self.model.space.contains(_SMALL * theta[None])[0])
 
 
 def costs_of(model: Model) -> Costs:

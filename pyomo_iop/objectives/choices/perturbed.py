@@ -11,7 +11,7 @@ has fixed. The noise is Gaussian or, for a cost that must keep its sign, lognorm
 
 from __future__ import annotations
 
-from functools import partial
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +21,7 @@ from pyomo_iop.data import Observations
 from pyomo_iop.forward.route import parameter_columns
 from pyomo_iop.forward.solution import SOLVED
 from pyomo_iop.objectives.choices.chosen import Chosen
-from pyomo_iop.objectives.choices.costs import costs_of
+from pyomo_iop.objectives.choices.costs import Terms, costs_of, shared
 from pyomo_iop.problem.model import Model
 
 _LEAST_LEVEL = 1e-3
@@ -69,8 +69,8 @@ class _Sizes(NamedTuple):
     amounts: Array
     log_stakes: Array
 
-    def draw(self, level: float, count: int, sign: int, rng: np.random.Generator) -> Array:
-        normal = sign * rng.normal(size=(len(self.costs), count))
+    def tilt(self, level: float, normal: Array) -> Array:
+        """Turn standard normal draws into the noise of the costs."""
         deviations = level * self.deviations
         if not self.keeps_sign.any():
             return deviations * normal
@@ -84,18 +84,12 @@ class _Sizes(NamedTuple):
         return np.where(self.keeps_sign, lognormal, deviations * normal)
 
 
-def _shared(values: Array) -> Array:
-    """Return the first column, if all are the same."""
-    first = values[:, :1]
-    return first if (values[:, -1:] == first).all() and (values == first).all() else values
-
-
 class _Piece(NamedTuple):
     """Some draws. The middle three compare each with another choice, as a rule the observed one."""
 
     weights: Array
     losses: Array
-    slopes: Array
+    slopes: Array  # their weighted sum, as a column
     changes: Array  # of the slopes
     gains: Array  # that the noise gives the draw
     lengths: Array  # the deviation of those at level one, in stakes
@@ -117,17 +111,15 @@ class Perturbed:
             self._amounts[rows] = self._costs.amounts(parameters)
             self._signed[rows] = self._costs.signed(chosen.points[rows], parameters)
 
-    def _sizes(
-        self, rows: Array, y: Array, parameters: Array, power: float
-    ) -> tuple[_Sizes, Array]:
+    def _sizes(self, rows: Array, terms: Terms, noise: Noise) -> tuple[_Sizes, Array]:
         """Also return each row's stake: the mean deviation of what a typical amount costs."""
-        costs, sizes = map(_shared, self._costs.sized(y, parameters))
-        amounts, keeps_sign = _shared(self._amounts[rows]), _shared(self._signed[rows])
+        costs, sizes = terms.at(noise.theta)
+        amounts, keeps_sign = shared(self._amounts[rows]), shared(self._signed[rows])
         stakes = np.nan_to_num(sizes * amounts, posinf=0.0)
         counts = stakes > 0
         mean = stakes.sum() / max(counts.sum(), 1) or 1.0
         log_stakes = np.log(np.where(counts, stakes / mean, 1.0))
-        deviations = counts * mean * np.exp(power * log_stakes)
+        deviations = counts * mean * np.exp(noise.power * log_stakes)
         by_row = deviations.sum(axis=0) / np.maximum(counts.sum(axis=0), 1)
         by_row = np.hypot(by_row, _LEAST_STAKE * (np.median(by_row) or mean))
         amounts = np.where(counts, amounts, np.inf)
@@ -151,60 +143,66 @@ class Perturbed:
         terms = more, more * logs, both, both * logs, both * logs**2
         return np.array([np.bincount(where[1], term, len(rows)) for term in terms])
 
-    def _piece(
-        self, rows: Array, theta: Array, noise: Noise, rng: np.random.Generator, sign: int
-    ) -> _Piece:
+    def _pieces(
+        self, rows: Array, theta: Array, noise: Noise, rng: np.random.Generator, mirrored: bool
+    ) -> Iterator[_Piece]:
         chosen, route, u = self._chosen, self._costs.route, self._chosen.inputs(rows)
         y, parameters = chosen.points[rows], parameter_columns(u, theta)
-        sizes, stakes = self._sizes(rows, y, parameter_columns(u, noise.theta), noise.power)
-        draw = partial(sizes.draw, noise.level, len(rows), sign)
-        found = route.oracle.solve(parameters, tilt := draw(rng), valued=False)
-        if self._hidden:
+        terms = self._costs.terms(y, parameters)
+        sizes, stakes = self._sizes(rows, terms, noise)
+        temperature, normal = noise.level * stakes, rng.normal(size=y.shape)
+        if self._hidden or self._noisy:
             # Its own stream, so that a row with an empty cell changes no other row's draws.
-            chosen.renew(rows, parameters, draw(rng.spawn(1)[0]))
-            y = chosen.points[rows]
-        solved, temperature = found.status == SOLVED, noise.level * stakes
-        x = found.x if solved.all() else np.where(solved, found.x, y)
+            other_normal = rng.spawn(1)[0].normal(size=y.shape)
 
-        def compared_with(point: Array) -> tuple[Array, Array, Array]:
+        def compared(x: Array, point: Array, tilt: Array) -> tuple[Array, Array, Array]:
             """Return the change in the slopes, the noise's gain, and its deviation at level one."""
             move = point - x
             gains, spreads = np.einsum("ic,ic->c", tilt, move), sizes.deviations * move
             lengths = np.sqrt(np.einsum("ic,ic->c", spreads, spreads)) / stakes
-            return (
-                self._costs.change(x, point, u, theta) / temperature,
-                gains / temperature,
-                lengths,
-            )
+            change = self._costs.change(x, point, u, theta, terms)
+            return change / temperature, gains / temperature, lengths
 
-        slopes, gains, _ = other = compared_with(y)
-        if self._noisy:  # then y is no choice, and a second draw shows where choices change
-            second = route.oracle.solve(parameters, draw(rng), valued=False)
-            other = compared_with(np.where(solved & (second.status == SOLVED), second.x, x))
-        # A mirrored draw is not independent of the last one.
-        compares = sign > 0 and not self._noisy
-        moments = self._moments(rows, sizes, x, y) if compares else np.zeros((5, len(rows)))
-        weights = self._data.weights[rows] * solved
-        return _Piece(weights, slopes[-1] + gains, slopes, *other, moments)
+        for sign in (1, -1) if mirrored else (1,):
+            tilt = sizes.tilt(noise.level, sign * normal)
+            found = route.oracle.solve(parameters, tilt, valued=False)
+            if self._hidden or self._noisy:
+                other_tilt = sizes.tilt(noise.level, sign * other_normal)
+            if self._hidden:
+                chosen.renew(rows, parameters, other_tilt)
+                y = chosen.points[rows]
+            solved = found.status == SOLVED
+            x = found.x if solved.all() else np.where(solved, found.x, y)
+            slopes, gains, _ = other = compared(x, y, tilt)
+            if self._noisy:  # then y is no choice, and a second draw shows where choices change
+                second = route.oracle.solve(parameters, other_tilt, valued=False)
+                other = compared(x, np.where(solved & (second.status == SOLVED), second.x, x), tilt)
+            # A mirrored draw is not independent of the last one.
+            compares = sign > 0 and not self._noisy
+            moments = self._moments(rows, sizes, x, y) if compares else np.zeros((5, len(rows)))
+            weights = self._data.weights[rows] * solved
+            yield _Piece(weights, slopes[-1] + gains, (slopes @ weights)[:, None], *other, moments)
 
-    def __call__(self, theta: Array, noise: Noise, rows: Array, seed: int, sign: int) -> Draws:
-        """Simulate one choice for each of ``rows``. A ``sign`` of -1 mirrors that seed's noise."""
-        rng = np.random.default_rng(seed)
-        pieces = [self._piece(some, theta, noise, rng, sign) for some in self._chosen.pieces(rows)]
+    def __call__(
+        self, theta: Array, noise: Noise, rows: Array, rng: np.random.Generator, mirrored: bool
+    ) -> Draws:
+        """Simulate a choice for each of ``rows``; if ``mirrored``, two, with opposite noise."""
+        parts = self._chosen.pieces(rows)
+        pieces = [one for some in parts for one in self._pieces(some, theta, noise, rng, mirrored)]
         weights, losses, slopes, changes, gains, lengths, moments = map(
             np.hstack, zip(*pieces, strict=True)
         )
-        failed = 1 - weights.sum() / self._data.weights[rows].sum()
+        failed = 1 - weights.mean() / self._data.weights[rows].mean()
         moved = np.flatnonzero((lengths > _SAME_CHOICE) & (weights > 0))
         if not moved.size:
-            return Draws(0.0, np.zeros(len(slopes)), slopes[:, :0], 0.0, failed)
+            return Draws(0.0, np.zeros(len(slopes)), changes[:, :0], 0.0, failed)
         # Two choices change places at a rate that falls with the noise on their difference. If
         # that is made of separate parts the rate is higher, by as much as Stein's lemma shows.
         separate = float(np.clip((gains @ weights) / (lengths @ weights), 1.0, _MOST_SEPARATE))
         nats = _PROBIT * separate * weights[moved].sum() / (lengths @ weights) / weights.sum()
         factor = changes[:, moved] * np.sqrt(nats * separate * weights[moved] / lengths[moved])
         step = _power_step(*(moments @ weights / weights.mean()))
-        return Draws(nats * losses @ weights, nats * slopes @ weights, factor, step, failed)
+        return Draws(nats * losses @ weights, nats * slopes.sum(axis=1), factor, step, failed)
 
 
 def _power_step(more: float, more_logs: float, count: float, logs: float, squares: float) -> float:

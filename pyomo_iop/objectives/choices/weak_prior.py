@@ -17,6 +17,8 @@ _OFF_THE_WALLS = 0.2  # the share of an inner point in a start that is on a wall
 _NEAR_A_WALL = 1e-2  # of a size: a start that would take many steps to get away
 _LEAST_ROOM = 1e-9  # ... and what keeps the slopes on a wall finite
 _INNER_SAMPLES = 32
+_SMALL = 0.1
+_MOST_REACHED = 0.7  # of the way from zero to a bound
 
 
 class WeakPrior:
@@ -77,6 +79,21 @@ class WeakPrior:
     def size(self, theta: Array) -> float:
         """Return all that is at stake in a typical row."""
         return float(self._stakes @ np.abs(theta) + self._known) or 1.0
+
+    def scale_is_free(self, theta: Array) -> bool:
+        """Whether Theta holds small multiples of ``theta``, which make the same choices."""
+        return not self._known and bool(self._space.contains(_SMALL * theta[None])[0])
+
+    def rescaled(self, theta: Array, growth: float) -> Array:
+        """If the scale is free, undo its ``growth``, and leave the largest unknown room to grow.
+
+        Else noisy steps would press unknowns against bounds that were only meant to be wide.
+        """
+        if not self.scale_is_free(theta):
+            return theta
+        far = np.where(theta > 0, self._space.upper, self._space.lower)
+        reached = np.divide(theta, far, out=np.zeros(len(theta)), where=theta != 0).max()
+        return theta / np.clip(max(growth, reached / _MOST_REACHED), 1, 1 / _SMALL)
 
     def growth(self, theta: Array) -> Array:
         """Return the gradient of the logarithm of all that is at stake."""

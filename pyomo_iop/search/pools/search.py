@@ -108,7 +108,8 @@ class PoolSearch:
         if len(pool.firsts) < risk.data.n:  # no pattern suits some row
             return None
         stakes, known = self._costs.stakes(risk.data.u)
-        if free.all() and self._costs.scale_is_free(theta, known):  # all walls meet at zero
+        if free.all() and WeakPrior(self._space, stakes, known).scale_is_free(theta):
+            # All walls meet at zero.
             held[np.argmax(stakes * np.abs(theta))] = True
         space = self._space.holding(held, theta)
         for thetas in filter(len, crossings(pool, space, theta)):
