@@ -25,14 +25,17 @@ from pyomo_iop.search.smooth.steps import kinked_step
 
 _FIRST_LEVEL, _MOST_LEVEL = 0.5, 3.0  # shares of the costs
 _LEVEL_STEP = 0.4  # the most by which the level's logarithm, or the power, changes at once
-_LEAST_APPROACH, _MOST_APPROACH, _STEPS = 6, 60, 8  # steps; the last are those that are averaged
+_LEAST_APPROACH, _MOST_APPROACH = 6, 60  # steps
+_STEPS = 8  # that follow the approach, and are averaged
 _RECENT, _ARRIVED = 4, 0.15  # steps, and a change in the level's logarithm over them that is noise
 _APPROACH_LENGTH, _AVERAGED_LENGTH = 0.7, 0.5  # shares of Newton's step
 _MOST_JITTER = 0.5
 _MEMORY = 0.6  # the share of the Hessian that is kept from earlier steps
-_ROWS_DRAWN = 1 / 12, 0.5, 1.0  # in a step of the approach: at least, as a rule, and if cheap
-_AVERAGED_ROWS = 12  # times as many are drawn in all the averaged steps, so every row has a turn
-_LEAST_ROWS, _MOST_DRAWS = 80, 1000  # fewer rows count as the first; more draws, if the rows need
+_AVERAGED_ROWS = 12  # times those of a step of the approach are drawn in all the averaged steps
+# The share of the rows in a step of the approach: at least, as a rule, and if solves are cheap.
+_ROWS_DRAWN = 1 / _AVERAGED_ROWS, 0.5, 1.0
+_LEAST_ROWS = 80  # fewer count as this many there
+_MOST_DRAWS = 1000  # unless the rows need more
 _DRAWS_AN_UNKNOWN = 20
 _EXPENSIVE = 30  # times the cheap solves: the most that a step spends on the usual share
 _CHEAP_SIZE = 150  # with more unknowns, a new Hessian costs more than the draws of a step
@@ -101,7 +104,8 @@ class SimulatedSearch:
     def _draw(
         self, theta: Array, noise: Noise, rows: Array, mirrored: bool, refresh: bool
     ) -> Draws:
-        found = self._loss(theta, noise, rows, self._rng.spawn(1)[0], mirrored)
+        own_stream = np.random.default_rng(self._rng.integers(2**62))
+        found = self._loss(theta, noise, rows, own_stream, mirrored)
         if refresh:
             memory = _MEMORY if self._history else 0.0
             unit = np.abs(found.factor).max(axis=1, keepdims=True, initial=np.finfo(float).tiny)
@@ -161,7 +165,7 @@ class SimulatedSearch:
         """Return the mean of the next steps, or of as many as there is time for."""
         space, estimate = self._space, Estimate(last, np.nan, 0.0)
         path: list[Noise] = []
-        count = min(-(-_AVERAGED_ROWS * self._draws // _STEPS), max(len(self._rows), self._draws))
+        count = budget.within(_AVERAGED_ROWS * self._draws / _STEPS, self._draws, len(self._rows))
         turns = _turns(self._rows, count, self._rng)
         while len(path) < _STEPS and not self._clock.expired():
             last = step(last, next(turns))
