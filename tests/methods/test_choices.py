@@ -105,18 +105,21 @@ def test_penalties(method):
 
 
 def test_fenchel_young_solves_the_probits_moment_condition():
-    """With one threshold, the simulated choosers switch on as often as the observed ones."""
+    """With one threshold, the simulated choosers switch on as often as the observed ones.
+
+    The costs are far above their noise, so every law of it that is fitted is the probit's.
+    """
     m = pyo.ConcreteModel()
-    m.u, m.theta = pyo.Param(mutable=True, initialize=1), pyo.Var(bounds=(0, 100))
+    m.u, m.theta = pyo.Param(mutable=True, initialize=1), pyo.Var(bounds=(0, 1000))
     m.x, m.z = pyo.Var(domain=pyo.Binary), pyo.Var(domain=pyo.Binary)
     m.one = pyo.Constraint(expr=m.x + m.z == 1)
     m.cost = pyo.Objective(expr=m.theta * m.x + m.u * m.z)
     rng = np.random.default_rng(0)
-    u = rng.uniform(3, 12, 2000)
-    y = u > 5 + rng.normal(size=2000)
+    u = rng.uniform(103, 112, 2000)
+    y = u > 105 + rng.normal(size=2000)
     problem = iop.ForwardProblem(m, [m.u], [m.theta], [m.x])
     fit = iop.estimate(problem, iop.Observations(u, y), "fenchel_young")
-    exact = brentq(lambda theta: norm.cdf(u - theta).mean() - y.mean(), 0, 10)
+    exact = brentq(lambda theta: norm.cdf(u - theta).mean() - y.mean(), 100, 110)
     assert fit.theta.iloc[0] == pytest.approx(exact, abs=0.05)
 
 
