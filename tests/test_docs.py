@@ -45,7 +45,7 @@ def test_links_lead_somewhere():
 def test_every_public_name_and_option_is_documented():
     api, methods = ((ROOT / "docs" / name).read_text("utf-8") for name in ("api.md", "methods.md"))
     members = [
-        name for kind in (iop.Fit, iop.ForwardProblem) for name in vars(kind) if name[0] != "_"
+        name for kind in (iop.Fit, iop.ForwardProblem) for name in dir(kind) if name[0] != "_"
     ]
     assert [name for name in iop.__all__ + members if f"`{name}" not in api] == []
     options = {*METHODS, *SHARED, *(name for run in METHODS.values() for name in keywords(run))}

@@ -5,15 +5,14 @@ from __future__ import annotations
 import datetime
 import re
 import unicodedata
-import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pyomo_iop._warn import warn
 from pyomo_iop.data.arrays import EXACT_INTEGERS
 from pyomo_iop.data.names import trim
-from pyomo_iop.errors import IOPWarning
 
 _ODD_SPACES = dict.fromkeys([0xA0, *range(0x2000, 0x200B), 0x202F, 0x205F, 0x3000], " ")
 
@@ -55,11 +54,9 @@ def number_labels(column: Any) -> tuple[np.ndarray, Any]:
     """Return a code for each label, or -1 for a gap, and the first label with each code."""
     codes, distinct = _factorize(column)
     if distinct.dtype.kind == "f" and (np.abs(distinct) >= EXACT_INTEGERS).any():
-        warnings.warn(
+        warn(
             f"labels such as {np.abs(distinct).max():.0f} are held as floats, which cannot keep "
-            "such long numbers apart. Read that column as text, or with the dtype 'Int64'.",
-            IOPWarning,
-            stacklevel=2,
+            "such long numbers apart. Read that column as text, or with the dtype 'Int64'."
         )
     if distinct.dtype.kind not in "OU":
         return codes, distinct

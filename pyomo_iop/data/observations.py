@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -11,6 +10,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
+from pyomo_iop._warn import warn
 from pyomo_iop.algebra.storage import dense, first_flagged, mapped
 from pyomo_iop.data.arrays import Block, as_block, as_pandas
 from pyomo_iop.data.choices import as_decisions, one_hot
@@ -28,7 +28,7 @@ from pyomo_iop.data.lost_rows import (
 )
 from pyomo_iop.data.names import Request, index_of
 from pyomo_iop.data.row_labels import Lines, Origin, positions_in, shared_index
-from pyomo_iop.errors import DataError, IOPWarning, listing
+from pyomo_iop.errors import DataError, listing
 
 _BY_ROW = ("u", "y", "weights", "rows", "labels")
 Gaps = list[tuple[str, np.ndarray]]
@@ -297,7 +297,7 @@ def assemble(
         data = _dropping(given, gaps)
         data._origin = replace(data._origin, ragged=most)
     if note := lost_rows_note(most.n, most.dropped):
-        warnings.warn(note, IOPWarning, stacklevel=3 if origin.column is None else 4)
+        warn(note)
     return data
 
 

@@ -6,7 +6,6 @@ matches by label where it can, and by position where it cannot.
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -14,10 +13,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyomo_iop._warn import warn
 from pyomo_iop.data.choices import Choice
 from pyomo_iop.data.label_text import number_labels, text_index
 from pyomo_iop.data.names import Heading, Request
-from pyomo_iop.errors import DataError, IOPWarning, listing
+from pyomo_iop.errors import DataError, listing
 
 _BY_POSITION = "pass .to_numpy() to pair the rows by position"
 
@@ -85,11 +85,9 @@ def shared_index(u: Any, y: Any) -> pd.Index | None:
             f"u and y have indexes that differ in some rows. Join them in one frame, or "
             f"{_BY_POSITION}."
         )
-    warnings.warn(
+    warn(
         "u and y have different indexes, and their rows are paired by position. Pass "
-        ".to_numpy() if that is meant.",
-        IOPWarning,
-        stacklevel=3,
+        ".to_numpy() if that is meant."
     )
     return y.index
 

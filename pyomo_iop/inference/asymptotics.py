@@ -26,10 +26,10 @@ from pyomo_iop.fitting.record import Record
 from pyomo_iop.forward.arguments import label_codes
 from pyomo_iop.inference import serial
 from pyomo_iop.inference.diagnostics import Diagnostics
-from pyomo_iop.inference.directions import Directions
+from pyomo_iop.inference.directions import Directions, summed_products
 from pyomo_iop.inference.leverage import Corrected
 from pyomo_iop.inference.logit import logit_covariance
-from pyomo_iop.inference.solved import SolvedRisk
+from pyomo_iop.inference.solved import SolvedRisk, forget_slopes
 from pyomo_iop.objectives.risk import Risk
 from pyomo_iop.objectives.scores import Scores
 from pyomo_iop.problem.model import Model
@@ -43,8 +43,8 @@ _EXACT = 1e-6  # of each column's spread: residuals this small show only where a
 class Covariance(NamedTuple):
     """NaN marks the unknowns for which the formula does not hold; ``caveats`` says why.
 
-    ``freedom`` is one number, or one for each unknown. ``dependent`` says that the formula took
-    the rows for independent, and that their scores clearly are not.
+    ``freedom`` is one number, one for each unknown, or None if it was spared. ``dependent`` says
+    that the formula took the rows for independent, and that their scores clearly are not.
     """
 
     matrix: Array
@@ -108,40 +108,42 @@ def _refuse(model: Model, record: Record) -> None:
 
 
 class _Sums:
-    """One pass over the rows, in the basis ``felt``."""
+    """One pass over the rows, in the basis ``felt``. The scores are by row, or else by code."""
 
     def __init__(
-        self, risk: Risk, theta: Array, felt: Array, codes: Array | None, correct: bool
+        self, risk: Risk, theta: Array, felt: Array, codes: Array | None, leverage: Corrected | None
     ) -> None:
+        """Given ``leverage``, the blocks are added to it, and the scores are corrected."""
         loss, rank, total = risk.objective.loss, felt.shape[1], risk.totals[0]
         penalty = risk.objective.penalty(theta[None], total)
         self.bread = felt.T @ (total / 2 * penalty.curvature[0, :, None] * felt)
         self.pull = total / 2 * penalty.gradient[0] @ felt
-        self.gram, self.squares, self.corrected = np.zeros((rank, rank)), 0.0, Corrected(felt)
+        self.gram, self.squares = np.zeros((rank, rank)), 0.0
         self.scores = np.zeros((risk.data.n if codes is None else codes.max() + 1, rank))
-        grams = np.zeros((len(self.scores) if correct and codes is not None else 0, rank, rank))
+        grams = np.zeros((len(self.scores) if leverage and codes is not None else 0, rank, rank))
         for rows, residual, slopes in risk.linearise(theta):
-            weights, cells = risk.data.weights[rows, None], (residual, risk.threshold)
-            slope, weight, bend = (
-                f(*cells).T / 2 for f in (loss.slope, loss.weight, loss.curvature)
-            )
-            jacobian = slopes.transpose(2, 0, 1) @ felt
-            flat = jacobian.reshape(slope.size, rank)
-            self.bread += flat.T @ ((weights * bend).reshape(-1, 1) * flat)
-            self.gram += flat.T @ (weights.repeat(len(residual))[:, None] * flat)
-            self.squares += float((weights * slope**2).sum())
-            scores = np.einsum("ck,ckr->cr", weights * slope, jacobian)
-            np.add.at(self.scores, rows if codes is None else codes[rows], scores)
-            blocks = np.sqrt(weights * weight)[:, :, None] * jacobian
-            if correct and codes is None:
-                self.corrected.add_rows(blocks, scores)
-            elif correct and codes is not None:
+            roots, cells = np.sqrt(risk.data.weights[rows]), (residual, risk.threshold)
+            slope, weight, bend = (f(*cells) / 2 for f in (loss.slope, loss.weight, loss.curvature))
+            jacobian, slope = felt.T @ slopes, roots * slope
+            jacobian *= roots
+            gram, squared = summed_products(jacobian, jacobian), risk.objective.squared
+            self.gram += gram
+            self.bread += gram if squared else summed_products(jacobian, bend[:, None] * jacobian)
+            self.squares += float((slope**2).sum())
+            scores = np.einsum("kc,krc->rc", slope, jacobian).T
+            self.pull += scores.sum(axis=0)
+            blocks = jacobian if squared else np.sqrt(weight)[:, None] * jacobian
+            if codes is None:
+                self.scores[rows] = leverage.add_rows(blocks, scores) if leverage else scores
+                continue
+            np.add.at(self.scores, codes[rows], scores)
+            if leverage:
+                blocks = blocks.transpose(2, 0, 1)
                 np.add.at(grams, codes[rows], blocks.swapaxes(1, 2) @ blocks)
-        self.pull += self.scores.sum(axis=0)
         used = risk.tasks[0] if codes is None else np.unique(codes[risk.tasks[0]])
         self.scores = self.scores[used]
-        if len(grams):
-            self.corrected.add_clusters(grams[used], self.scores)
+        if leverage and codes is not None:
+            self.scores = leverage.add_clusters(grams[used], self.scores)
 
 
 def _excluded(
@@ -188,8 +190,14 @@ def _of_logit(
 
 
 def covariance(
-    solved: Scores, record: Record, found: Diagnostics, kind: str, clusters: Any
+    solved: Scores,
+    record: Record,
+    found: Diagnostics,
+    kind: str,
+    clusters: Any,
+    for_intervals: bool,
 ) -> Covariance:
+    """Only intervals need degrees of freedom, which for cr2 cost more than all the rest."""
     model, data, theta = solved.model, solved.data, solved.theta
     _refuse(model, record)
     risk = SolvedRisk(solved, record.minimised)
@@ -203,8 +211,8 @@ def covariance(
     if model.jumps and not model.program.priced and not sloped.felt.size:
         raise _no_slopes(model)
     felt = directions.felt / np.sqrt(risk.totals[0])
-    corrected = kind in ("cr2", "hac")
-    sums, rank = _Sums(risk, theta, felt, codes, corrected), felt.shape[1]
+    leverage, rank = Corrected(felt, for_intervals and kind == "cr2"), felt.shape[1]
+    sums = _Sums(risk, theta, felt, codes, leverage if kind in ("cr2", "hac") else None)
     cells, units = int(np.count_nonzero(~np.isnan(data.y[data.weights > 0]))), len(sums.scores)
     freedom: Any = cells - rank if kind == "classical" else min(cells - rank, units - 1)
     if freedom < 1:
@@ -217,25 +225,26 @@ def covariance(
     variance, penalised = sums.squares / (cells - rank), bool(risk.objective.penalties)
     loose = sloped.involved(sloped.flat)
     response, exact = felt @ np.linalg.inv(sums.bread), risk.totals[0] * risk.of_errors(_EXACT)
-    excluded = _excluded(model, theta, found, loose, sums.corrected.unmeasured)
+    excluded = _excluded(model, theta, found, loose, leverage.unmeasured)
     without = np.any(list(excluded.values()), axis=0)
-    scores = np.vstack(sums.corrected.scores) if corrected else sums.scores
-    scores = scores - scores.mean(axis=0) if penalised else scores
+    scores = sums.scores - sums.scores.mean(axis=0) if penalised else sums.scores
     influence = scores @ response[~without].T
     if kind == "classical":
         middle = variance * sums.gram
     elif kind == "sandwich":
         middle = scores.T @ scores * units / (units - 1) * (cells - 1) / (cells - rank)
     elif kind == "cr2":
-        middle, freedom = scores.T @ scores, np.minimum(sums.corrected.freedom, cells - rank)
+        middle = scores.T @ scores
+        freedom = np.minimum(leverage.freedom, cells - rank) if for_intervals else None
     else:
         middle, terms = serial.long_run(scores, influence)
         stretch = np.zeros(data.n, dtype=int)
         stretch[risk.tasks[0]] = serial.stretches(units, terms)
-        by_stretch = _Sums(risk, theta, felt, stretch, correct=True).corrected
+        _Sums(risk, theta, felt, stretch, by_stretch := Corrected(felt))
         freedom, brief = serial.freedom(by_stretch, terms)
         excluded[serial.BRIEF] = brief = brief & felt.any(axis=1) & ~without
         without = without | brief
+    forget_slopes(solved)
     matrix = response @ middle @ response.T
     dependent = kind == "cr2" and codes is None and sums.squares > exact
     dependent = dependent and serial.dependent(influence)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,19 +12,29 @@ from scipy.special import stdtrit
 from pyomo_iop.algebra import Array
 from pyomo_iop.errors import OptionError
 from pyomo_iop.inference.asymptotics import Covariance
-from pyomo_iop.problem.space import ParameterSpace
 
 _STEP = 1e-3  # of a central difference, in standard errors
 _LEAST_STEP = 1e-6  # of the unknown's size, lest rounding swamp the difference
 
 
-class Derived:
-    """The user's function, which returns a number, a sequence, or a dict or Series of numbers."""
+def percentiles(values: Array, level: float) -> Array:
+    """Return the two ends of each column's interval, from a row for each resample."""
+    return np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0)
 
-    def __init__(self, function: Callable[[pd.Series], Any], theta: pd.Series) -> None:
+
+class Derived:
+    """The user's function, which returns a number, a sequence, or a dict or Series of numbers.
+
+    ``theta`` may be only the first of the estimates. ``limits`` are its lower and upper bounds, and
+    the widths of its ranges.
+    """
+
+    def __init__(
+        self, function: Callable[[pd.Series], Any], theta: pd.Series, limits: Sequence[Array]
+    ) -> None:
         if not callable(function):
             raise OptionError(f"function must be a function of theta, got {function!r}")
-        self._function, self._theta = function, theta
+        self._function, self._theta, self._limits = function, theta, limits
         first = self._call(theta.to_numpy())
         self.estimate = self._numbers(first)
         self._single = not isinstance(first, Mapping) and np.ndim(first) == 0
@@ -50,18 +60,20 @@ class Derived:
         """Return a row of values for each row of ``points``."""
         return np.array([self._numbers(self._call(point)) for point in points])
 
-    def _slopes(self, errors: Array, space: ParameterSpace) -> Array:
+    def _slopes(self, errors: Array) -> Array:
         """Return the slopes, values by unknowns, from points within the unknowns' bounds."""
-        theta = self._theta.to_numpy()
+        theta, (lower, upper, widths) = self._theta.to_numpy(), self._limits
         steps = np.fmax(_STEP * errors, _LEAST_STEP * np.abs(theta))
-        moves = np.diag(np.where(steps > 0, steps, _LEAST_STEP * space.width))
-        up, down = np.minimum(theta + moves, space.upper), np.maximum(theta - moves, space.lower)
+        moves = np.diag(np.where(steps > 0, steps, _LEAST_STEP * widths))
+        up, down = np.minimum(theta + moves, upper), np.maximum(theta - moves, lower)
         lengths = np.diag(up - down)
         return (self.at(up) - self.at(down)).T / np.where(lengths > 0, lengths, np.inf)
 
-    def by_slopes(self, found: Covariance, space: ParameterSpace, level: float) -> Any:
+    def by_slopes(self, found: Covariance, level: float) -> Any:
         """A value has its unknowns' fewest degrees of freedom, and no error if one has none."""
-        slopes = self._slopes(found.errors, space)
+        size = len(self._theta)
+        found = found._replace(matrix=found.matrix[:size, :size])
+        slopes = self._slopes(found.errors)
         variances = np.einsum("vi,ij,vj->v", slopes, np.nan_to_num(found.matrix), slopes)
         involved = slopes != 0
         lacking = (involved & np.isnan(found.errors)).any(axis=1)
@@ -71,9 +83,8 @@ class Derived:
         return self._table(errors, self.estimate - half, self.estimate + half)
 
     def by_resamples(self, thetas: Array, level: float) -> Any:
-        values = self.at(thetas)
-        ends = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0)
-        return self._table(values.std(axis=0, ddof=1), *ends)
+        values = self.at(thetas[:, : len(self._theta)])
+        return self._table(values.std(axis=0, ddof=1), *percentiles(values, level))
 
     def _table(self, errors: Array, lower: Array, upper: Array) -> Any:
         columns = {"estimate": self.estimate, "std_error": errors, "lower": lower, "upper": upper}

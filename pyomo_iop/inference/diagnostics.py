@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -101,13 +102,13 @@ def _active_share(scores: Scores, objective: Objective) -> pd.Series:
     return pd.Series(_means(tight, scores.data.weights), names, float, "active")
 
 
-def _responses(scores: Scores, objective: Objective, unit: Array) -> Array:
+def _responses(scores: Scores, objective: Objective, flatness: Flatness) -> Array:
     """Flag the cells, n by observed, that respond to theta."""
     model, data, theta = scores.model, scores.data, scores.theta
     flags, spreads = np.zeros(data.y.shape, dtype=bool), column_spreads(data)
     if not model.jumps:
-        for rows, _, slopes in Risk(model, data, Objective(scale=spreads)).linearise(theta):
-            flags[rows] = (np.abs(slopes * unit[:, None]) > _NO_SLOPE).any(axis=1).T
+        for rows, _, slopes in flatness.risk.linearise(theta):
+            flags[rows] = (flatness.directions.unit @ np.abs(slopes, out=slopes) > _NO_SLOPE).T
         return flags
     space, fitted, route = model.space, scores.fitted(objective), scores.route
     corners = space.restore(np.array(space.search_box))
@@ -128,13 +129,18 @@ def edge_warnings(at_bound: dict[str, str]) -> list[str]:
     return [f"The estimate is on the edge of Theta: {where}."] if at_bound else []
 
 
-def _residual_table(scores: Scores) -> tuple[pd.DataFrame, float]:
+def _prediction_errors(scores: Scores) -> Array:
+    return scores.data.y - scores.fitted(PREDICTION_RISK)
+
+
+def residual_table(
+    scores: Scores, errors_of: Callable[[Scores], Array] = _prediction_errors
+) -> tuple[pd.DataFrame, float]:
     """Return each column's figures, and the risk of a constant prediction."""
     centre = scores.means(lambda part: part.data.y)
 
     def moments(part: Scores) -> Array:
-        y = part.data.y
-        errors, squares = y - part.fitted(PREDICTION_RISK), (y - centre) ** 2
+        errors, squares = errors_of(part), (part.data.y - centre) ** 2
         return np.hstack([errors, errors**2, squares, np.nansum(squares, axis=1, keepdims=True)])
 
     found = scores.means(moments)
@@ -190,7 +196,7 @@ def _misfit(scores: Scores, record: Record, constant: float, exact: float) -> li
 def diagnose(scores: Scores, record: Record) -> Diagnostics:
     model, data, theta, objective = scores.model, scores.data, scores.theta, record.minimised
     weights, status = data.weights, scores.by_row(lambda part: part.solution(objective).status)
-    (table, constant), exact = _residual_table(scores), Risk(model, data).exact
+    (table, constant), exact = residual_table(scores), Risk(model, data).exact
     statements: list[str] = []
     flags, share, unit = np.zeros(len(theta), dtype=bool), np.nan, model.space.width
     warnings: list[str] = []
@@ -203,7 +209,7 @@ def diagnose(scores: Scores, record: Record) -> Diagnostics:
     elif solved:
         flatness = Flatness(scores, objective)
         (statements, flags), unit = flatness.findings(), flatness.directions.unit
-        responds = _responses(scores, objective, unit)
+        responds = _responses(scores, objective, flatness)
         share = float(weights @ responds.any(axis=1) / weights.sum())
         if objective.squared and not record.surrogate:
             noise = Risk(model, data, objective).exact

@@ -14,6 +14,28 @@ _BY_FORMULA, _BY_SOLVES, _BY_SQUARES = 1e-12, 1e-9, 3e-6
 _NO_EFFECT = 1e-11  # of the data's spread: what an unknown does over its range, if only rounding
 _TAKES_PART = 1e-6  # of a flat move's largest entry
 
+_WELL_CONDITIONED = 1e4  # a J'J with a unit diagonal that loses at most four digits
+
+
+def summed_products(left: Array, right: Array) -> Array:
+    """Return the sum over the cells of their outer products; both are ``(observed, any, rows)``."""
+    total = np.zeros((left.shape[1], right.shape[1]))
+    for one, other in zip(left, right, strict=True):
+        total += one @ other.T
+    return total
+
+
+def _shortened(slopes: Array) -> Array:
+    """Return a matrix with the J'J of those slopes: its Cholesky factor if that is safe, or J."""
+    gram = summed_products(slopes, slopes)
+    norms = np.sqrt(np.diag(gram))
+    if norms.all() and np.isfinite(norms).all():
+        gram = gram / np.outer(norms, norms)
+        strengths = np.linalg.eigvalsh(gram)
+        if strengths[-1] <= _WELL_CONDITIONED * strengths[0]:
+            return np.linalg.cholesky(gram).T * norms
+    return by_cell(slopes)
+
 
 class Directions:
     """The moves within Theta's equalities, split into two bases, as columns.
@@ -53,7 +75,8 @@ class Directions:
             shares = risk.data.weights[rows] / total
             if weighted:
                 shares = (shares * objective.loss.weight(residual, risk.threshold) / 2)[:, None]
-            root = triangle([root, by_cell(slopes * np.sqrt(shares))], len(theta))
+            slopes *= np.sqrt(shares)
+            root = triangle([root, _shortened(slopes)], len(theta))
         tolerance = _BY_FORMULA if risk.route.name == "closed form" else _BY_SOLVES
         return Directions(risk.model.space, theta, root, _spread(risk), tolerance)
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+import math
+from functools import cache, cached_property
 
 import casadi as ca
 import numpy as np
@@ -15,6 +16,7 @@ from pyomo_iop.errors import listing
 from pyomo_iop.forward.convex.barrier.form import Form, Sizes
 from pyomo_iop.forward.solution import columns
 from pyomo_iop.inference.directions import Directions
+from pyomo_iop.inference.solved import SolvedRisk
 from pyomo_iop.objectives.objective import PREDICTION_RISK, RISK, Objective
 from pyomo_iop.objectives.risk import Risk
 from pyomo_iop.objectives.scores import Scores
@@ -32,7 +34,8 @@ _STRAIGHT = 1e-2  # a flat move that stays flat this far is so not only near the
 _HALVINGS = 19  # for the four digits that are shown
 _SAME = 1e-7  # of each column's spread: a change this small is that of the forward solves
 _SMOOTHING = 0.03  # the barrier's level at which an LP shows which moves it can feel at all
-_BLOCKS, _FIRST_BLOCKS = 64, 6  # of the rows; most moves change something in the first few
+_BLOCKS, _FIRST_ROWS = 64, 100  # most moves change something in the first few blocks or rows
+_FIRST_BLOCKS = 6
 _PROBE_MICROSECONDS, _FEW = 2e6, 4  # beyond that work, only a few suspect unknowns are probed
 
 
@@ -61,8 +64,10 @@ def hides_decisions(scores: Scores) -> bool:
     """Whether some decision is not determined by the equalities and the columns with readings."""
     model, program = scores.model, scores.model.program
     read = np.flatnonzero(~np.isnan(scores.data.y).all(axis=0))
-    cells = select(model.observation(ca.SX.ones(len(model.rows))), read)
     own = np.flatnonzero(np.isin(model.variables, model.stated.decisions[: model.stated.shown]))
+    if model.observed is not None and np.isin(own, np.take(model.observed, read)).all():
+        return False
+    cells = select(model.observation(ca.SX.ones(len(model.rows))), read)
     known, wanted = (
         ca.jacobian(part, program.x)
         for part in (column([cells, program.h]), select(program.x, own))
@@ -88,18 +93,21 @@ class Flatness:
         used = np.flatnonzero(data.weights > 0)
         if self._model.jumps and not (self._model.a3_violation or self._model.program.priced):
             used = used if hides_decisions(scores) else used[_distinct_rows(scores, used)]
-        self._risk = Risk(self._model, data, Objective(scale=column_spreads(data)))
+        #: Its residuals and slopes are in spreads of the columns.
+        self.risk = SolvedRisk(scores, Objective(scale=column_spreads(data)))
         #: The mean squared change of the fitted values, and the least that counts as one.
         self.change = change_from(scores, objective, used)
-        self.same = self._risk.of_errors(_SAME)
+        self.same = self.risk.of_errors(_SAME)
         count = min(len(used), _BLOCKS)
         blocks = [np.arange(first, len(used), count) for first in range(count)]
         self._by_block = Risk(self._model, self.change.data, self.change.objective, tasks=blocks)
-        self._warm = [scores.forward.take(used[block]) for block in blocks]
+        self._warm = cache(lambda k: scores.forward.take(used[blocks[k]]))
+        self._blocks = count
+        self._first_blocks = min(math.ceil(_FIRST_ROWS / len(blocks[0])), _FIRST_BLOCKS)
 
     @cached_property
     def directions(self) -> Directions:
-        risk, theta = self._risk, self._theta
+        risk, theta = self.risk, self._theta
         if not self._model.jumps:
             return Directions.of_slopes(risk, theta)
         smoothed = SmoothedRisk(risk, CentralPath(self._model, risk.data, theta, _SMOOTHING))
@@ -113,7 +121,7 @@ class Flatness:
         return np.where(np.isfinite(space.upper - space.lower), space.width, self.directions.unit)
 
     def _unchanged(self, moves: Array) -> Array:
-        return self._try(moves, np.ones((len(moves), len(self._warm)), dtype=bool))[0]
+        return self._try(moves, np.ones((len(moves), self._blocks), dtype=bool))[0]
 
     def _try(self, moves: Array, suspects: Array) -> tuple[Array, Array]:
         """Flag the moves that change none of their ``suspects``, which are blocks of rows.
@@ -123,10 +131,12 @@ class Flatness:
         """
         points, cleared = self._theta + moves, np.zeros(suspects.shape, dtype=bool)
         same = self._model.space.contains(points, 1e-7)
-        first = suspects.cumsum(axis=1) <= _FIRST_BLOCKS
-        for stage in (first, ~first):
-            which, blocks = np.nonzero(suspects & stage & same[:, None])
-            found = self._by_block(points[which], blocks, warm=[self._warm[k] for k in blocks])
+        places = suspects.cumsum(axis=1)
+        for last in (self._first_blocks, _FIRST_BLOCKS, _BLOCKS):
+            which, blocks = np.nonzero(suspects & ~cleared & (places <= last) & same[:, None])
+            if not which.size:
+                continue
+            found = self._by_block(points[which], blocks, warm=[self._warm(k) for k in blocks])
             cleared[which, blocks] = found.value <= self.same
             same[which[~cleared[which, blocks]]] = False
         return same, suspects & (same[:, None] | ~cleared)
@@ -139,12 +149,14 @@ class Flatness:
         moves = np.vstack([-moves, moves])
         ends = chord(self._model.space, np.tile(self._theta, (len(moves), 1)), moves)[1]
         passed, failed = np.zeros(len(moves)), np.full(len(moves), np.inf)
-        suspects = np.ones((len(moves), len(self._warm)), dtype=bool)
+        suspects = np.ones((len(moves), self._blocks), dtype=bool)
         for fixed in (room / 2, room, _FAR, _NEAR, *[None] * _HALVINGS):
             middles = np.sqrt(passed * np.where(np.isinf(failed), 0.0, failed))
             trials = middles if fixed is None else np.minimum(fixed, ends)
             possible = np.tile(np.minimum(failed, ends).reshape(2, -1).sum(axis=0) > room, 2)
             live = np.flatnonzero(possible & (trials > passed) & (trials < failed))
+            if fixed is None and not live.size:
+                break
             same, suspects[live] = self._try(trials[live, None] * moves[live], suspects[live])
             passed[live[same]], failed[live[~same]] = trials[live[same]], trials[live[~same]]
         return np.where(passed >= _FAR, ends, passed).reshape(2, -1)
@@ -169,11 +181,11 @@ class Flatness:
         model, theta, directions = self._model, self._theta, self.directions
         moves = axes(model.space, theta, self._unit)
         which = np.diag(moves) > 1e-9 * self._unit
-        if model.space.size * self._risk.sizes[0] * self._risk.route.effort > _PROBE_MICROSECONDS:
+        if model.space.size * self.risk.sizes[0] * self.risk.route.effort > _PROBE_MICROSECONDS:
             which &= directions.involved(directions.flat)
             which &= which.cumsum() <= _FEW
         chosen = np.flatnonzero(which)
-        in_a_cell = float(np.clip(_CHANCE_GAP / self._risk.sizes[0], *_ROOM_IN_A_CELL))
+        in_a_cell = float(np.clip(_CHANCE_GAP / self.risk.sizes[0], *_ROOM_IN_A_CELL))
         room = in_a_cell if model.jumps else _ROOM
         back, forth = self._extents(moves[chosen], room)
         return {

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
@@ -11,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyomo_iop._warn import warn
 from pyomo_iop.algebra import Array
 from pyomo_iop.data import Observations
 from pyomo_iop.data.arrays import as_pandas
@@ -19,7 +19,7 @@ from pyomo_iop.data.label_text import label_texts, number_labels
 from pyomo_iop.data.long import LongTable
 from pyomo_iop.data.names import MissingColumn, Request
 from pyomo_iop.data.row_labels import Lines, Origin, positions_in
-from pyomo_iop.errors import DataError, IOPWarning
+from pyomo_iop.errors import DataError
 from pyomo_iop.forward.arguments import ColumnNames, bind_data, label_codes
 from pyomo_iop.population.prediction import NEW
 from pyomo_iop.problem.model import Model
@@ -90,7 +90,7 @@ def _is_one_label(groups: Any, u: Any, labels: pd.Index) -> bool:
             message = (
                 f"groups={groups!r} is neither a column nor an agent, so it counts as a new agent."
             )
-            warnings.warn(message, IOPWarning, stacklevel=5)
+            warn(message)
     if not known and groups == labels.name:
         raise DataError(f"u has no column {groups!r}. Give groups a label for each row.")
     return True

@@ -3,26 +3,26 @@
 from __future__ import annotations
 
 import os
-import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple, NoReturn, cast
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
-from scipy.special import stdtrit
 
 from pyomo_iop import _checks
+from pyomo_iop._warn import warn
 from pyomo_iop.algebra import Array
 from pyomo_iop.data.matching.tables import describe_columns
 from pyomo_iop.data.spread import column_spreads
-from pyomo_iop.errors import DataError, IOPWarning, NotApplicableError, OptionError
+from pyomo_iop.errors import DataError, NotApplicableError, OptionError
 from pyomo_iop.fitting.record import Record
 from pyomo_iop.forward.arguments import input_matrix, label_codes
 from pyomo_iop.forward.problem import ForwardProblem, model_of
 from pyomo_iop.forward.routes import route_of
-from pyomo_iop.inference.asymptotics import KINDS, Covariance
+from pyomo_iop.inference.asymptotics import Covariance
 from pyomo_iop.inference.derived import Derived
 from pyomo_iop.inference.diagnostics import Diagnostics
 from pyomo_iop.inference.prediction import decision_bounds
@@ -32,32 +32,11 @@ from pyomo_iop.population.ascent import LEAST_NOISE
 from pyomo_iop.population.fitted import Fitted
 from pyomo_iop.population.marginal import Marginal
 from pyomo_iop.problem.model import Model
-from pyomo_iop.problem.space import ParameterSpace
 from pyomo_iop.results import plots, population_summary, storage, summary, transfer
 from pyomo_iop.results.agent_labels import agent_codes
 from pyomo_iop.results.fit import Fit
 
 _STRAYS = 0.005  # so small a share of readings beyond a decision's bound leaves it standing
-
-
-class _Limits(NamedTuple):
-    """As much of a ``ParameterSpace`` as a difference needs."""
-
-    lower: Array
-    upper: Array
-    width: Array
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, IOPWarning, stacklevel=4)
-
-
-def _refuse_order(kind: str | None, block: Any = None) -> None:
-    if kind == "hac" or block is not None:
-        raise NotApplicableError(
-            "with random unknowns the groups are the independent units, so 'hac' and block do not "
-            "apply. kind='sandwich' and 'bootstrap' allow any dependence within a group."
-        )
 
 
 class PopulationFit(Fit):
@@ -69,7 +48,8 @@ class PopulationFit(Fit):
         The shared unknowns, and each random one's centre: its mean, or exp of its mean log.
     spread : pandas.Series
         Each random unknown's deviation, or that of its log. Errors and intervals have these as
-        the rows ``spread[name]``.
+        the rows ``spread[name]``, and the function of ``derive`` may look them up. Their intervals
+        are skewed, as a variance's is, and a spread of zero has one too.
     agents : pandas.DataFrame
         For each group, every unknown's posterior mean, of the log if it is lognormal, and
         ``sd[name]``. They take the population as known.
@@ -77,13 +57,18 @@ class PopulationFit(Fit):
         With the groups' draws integrated out.
     risk, prediction_risk : float
         The first is at ``theta``, and the second of each agent's own predictions.
+
+    Notes
+    -----
+    The default kind of errors is ``"classical"``, from the likelihood's curvature. ``"sandwich"``,
+    or ``"cr2"``, asks only that the groups be independent, or else ``clusters`` of them.
     """
 
     def __init__(self, model: Model, scores: Scores | None, record: Record, fitted: Fitted) -> None:
         super().__init__(model, scores, record)
         self._fitted, population = fitted, fitted.population
         spreads = uncertainty.reported(fitted, fitted.estimate.at)[len(self.theta) :]
-        self._estimates = pd.concat([record.theta, pd.Series(spreads, fitted.spread_names)])
+        self._spreads = pd.Series(spreads, fitted.spread_names)
         self.spread = pd.Series(spreads, list(population.shapes), name="spread")
         means, deviations = np.zeros((2, len(fitted.labels), len(self.theta)))
         means[:] = self._theta
@@ -92,10 +77,13 @@ class PopulationFit(Fit):
         names = [*model.unknowns, *(f"sd[{name}]" for name in model.unknowns)]
         self.agents = pd.DataFrame(np.hstack([means, deviations]), fitted.labels, names)
 
-    def restore(self, stored: storage.Stored) -> None:
-        """Take over what a file holds, so that it needs no data."""
+    @property
+    def _estimates(self) -> pd.Series:
+        return pd.concat([self._draft.theta, self._spreads])
+
+    def _restore(self, stored: storage.Stored) -> None:
         assert stored.population is not None
-        self.diagnostics, self._covariances = stored.diagnostics, stored.covariances
+        super()._restore(stored)
         _, self._of_parameters, self._zero_limits, self._bounded = stored.population
         self.prediction_risk = stored.record.prediction_risk
 
@@ -111,7 +99,7 @@ class PopulationFit(Fit):
         parts = (part._replace(theta=part.theta[:, places]) for part in parts)
         found = prediction.means(model, respond, u, parts)
         if lost := np.flatnonzero(np.isnan(found[:, 0])).tolist():
-            _warn(f"{len(lost)} of {len(u)} predictions are NaN; row {lost[0]} has no solution.")
+            warn(f"{len(lost)} of {len(u)} predictions are NaN; row {lost[0]} has no solution.")
         return found
 
     def predict(
@@ -210,7 +198,7 @@ class PopulationFit(Fit):
     @cached_property
     def diagnostics(self) -> Diagnostics:
         """Identifiability, and the fit of each agent's own predictions."""
-        return population_summary.diagnose(self._data, self.residuals(), self._uncertainty)
+        return population_summary.diagnose(self._scores, self._own_errors, self._uncertainty)
 
     def _agent_clusters(self, clusters: Any) -> Array | None:
         if clusters is None:
@@ -223,30 +211,21 @@ class PopulationFit(Fit):
             raise DataError(f"clusters must keep each group whole, but they split {label!r}")
         return by_agent
 
-    def _compute_covariance(self, kind: str, clusters: Any = None) -> Covariance:
+    def _check_kind(self, kind: str | None, block: Any = None, *others: str) -> None:
+        if kind == "hac" or block is not None:
+            raise NotApplicableError(
+                "with random unknowns the groups are the independent units, so 'hac' and block do "
+                "not apply. kind='sandwich' and 'bootstrap' allow any dependence within a group."
+            )
+        super()._check_kind(kind, block, *others)
+
+    def _compute_covariance(self, kind: str, clusters: Any, for_intervals: bool) -> Covariance:
         return self._uncertainty.covariance(kind, self._agent_clusters(clusters))
 
-    def _covariance(self, kind: str | None, clusters: Any) -> Covariance:
+    def _formula(self, kind: str | None, clusters: Any) -> str:
         if kind is None:
-            kind = "classical" if clusters is None else "sandwich"
-        _refuse_order(_checks.choice("kind", kind, KINDS))
-        return super()._covariance("sandwich" if kind == "cr2" else kind, clusters)
-
-    def _errors(self, found: Covariance) -> pd.Series:
-        return pd.Series(found.errors, self._estimates.index, name="standard_error")
-
-    def covariance(self, kind: str | None = None, *, clusters: Any = None) -> pd.DataFrame:
-        """Return the covariance of theta and the spreads; see ``standard_errors``."""
-        names = self._estimates.index
-        return pd.DataFrame(self._covariance(kind, clusters).matrix.copy(), names, names)
-
-    def standard_errors(self, kind: str | None = None, *, clusters: Any = None) -> pd.Series:
-        """Return those of theta and the spreads.
-
-        The default, ``"classical"``, is from the likelihood's curvature. ``"sandwich"``, or
-        ``"cr2"``, asks only that the groups be independent, or else ``clusters`` of them.
-        """
-        return self._errors(self._covariance(kind, clusters))
+            return "classical" if clusters is None else "sandwich"
+        return "sandwich" if kind == "cr2" else kind
 
     def bootstrap(
         self,
@@ -258,7 +237,7 @@ class PopulationFit(Fit):
         n_jobs: int | None = None,
     ) -> pd.DataFrame:
         """Return theta and the spreads, refitted on each resample of the groups or clusters."""
-        _refuse_order(None, block)
+        self._check_kind(None, block)
         units = resamples, self._agent_clusters(clusters)
         found = uncertainty.resample(self._fitted, self._marginal.panel, *units, seed, n_jobs)
         return pd.DataFrame(found, columns=self._estimates.index)
@@ -267,71 +246,22 @@ class PopulationFit(Fit):
         """The integral over the draws smooths the jumps that trouble a pooled bootstrap."""
         return None
 
-    def confidence_intervals(
-        self,
-        level: float = 0.95,
-        kind: str | None = None,
-        *,
-        clusters: Any = None,
-        block: int | str | None = None,
-        resamples: int = 500,
-        seed: Any = 0,
-        n_jobs: int | None = None,
-    ) -> pd.DataFrame:
-        """Return ``lower`` and ``upper`` for theta and the spreads, from errors or a bootstrap.
+    def _ends_by_profile(self, clusters: Any, level: float) -> Array:
+        self._no_single_theta("a profile")
 
-        That of a spread is skewed, as a variance's is. A spread of zero has one too.
-        """
-        level, space = _checks.fraction("level", level), self._model.space
-        _refuse_order(kind, block)
-        if kind == "profile":
-            self._no_single_theta("a profile")
-        if kind == "bootstrap":
-            found = self._resampled(resamples, clusters, block, seed, n_jobs)
-            ends = np.quantile(found, [(1 - level) / 2, (1 + level) / 2], axis=0)
-            return pd.DataFrame(ends.T, self._estimates.index, ["lower", "upper"])
-        covariance = self._covariance(kind, clusters)
-        errors, of_spreads = np.split(covariance.errors, [space.size])
-        half = stdtrit(covariance.freedom, (1 + level) / 2) * errors
-        centres = np.clip([self._theta - half, self._theta + half], space.lower, space.upper)
-        sizes = self._estimates.to_numpy()[space.size :], of_spreads, self._zero_limits
-        spreads = uncertainty.spread_intervals(*sizes, covariance.freedom, level)
-        return pd.DataFrame(
-            np.hstack([centres, spreads]).T, self._estimates.index, ["lower", "upper"]
-        )
+    def _ends_by_errors(self, found: Covariance, level: float) -> Array:
+        sizes = self._spreads.to_numpy(), found.errors[len(self.theta) :], self._zero_limits
+        spreads = uncertainty.spread_intervals(*sizes, found.freedom, level)
+        return np.hstack([super()._ends_by_errors(found, level), spreads])
 
-    def _by_slopes(self, derived: Derived, found: Covariance, count: int, level: float) -> Any:
-        """Apply the delta method to the first ``count`` values: the unknowns, and then sizes."""
-        space, extra = self._model.space, (0, count - len(self.theta))
+    def _derived(self, function: Callable[[pd.Series], Any]) -> Derived:
+        """The function gets the spreads only if it fails without them."""
+        with suppress(OptionError):
+            return super()._derived(function)
+        space, extra = self._model.space, (0, len(self._spreads))
         parts = zip((space.lower, space.upper, space.width), (0.0, np.inf, 1.0), strict=True)
-        limits = _Limits(*(np.pad(part, extra, constant_values=fill) for part, fill in parts))
-        found = found._replace(matrix=found.matrix[:count, :count])
-        return derived.by_slopes(found, cast(ParameterSpace, limits), level)
-
-    def derive(
-        self,
-        function: Callable[[pd.Series], Any],
-        level: float = 0.95,
-        kind: str | None = None,
-        *,
-        clusters: Any = None,
-        block: int | str | None = None,
-        resamples: int = 500,
-        seed: Any = 0,
-        n_jobs: int | None = None,
-    ) -> Any:
-        """As for any fit. ``function`` may also look up ``"spread[name]"`` in its argument."""
-        level, given = _checks.fraction("level", level), self._draft.theta
-        _refuse_order(kind, block)
-        try:
-            derived = Derived(function, given)
-        except OptionError:
-            given = self._estimates
-            derived = Derived(function, given)
-        if kind == "bootstrap":
-            found = self._resampled(resamples, clusters, block, seed, n_jobs)
-            return derived.by_resamples(found[:, : len(given)], level)
-        return self._by_slopes(derived, self._covariance(kind, clusters), len(given), level)
+        limits = [np.pad(part, extra, constant_values=fill) for part, fill in parts]
+        return Derived(function, self._estimates, limits)
 
     def _no_single_theta(self, what: str) -> NoReturn:
         raise NotApplicableError(

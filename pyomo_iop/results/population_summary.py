@@ -7,8 +7,15 @@ import pandas as pd
 
 from pyomo_iop.algebra import Array
 from pyomo_iop.data import Observations
+from pyomo_iop.data.packed import as_dense
 from pyomo_iop.errors import listing
-from pyomo_iop.inference.diagnostics import NOT_IDENTIFIED, Diagnostics, edge_warnings
+from pyomo_iop.inference.diagnostics import (
+    NOT_IDENTIFIED,
+    Diagnostics,
+    edge_warnings,
+    residual_table,
+)
+from pyomo_iop.objectives.scores import Scores
 from pyomo_iop.population.uncertainty import Uncertainty
 from pyomo_iop.results import summary
 
@@ -20,28 +27,21 @@ def mean_square(data: Observations, errors: Array) -> float:
     return float(np.average(squares.sum(axis=1)[used], weights=data.weights[used]))
 
 
-def diagnose(data: Observations, residuals: pd.DataFrame, found: Uncertainty) -> Diagnostics:
-    def means(values: Array) -> Array:
-        with np.errstate(all="ignore"):
-            return data.weights @ np.nan_to_num(values) / (data.weights @ ~np.isnan(values))
-
-    errors, deviations = residuals.to_numpy(), data.y - means(data.y)
-    squares, variances = means(errors**2), means(deviations**2)
-    with np.errstate(all="ignore"):
-        explained = np.where(variances > 0, 1 - squares / variances, np.nan)
-    figures = {"mean": means(errors), "rmse": np.sqrt(squares), "r_squared": explained}
-    own, constant = mean_square(data, errors), mean_square(data, deviations)
+def diagnose(scores: Scores, errors: Array, found: Uncertainty) -> Diagnostics:
+    """``errors`` are those of each agent's own predictions."""
+    whole = Scores(scores.model, as_dense(scores.data), scores.theta)  # in one piece
+    table, constant = residual_table(whole, lambda _: errors)
     loose = found.names[found.lacking["not determined by the data"]].tolist()
     flat = [f"some change of {listing(loose)} leaves the likelihood as it is"] * bool(loose)
     return Diagnostics(
         constant_risk=constant,
-        beats_constant=own < constant,
+        beats_constant=mean_square(scores.data, errors) < constant,
         informative_share=np.nan,
         flat_directions=flat,
         undetermined=loose,
         at_bound=found.at_bound,
         active_share=pd.Series(dtype=float, name="active"),
-        residuals=pd.DataFrame(figures, residuals.columns),
+        residuals=table,
         warnings=[*(f"{NOT_IDENTIFIED} {text}." for text in flat), *edge_warnings(found.at_bound)],
     )
 

@@ -190,7 +190,8 @@ def _parse(document: dict[str, Any], model: Model) -> Stored:
     found["active_share"] = pd.Series(_floats(found["active_share"]), dtype=float, name="active")
     rows = found["residuals"]  # as a list, since pandas 2.0 sorts the keys of nested dicts
     found["residuals"] = pd.DataFrame([_floats(row) for row in rows.values()], list(rows))
-    population = _population(document["population"], model) if "population" in document else None
+    random = fields["details"].get("random")
+    population = _population(document["population"], model) if random else None
     size = len(theta) + (len(population.fitted.spread_names) if population else 0)
     covariances: dict[str, Covariance | str] = {}
     for kind in dict.fromkeys([*document["covariances"], "sandwich", "classical"]):

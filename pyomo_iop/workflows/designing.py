@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from functools import cached_property
@@ -16,11 +15,11 @@ from pyomo.core.expr.visitor import identify_mutable_parameters, identify_variab
 
 from pyomo_iop import _checks
 from pyomo_iop._names import component_of
+from pyomo_iop._warn import warn
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.tape import column, held, select
 from pyomo_iop.algebra.translate import Translator
 from pyomo_iop.errors import (
-    IOPWarning,
     ModelError,
     NotApplicableError,
     OptionError,
@@ -103,11 +102,9 @@ class Design:
     def _ends(self) -> tuple[float, float]:
         lower, upper = self._interval()[["lower", "upper"]]
         if np.isnan(lower):
-            warnings.warn(
+            warn(
                 "The design has no interval: its value rests on an unknown that has no error, or "
-                "at a theta near the estimate some row has no solution at these inputs.",
-                IOPWarning,
-                stacklevel=4,
+                "at a theta near the estimate some row has no solution at these inputs."
             )
         return float(np.minimum(lower, self.value)), float(np.maximum(upper, self.value))
 

@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 
 from pyomo_iop._parallel import run_tasks
+from pyomo_iop._warn import warn
 from pyomo_iop.algebra import Array
 from pyomo_iop.data import Observations
 from pyomo_iop.data.observations import as_fitted
@@ -229,19 +230,15 @@ def estimate_groups(
         store = Checkpoint(checkpoint, model, data, codes, settings)
         done = store.open()
         if earlier:
-            warnings.warn(
+            warn(
                 f"{checkpoint} holds fits of only the {data.n:,} rows that have every option, and "
-                "so will the remaining groups. Give another path to use the other rows too.",
-                IOPWarning,
-                stacklevel=2,
+                "so will the remaining groups. Give another path to use the other rows too."
             )
         if store.names_no_objective:
             method = "least_squares"
-            warnings.warn(
+            warn(
                 f"{checkpoint} holds fits that minimised the risk, and so will the remaining "
-                "groups. Give another path to minimise the prediction risk.",
-                IOPWarning,
-                stacklevel=2,
+                "groups. Give another path to minimise the prediction risk."
             )
     sizes = [len(some) for some in rows]
     shared = method in ("auto", "least_squares") and options.get("time_limit") is None

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from typing import Any
@@ -14,10 +13,11 @@ import pandas as pd
 from pyomo_iop import _checks, _memory
 from pyomo_iop._clock import OutOfTime, enforcing
 from pyomo_iop._progress import showing
+from pyomo_iop._warn import warn
 from pyomo_iop.algebra import Array
 from pyomo_iop.data import Observations
 from pyomo_iop.data.matching.tables import labels_of
-from pyomo_iop.errors import DataError, IOPWarning, OptionError, SolverError, listing
+from pyomo_iop.errors import DataError, OptionError, SolverError, listing
 from pyomo_iop.fitting.job import Job, stopped_early
 from pyomo_iop.fitting.record import Record
 from pyomo_iop.fitting.unsolvable import refuse_unsolvable, usable_rows
@@ -194,7 +194,7 @@ def run_population(
             f"{listing(list(population.shapes))}, and those values count as impossible."
         )
     for doubt in doubts if listen and not job.clock.stopped else []:
-        warnings.warn(doubt, IOPWarning, stacklevel=3)
+        warn(doubt)
     theta = reported(fitted, estimate.at)[: model.space.size] + 0.0
     record = Record(
         theta=pd.Series(theta, model.unknowns, name="theta"),

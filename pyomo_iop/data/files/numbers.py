@@ -5,15 +5,15 @@ from __future__ import annotations
 import math
 import re
 import unicodedata
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from pyomo_iop._warn import warn
 from pyomo_iop.data.files.table import Stored, Table
 from pyomo_iop.data.names import trim
-from pyomo_iop.errors import DataError, IOPWarning
+from pyomo_iop.errors import DataError
 
 _MISSING = (
     *("", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "null", "none", "\\n"),
@@ -248,6 +248,6 @@ def _settle(table: Table, i: int, j: int, column: _Column, shown: set[str]) -> s
             return "."
         if not any(text.strip().lstrip("+-").isdigit() for text in column.texts):
             message = f"{doubt}; reading the first, so give decimal=',' if that is wrong"
-            warnings.warn(message, IOPWarning, stacklevel=6)
+            warn(message)
             return "."
     raise DataError(f"{doubt}; give decimal='.' for the first or decimal=',' for the second")

@@ -7,13 +7,13 @@ the end of each row, and those with an unquoted decimal comma.
 from __future__ import annotations
 
 import csv
-import warnings
 from collections.abc import Sequence
 from itertools import islice
 
+from pyomo_iop._warn import warn
 from pyomo_iop.data.files.numbers import is_number
 from pyomo_iop.data.files.table import Table, lines_of, quote
-from pyomo_iop.errors import DataError, IOPWarning
+from pyomo_iop.errors import DataError
 
 R_REMEDY = "If R wrote it with row names, write it again with row.names=FALSE."
 _SAMPLE = 100  # rows that are looked at as they are written
@@ -83,7 +83,7 @@ def _before_an_empty_column(table: Table, names: list[str], numeric: Sequence[in
     # R's own row names are 1, 2, 3, and seldom is a column asked for that is all gaps.
     if like_r and (counted or not last_is_wanted):
         raise DataError(f"{doubt}. {remedy}")
-    warnings.warn(f"{doubt}; reading the second. {remedy}", IOPWarning, stacklevel=6)
+    warn(f"{doubt}; reading the second. {remedy}")
     return False
 
 

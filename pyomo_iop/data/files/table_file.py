@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -15,6 +14,7 @@ import pandas as pd
 
 from pyomo_iop import _checks
 from pyomo_iop._files import as_path
+from pyomo_iop._warn import warn
 from pyomo_iop.data.arrays import Block
 from pyomo_iop.data.choices import option_codes
 from pyomo_iop.data.columns import Columns, frame_columns
@@ -29,7 +29,7 @@ from pyomo_iop.data.files.table import Table
 from pyomo_iop.data.files.units import starts_with_units
 from pyomo_iop.data.label_text import label_texts
 from pyomo_iop.data.names import Request, find_columns, spelling
-from pyomo_iop.errors import DataError, IOPWarning, OptionError
+from pyomo_iop.errors import DataError, OptionError
 
 _SAMPLE = 32  # cells, one number among which shows that a column holds no labels
 
@@ -177,10 +177,8 @@ def _texts(table: Table, j: int) -> np.ndarray:
     column = label_texts(np.array(cells, dtype=object) if isinstance(cells, list) else cells)
     if table.assumed_encoding and not "".join(column).isascii():
         i = next(i for i, label in enumerate(column) if not label.isascii())
-        warnings.warn(
+        warn(
             f"the file is not valid UTF-8, and reading it as {table.assumed_encoding} gives "
-            f"the label {table.cell(i, j)}; give encoding= to confirm or correct that",
-            IOPWarning,
-            stacklevel=5,
+            f"the label {table.cell(i, j)}; give encoding= to confirm or correct that"
         )
     return column

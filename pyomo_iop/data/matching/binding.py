@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -10,6 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from pyomo_iop._warn import warn
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.storage import Matrix
 from pyomo_iop.data.matching.columns import (
@@ -27,7 +27,7 @@ from pyomo_iop.data.matching.tables import ColumnNames
 from pyomo_iop.data.names import Heading, MissingColumn, index_of, stem_of
 from pyomo_iop.data.observations import Observations, gaps_in, without_rows
 from pyomo_iop.data.row_labels import Origin
-from pyomo_iop.errors import DataError, IOPWarning, listing
+from pyomo_iop.errors import DataError, listing
 from pyomo_iop.problem.model import Model
 
 #: The label of a switch that a long table gives only by having a line for its option, or none.
@@ -196,11 +196,9 @@ def _without_absent_options(
 def arrange(model: Model, data: Observations, like: ColumnNames) -> Observations:
     """Return the data in the model's order, with all the rows that the model can use."""
     if data._origin.complete_only and offers_of(model).switches.size:
-        warnings.warn(
+        warn(
             "take() has left out the rows that lack some options, although the problem could use "
-            "them. Split the long table before reading it.",
-            IOPWarning,
-            stacklevel=4,
+            "them. Split the long table before reading it."
         )
     source = data if data._origin.ragged is None else data._origin.ragged
     found, absent = _in_order(model, source, like)

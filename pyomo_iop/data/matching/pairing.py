@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import enum
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
+from pyomo_iop._warn import warn
 from pyomo_iop.data.matching import indices
 from pyomo_iop.data.matching.indices import Family, Group, is_numeric, key_of
 from pyomo_iop.data.names import Heading, index_of
-from pyomo_iop.errors import IOPWarning, listing
+from pyomo_iop.errors import listing
 
 Places = dict[int, int]
 """For the position of a name, the position of its column."""
@@ -63,12 +63,10 @@ class Pairing:
                 paired.add(position)
         if self._heading is Heading.COUNT:
             if any(k != j for k, j in places.items()) and len(self._labels) == len(self._names):
-                warnings.warn(
+                warn(
                     f"the columns {listing(self._labels)} are numbered as pandas numbers those of "
                     f"an array, so they go by position to {listing(self._names)}. If they are the "
-                    "indices, use .rename(columns=str); if not, pass .to_numpy().",
-                    IOPWarning,
-                    stacklevel=2,
+                    "indices, use .rename(columns=str); if not, pass .to_numpy()."
                 )
             return known
         return places
