@@ -21,11 +21,11 @@ import numpy as np
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.tape import involves
 from pyomo_iop.data import Observations
-from pyomo_iop.errors import NotApplicableError, listing
+from pyomo_iop.errors import NotApplicableError
 from pyomo_iop.fitting.record import Record
 from pyomo_iop.forward.arguments import label_codes
 from pyomo_iop.inference import serial
-from pyomo_iop.inference.diagnostics import Diagnostics
+from pyomo_iop.inference.diagnostics import Diagnostics, shortlist
 from pyomo_iop.inference.directions import Directions, summed_products
 from pyomo_iop.inference.leverage import Corrected
 from pyomo_iop.inference.logit import logit_covariance
@@ -38,6 +38,17 @@ KINDS = ("cr2", "sandwich", "classical", "hac")
 _INSTEAD = "Use confidence_intervals(kind='bootstrap') or profile()."
 _FAR_FROM_MINIMUM = 0.5  # standard errors, in each direction
 _EXACT = 1e-6  # of each column's spread: residuals this small show only where a search stopped
+# Why an unknown may have no error, and what does serve then.
+_LOOSE, _ON_EDGE = "not determined by the data", "on the edge of Theta"
+_STEPPED = "the fitted decisions have no slope that determines it"
+_UNMEASURED = "a single row or cluster determines it, with leverage one"
+_REMEDIES = {
+    _LOOSE: " Use confidence_intervals(kind='profile') or ranges().",
+    _STEPPED: " Use ranges() or profile().",
+    _ON_EDGE: " Use confidence_intervals(kind='profile').",
+    _UNMEASURED: " Use kind='classical'.",
+    serial.BRIEF: " kind='cr2' gives a lower limit.",
+}
 
 
 class Covariance(NamedTuple):
@@ -158,11 +169,24 @@ def _excluded(
     edge = np.isin(names, list(found.at_bound))
     edge |= model.space.linearise(theta[None])[1][0][binding].any(axis=0)
     return {
-        "not determined by the data": loose & ~stepped,
-        "the fitted decisions have no slope that determines it": stepped,
-        "on the edge of Theta": edge & ~loose,
-        "a single row or cluster determines it, with leverage one": unmeasured & ~edge & ~loose,
+        _LOOSE: loose & ~stepped,
+        _STEPPED: stepped,
+        _ON_EDGE: edge & ~loose,
+        _UNMEASURED: unmeasured & ~edge & ~loose,
     }
+
+
+def _caveats(
+    model: Model, excluded: dict[str, Array], penalised: bool, remedies: dict[str, str]
+) -> list[str]:
+    names = np.array(model.unknowns)
+    caveats = [
+        f"No standard error for {shortlist(names[flags].tolist())}: {why}.{remedies.get(why, '')}"
+        for why, flags in excluded.items()
+        if flags.any()
+    ]
+    bias = "These errors show the spread of the penalised estimate, but not its bias."
+    return caveats + [bias] * penalised
 
 
 def _of_logit(
@@ -177,15 +201,11 @@ def _of_logit(
     separated = record.details.get("separated", [])
     found = replace(found, undetermined=[*found.undetermined, *separated])
     none = np.zeros(len(matrix), dtype=bool)
-    excluded, caveats = _excluded(model, record.theta.to_numpy(), found, none, none), []
+    excluded = _excluded(model, record.theta.to_numpy(), found, none, none)
     excluded[serial.BRIEF] = brief & ~np.any(list(excluded.values()), axis=0)
-    for why, flags in excluded.items():
-        if flags.any():
-            matrix[flags] = matrix[:, flags] = np.nan
-            names = listing(np.array(model.unknowns)[flags].tolist())
-            caveats.append(f"No standard error for {names}: {why}.")
-    if record.minimised.penalties:
-        caveats.append("These errors show the spread of the penalised estimate, but not its bias.")
+    without = np.any(list(excluded.values()), axis=0)
+    matrix[without] = matrix[:, without] = np.nan
+    caveats = _caveats(model, excluded, bool(record.minimised.penalties), {})
     return Covariance(matrix, freedom, caveats, dependent)
 
 
@@ -249,14 +269,7 @@ def covariance(
     dependent = kind == "cr2" and codes is None and sums.squares > exact
     dependent = dependent and serial.dependent(influence)
 
-    caveats = [
-        f"No standard error for {listing(np.array(model.unknowns)[flags].tolist())}: {why}. Use "
-        "confidence_intervals(kind='profile'), profile() or ranges()."
-        for why, flags in excluded.items()
-        if flags.any()
-    ]
-    if penalised:
-        caveats.append("These errors show the spread of the penalised estimate, but not its bias.")
+    caveats = _caveats(model, excluded, penalised, _REMEDIES)
     allowed = max(_FAR_FROM_MINIMUM**2 * rank * variance, exact)
     if not (found.at_bound or model.jumps) and sums.pull @ sums.pull > allowed:
         caveats.append(

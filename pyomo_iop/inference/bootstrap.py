@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtr, stdtrit
 
 from pyomo_iop import _checks
 from pyomo_iop._clock import Clock
@@ -46,10 +47,20 @@ def block_length(block: Any, errors: Array) -> int:
     """Read the argument ``block``. ``errors`` are the residuals of the rows that have weight."""
     if isinstance(block, str):
         _checks.choice("block", block, ["auto"])
-        return len(errors) // max(serial.cosine_terms(np.nan_to_num(errors)), 1)
+        return max(len(errors) // max(serial.cosine_terms(errors), 2), 1)
     if 2 * (length := _checks.count("block", block)) > len(errors):
         raise OptionError(f"block must be at most half of the {len(errors)} rows, got {block}")
     return length
+
+
+def level_for_blocks(level: float, blocks: float) -> float:
+    """Return the level whose percentiles give an interval of the wanted one, from few blocks.
+
+    Resamples of k blocks have (k - 1) / k of the variance, and their percentiles take it as known.
+    So they are read where a normal law has the ends of Student's interval.
+    """
+    reach = math.sqrt(blocks / (blocks - 1)) * stdtrit(blocks - 1, (1 + level) / 2)
+    return float(2 * ndtr(reach) - 1)
 
 
 def _refit(
@@ -96,6 +107,9 @@ def resample(
             "with estimate()."
         )
     codes = None if clusters is None else label_codes(clusters, data, "clusters")[0]
+    used = np.flatnonzero(data.weights > 0)
+    if np.ptp(used if codes is None else codes[used]) == 0:
+        raise NotApplicableError("a bootstrap needs at least two rows or clusters to draw from")
     seeds = _checks.generator(seed).integers(2**62, size=_checks.count("resamples", resamples, 2))
     tasks = [
         (model, data, record, codes, length, seeds[k : k + _BATCH])

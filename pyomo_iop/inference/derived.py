@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
+from pyomo_iop._warn import warn
 from pyomo_iop.algebra import Array
-from pyomo_iop.errors import OptionError
+from pyomo_iop.errors import IOPError, OptionError, listing
 from pyomo_iop.inference.asymptotics import Covariance
 
 _STEP = 1e-3  # of a central difference, in standard errors
 _LEAST_STEP = 1e-6  # of the unknown's size, lest rounding swamp the difference
+NOT_FINITE = "A value is not finite at some theta near the estimate, so it has no error."
 
 
 def percentiles(values: Array, level: float) -> Array:
@@ -39,7 +42,9 @@ class Derived:
         self.estimate = self._numbers(first)
         self._single = not isinstance(first, Mapping) and np.ndim(first) == 0
         self._names = list(first.keys()) if isinstance(first, Mapping | pd.Series) else None
-        if not np.isfinite(self.estimate).all():
+        if self._names is not None and len(self._names) != len(self.estimate):
+            raise OptionError(f"function must return one number for each name, got {first!r}")
+        if not (self.estimate.size and np.isfinite(self.estimate).all()):
             raise OptionError(f"function must be finite at the estimate, got {first!r}")
 
     def _call(self, point: Array) -> Any:
@@ -47,18 +52,33 @@ class Derived:
             return self._function(pd.Series(point, self._theta.index, name="theta", copy=True))
         except KeyError as error:
             raise OptionError(f"function asks for {error}, which is not an unknown") from error
+        except IOPError:
+            raise
+        except Exception as error:
+            raise OptionError(
+                "function must take theta as a Series, but with the values "
+                f"{listing([f'{value:.6g}' for value in point])} it raised {error!r}"
+            ) from error
 
     @staticmethod
     def _numbers(result: Any) -> Array:
         values = list(result.values()) if isinstance(result, Mapping) else result
-        try:
-            return np.array(values, dtype=float).ravel()
-        except (TypeError, ValueError) as error:
-            raise OptionError(f"function must return numbers, got {result!r}") from error
+        with suppress(TypeError, ValueError):
+            if np.asarray(values).dtype.kind not in "USc":  # texts and complex numbers
+                return np.array(values, dtype=float).ravel()
+        raise OptionError(f"function must return numbers, got {result!r}")
 
     def at(self, points: Array) -> Array:
         """Return a row of values for each row of ``points``."""
-        return np.array([self._numbers(self._call(point)) for point in points])
+        rows = [self._numbers(self._call(point)) for point in points]
+        if any(len(row) != len(self.estimate) for row in rows):
+            raise OptionError("function must return as many values at every theta")
+        return np.array(rows)
+
+    @staticmethod
+    def _check_finite(values: Array) -> None:
+        if not np.isfinite(values).all():
+            warn(NOT_FINITE)
 
     def _slopes(self, errors: Array) -> Array:
         """Return the slopes, values by unknowns, from points within the unknowns' bounds."""
@@ -73,7 +93,7 @@ class Derived:
         """A value has its unknowns' fewest degrees of freedom, and no error if one has none."""
         size = len(self._theta)
         found = found._replace(matrix=found.matrix[:size, :size])
-        slopes = self._slopes(found.errors)
+        self._check_finite(slopes := self._slopes(found.errors))
         variances = np.einsum("vi,ij,vj->v", slopes, np.nan_to_num(found.matrix), slopes)
         involved = slopes != 0
         lacking = (involved & np.isnan(found.errors)).any(axis=1)
@@ -83,7 +103,7 @@ class Derived:
         return self._table(errors, self.estimate - half, self.estimate + half)
 
     def by_resamples(self, thetas: Array, level: float) -> Any:
-        values = self.at(thetas[:, : len(self._theta)])
+        self._check_finite(values := self.at(thetas[:, : len(self._theta)]))
         return self._table(values.std(axis=0, ddof=1), *percentiles(values, level))
 
     def _table(self, errors: Array, lower: Array, upper: Array) -> Any:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -11,7 +11,7 @@ import pandas as pd
 from pyomo_iop.algebra import Array
 from pyomo_iop.data.spread import column_spreads
 from pyomo_iop.errors import listing
-from pyomo_iop.fitting.record import Record
+from pyomo_iop.fitting.record import FOR_CHOICES, Record
 from pyomo_iop.forward.convex.barrier.form import Form, Sizes
 from pyomo_iop.forward.route import parameter_columns
 from pyomo_iop.forward.solution import SOLVED, columns
@@ -29,6 +29,7 @@ NOT_IDENTIFIED = "Not identified:"
 _NO_SLOPE, _NO_JUMP = 1e-9, 1e-6
 _OWED_TO_TIES = 0.05  # the share by which predictions may be worse than the risk, unremarked
 _FEW_INFORMATIVE = 0.05
+_LISTED_CHARACTERS = 130
 # The mean of n rows beats a right model by chance, but seldom by this over n - 1 times its own
 # risk: it is the 99th percentile of a squared normal.
 _BY_CHANCE = 6.6
@@ -62,7 +63,7 @@ class Diagnostics:
         the mean size ``least_cost`` of the optimum, both at the fitted costs, and the number of
         rows that are ``infeasible``.
     comparison : dict
-        For discrete choices, the risks of the ``model`` and of a ``constant`` of the same kind: a
+        For whole choices, the risks of the ``model`` and of a ``constant`` of the same kind: a
         logit's probabilities and the mean shares, or else the predictions and the best one choice.
     """
 
@@ -124,8 +125,14 @@ def _responses(scores: Scores, objective: Objective, flatness: Flatness) -> Arra
     return flags
 
 
+def shortlist(items: Sequence[str]) -> str:
+    """Like ``listing``, but of long names it shows fewer, so that a summary stays on a screen."""
+    fitting = np.cumsum([len(item) for item in items[:6]]) <= _LISTED_CHARACTERS
+    return listing(items, max(int(fitting.sum()), 1))
+
+
 def edge_warnings(at_bound: dict[str, str]) -> list[str]:
-    where = listing([f"{name} is {state}" for name, state in at_bound.items()])
+    where = shortlist([f"{name} is {state}" for name, state in at_bound.items()])
     return [f"The estimate is on the edge of Theta: {where}."] if at_bound else []
 
 
@@ -151,6 +158,15 @@ def residual_table(
     return pd.DataFrame(figures, scores.model.observed_names), constant
 
 
+def _of_whole_choices(scores: Scores, record: Record) -> bool:
+    """Whether the readings are choices among options, as those of an LP's vertices can be."""
+    if scores.model.discrete or record.estimator in FOR_CHOICES:
+        return True
+    if not scores.model.jumps:
+        return False
+    return not scores.means(lambda part: np.abs(part.data.y * (1 - part.data.y)) > 0).any()
+
+
 def _comparison(scores: Scores, record: Record, constant: float) -> dict[str, float]:
     """A whole choice cannot hedge as a mean does, so each is set against its own kind."""
     data = scores.data.take(scores.data.weights > 0)
@@ -166,7 +182,9 @@ def _comparison(scores: Scores, record: Record, constant: float) -> dict[str, fl
     return {"model": record.prediction_risk, "constant": constant + nearest}
 
 
-def _misfit(scores: Scores, record: Record, constant: float, exact: float) -> list[str]:
+def _misfit(
+    scores: Scores, record: Record, constant: float, exact: float, whole: bool
+) -> list[str]:
     warnings, predicted = [], record.prediction_risk
     if not record.minimised.predictions and predicted > (1 + _OWED_TO_TIES) * record.risk + exact:
         warnings.append(
@@ -177,7 +195,7 @@ def _misfit(scores: Scores, record: Record, constant: float, exact: float) -> li
     # A robust or scaled fit does not aim at the squared errors in the user's units.
     comparable = record.minimised.squared and record.minimised.scale is None
     # A whole choice cannot hedge as a mean does: a correct model may have twice its risk.
-    hedging = 2 if scores.model.discrete or record.estimator == "logit" else 1
+    hedging = 2 if whole else 1
     others = np.count_nonzero(scores.data.weights) - 1
     limit = (
         hedging * constant * (1 + _BY_CHANCE / others) + exact if comparable and others else np.inf
@@ -217,12 +235,13 @@ def diagnose(scores: Scores, record: Record) -> Diagnostics:
             if objective.scale is None:
                 errors, responsive = table["rmse"].to_numpy(), responds.sum(axis=0) > 0
                 warnings += loud_columns(data, model.observed_names, errors, responsive)
-    warnings += _misfit(scores, record, constant, exact)
+    whole = _of_whole_choices(scores, record)
+    warnings += _misfit(scores, record, constant, exact, whole)
     if share < _FEW_INFORMATIVE:
         few = f"Only {100 * share:.2g}%" if share else "None"
         warnings.append(f"{few} of the observations carry information about theta.")
     at_bound = model.space.at_bound(theta, unit)
-    comparison = _comparison(scores, record, constant) if solved and of_choices else {}
+    comparison = _comparison(scores, record, constant) if solved and whole else {}
     own, rival = comparison.values() or (record.prediction_risk, constant)
     return Diagnostics(
         constant_risk=constant,

@@ -16,6 +16,7 @@ from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.kernel import Kernel
 from pyomo_iop.algebra.tape import column, select
 from pyomo_iop.forward.route import parameter_columns
+from pyomo_iop.objectives.choices.chosen import whole_cells
 from pyomo_iop.objectives.objective import PREDICTION_RISK
 from pyomo_iop.objectives.scores import Scores
 from pyomo_iop.problem.carriers import Pattern
@@ -101,7 +102,10 @@ def margins(scores: Scores, levels: tuple[float, ...]) -> dict[float, Margins]:
     # have 1 + p/m of it.
     counts, unknowns = np.count_nonzero(~np.isnan(errors), axis=0), model.space.dimension
     cells = counts.sum()
-    errors *= np.sqrt((cells + unknowns) / (cells - unknowns)) if cells > unknowns else np.nan
+    inflation = np.sqrt((cells + unknowns) / (cells - unknowns)) if cells > unknowns else np.nan
+    # Whole decisions that are read exactly get whole ends, which are rounded outwards instead.
+    whole = whole_cells(model) & ~(np.nan_to_num(y) % 1).any(axis=0)
+    errors = np.where(whole & (cells > unknowns), np.round(errors), errors * inflation)
 
     pooled, by_state = _quantiles(errors, tails), []
     for state in _STATES:
@@ -109,6 +113,8 @@ def margins(scores: Scores, levels: tuple[float, ...]) -> dict[float, Margins]:
         enough = tails[:, None, None] * np.count_nonzero(~np.isnan(own), axis=0) >= _IN_A_TAIL
         by_state.append(np.where(enough, _quantiles(own, tails), pooled))
     offsets, slack = np.stack(by_state, axis=2), _ON_BOUND * sizes
+    offsets[:, 0, :, whole] = np.floor(offsets[:, 0, :, whole])
+    offsets[:, 1, :, whole] = np.ceil(offsets[:, 1, :, whole])
     beyond = np.array([y < bounds[0] - slack, y > bounds[1] + slack]).sum(axis=1)
     return {
         level: Margins(ends, beyond <= _STRAYS * (1 - level) * counts, sizes)

@@ -92,7 +92,8 @@ def by_differences(marginal: Marginal, point: Point, units: Array, pressed: Arra
     moves, changes = [], []
     wanted, scores = tangent_moves(marginal, at, ~known & ~held, sizes), base.agents.scores
     apart = (wanted * pressed).any(axis=1)
-    wanted[~apart] = _uncorrelated(wanted[~apart], scores)
+    if not (pressed & known).any():  # exact readings leave no scores in what they determine
+        wanted[~apart] = _uncorrelated(wanted[~apart], scores)
     lengths = np.maximum(
         np.linalg.norm(scores @ wanted.T, axis=0), np.abs(wanted / sizes).max(axis=1)
     )

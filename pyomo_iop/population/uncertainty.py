@@ -32,6 +32,7 @@ from pyomo_iop.search import budget
 
 _UNFELT = 1e-12  # the curvature along a move of a difference that shows no effect at all
 _COLLINEAR = 1e-7  # an eigenvalue of a matrix with a unit diagonal
+_PLAINLY_CURVED = 0.05  # such an eigenvalue that is beyond the errors of the differences
 _INVOLVED = 1e-2  # of a quantity's slopes: their share along the flat moves
 _VANISHING = 1e-9  # of a scale, to stand for zero
 _NODES_A_DIMENSION, _UNITS_A_PASS = 64, 20
@@ -55,12 +56,16 @@ def _felt_moves(matrix: Array, scores: Array) -> tuple[Array, Array]:
     """Return, as columns, a basis in which the curvature is the identity, and one of the rest."""
     diagonal = np.diag(matrix)
     sizes = np.where(diagonal > _UNFELT, 1 / np.sqrt(np.maximum(diagonal, _UNFELT)), 0.0)
-    basis = np.eye(len(sizes))[:, sizes > 0]
+    basis, matrix = np.eye(len(sizes))[:, sizes > 0], matrix * np.outer(sizes, sizes)
     if len(scores) > len(sizes) + 1:  # the scores show an exact dependence better than differences
         scaled = scores * sizes @ basis
         values, axes = np.linalg.eigh(scaled.T @ scaled)
-        basis = basis @ axes[:, values > _COLLINEAR**2 * values.max(initial=0.0) * len(scores)]
-    values, axes = np.linalg.eigh(basis.T @ (matrix * np.outer(sizes, sizes)) @ basis)
+        varied = values > _COLLINEAR**2 * values.max(initial=0.0) * len(scores)
+        # But they vanish too where every agent fits exactly, and there the curvature is plain.
+        rest = basis @ axes[:, ~varied]
+        bends, turns = np.linalg.eigh(rest.T @ matrix @ rest)
+        basis = np.hstack([basis @ axes[:, varied], rest @ turns[:, bends > _PLAINLY_CURVED]])
+    values, axes = np.linalg.eigh(basis.T @ matrix @ basis)
     felt = basis @ axes[:, values > _COLLINEAR]
     flat = null_space(felt.T) if felt.size else np.eye(len(sizes))
     sizes = np.where(sizes > 0, sizes, 1.0)[:, None]

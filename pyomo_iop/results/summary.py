@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 
 from pyomo_iop.algebra import Array
+from pyomo_iop.data.lost_rows import counted
 from pyomo_iop.errors import listing
 from pyomo_iop.fitting.record import FOR_CHOICES, SURROGATES, Record
 from pyomo_iop.inference.asymptotics import Covariance
-from pyomo_iop.inference.diagnostics import NOT_IDENTIFIED, Diagnostics
+from pyomo_iop.inference.diagnostics import NOT_IDENTIFIED, Diagnostics, shortlist
 from pyomo_iop.problem.space import ParameterSpace
 
 # What the text shows at most, so that it fits on a screen.
@@ -78,7 +79,7 @@ def _settings(record: Record, names: pd.Index) -> dict[str, str]:
     lines = {"Minimised": f"{what}: {record.objective:.7g}"}
     for option, values in (("scale", objective.scale), ("threshold", objective.threshold)):
         if values is not None:
-            shown = listing(
+            shown = shortlist(
                 [f"{name} {value:.3g}" for name, value in zip(names, values, strict=True)]
             )
             lines[option.capitalize()] = shown + " (estimated)" * (option in objective.estimated)
@@ -134,13 +135,13 @@ def facts(report: Report) -> dict[str, str]:
         **_settings(record, found.residuals.index),
         "Noise": f"assumed {details['assumed']}" if "assumed" in details else "",
         "Status": status,
-        "Data": f"{record.n:,} rows" + (f"; dropped {dropped}" if dropped else ""),
+        "Data": counted(record.n, "row") + (f"; dropped {dropped}" if dropped else ""),
         **report.columns,
         "Risk": _risks(record, found),
         **_choices(record, found),
         "Errors": report.errors_note,
         "Informative": f"{found.informative_share:.0%} of the rows respond to theta",
-        "Active": listing([f"{name} {share:.0%}" for name, share in active.items()]),
+        "Active": shortlist([f"{name} {share:.0%}" for name, share in active.items()]),
     }
     return {label: text for label, text in lines.items() if text and not text.startswith("nan%")}
 
@@ -189,12 +190,13 @@ def _unknowns_text(table: pd.DataFrame) -> str:
 
 def _warnings_text(report: Report) -> str:
     """There may be a flat direction for every unknown, so only the first few are shown."""
-    spared = [text for text in report.warnings if text.startswith(NOT_IDENTIFIED)][
+    shown = list(report.warnings)
+    spared = [k for k, text in enumerate(shown) if text.startswith(NOT_IDENTIFIED)][
         _FLAT_DIRECTIONS:
     ]
-    shown = [text for text in report.warnings if text not in spared]
     if spared:
-        shown.append(f"{NOT_IDENTIFIED} {len(spared):,} more; see warnings, or --json.")
+        shown[spared[0]] = f"{NOT_IDENTIFIED} {len(spared):,} more; see warnings, or --json."
+        shown = np.delete(shown, spared[1:]).tolist()
     return "\n".join(_wrapped(f"Warning: {text}", 2) for text in shown)
 
 

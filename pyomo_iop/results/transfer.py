@@ -32,14 +32,25 @@ def members_named(model: Any, names: list[str]) -> list[Any]:
         mutable = ctype is pyo.Param and member.parent_component().mutable
         return (ctype is pyo.Var or mutable) and not member.is_indexed()
 
-    members = [model.model().find_component(name) for name in names]
+    def find(name: str) -> Any:
+        """A problem that was read from a Block has names from the top of the Block's model."""
+        own = model.find_component(name)
+        return model.model().find_component(name) if own is None else own
+
+    members = [find(name) for name in names]
     if missing := [name for name, one in zip(names, members, strict=True) if not settable(one)]:
         raise OptionError(f"model has no Var or mutable Param named {listing(missing)}")
     return members
 
 
 def load_into(model: Any, theta: pd.Series) -> None:
-    for member, value in zip(members_named(model, list(theta.index)), theta, strict=True):
+    pairs = list(zip(members_named(model, list(theta.index)), theta, strict=True))
+    for member, value in pairs:  # so that a refusal leaves the model as it was
+        if member.ctype is pyo.Param and value not in (domain := member.parent_component().domain):
+            raise OptionError(
+                f"model cannot take {member.name} = {value:.6g}: its domain is {domain.name}"
+            )
+    for member, value in pairs:
         if member.ctype is pyo.Var:
             member.fix(value)
         else:

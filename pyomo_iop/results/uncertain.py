@@ -12,11 +12,13 @@ from scipy.special import stdtrit
 from pyomo_iop import _checks
 from pyomo_iop._warn import warn
 from pyomo_iop.algebra import Array
+from pyomo_iop.data.packed import Packed
 from pyomo_iop.errors import NotApplicableError, OptionError, SolverError
 from pyomo_iop.fitting.record import Record
-from pyomo_iop.inference import asymptotics, bootstrap, profiles, ranges
+from pyomo_iop.inference import asymptotics, bootstrap, profiles, ranges, serial
 from pyomo_iop.inference.asymptotics import Covariance
 from pyomo_iop.inference.derived import Derived, percentiles
+from pyomo_iop.objectives.risk import Risk
 from pyomo_iop.objectives.scores import Scores
 from pyomo_iop.problem.model import Model
 from pyomo_iop.results.recorded import Recorded
@@ -127,16 +129,35 @@ class Uncertain(Recorded):
 
         For rows in time order, ``block`` is how many to draw in a row, or ``"auto"``.
         """
-        length = 1
         if block is not None and clusters is not None:
             raise OptionError("give block or clusters, not both")
-        if block is not None:
-            errors = self.residuals().to_numpy()[self._data.weights > 0]
-            length = bootstrap.block_length(block, errors)
-        elif clusters is None and self._dependent:
+        length = 1 if block is None else self._block_length(block)
+        if block is None and clusters is None and self._needs_blocks:
             warn("The rows depend on those before, so resample them with block='auto'.")
         arguments = self._model, self._data, self._record, resamples, clusters, length, seed, n_jobs
         return pd.DataFrame(bootstrap.resample(*arguments), columns=self._model.unknowns)
+
+    @property
+    def _used_residuals(self) -> Array:
+        return np.nan_to_num(self.residuals().to_numpy()[self._data.weights > 0])
+
+    @property
+    def _needs_blocks(self) -> bool:
+        """Whether the rows are dependent. A fit that has no scores goes by its residuals."""
+        if not isinstance(self._kept_covariance("cr2"), str):
+            return self._dependent
+        if isinstance(self._data, Packed) or self.risk <= Risk(self._model, self._data).exact:
+            return False
+        return serial.dependent(self._used_residuals)
+
+    def _block_length(self, block: Any) -> int:
+        return bootstrap.block_length(block, self._used_residuals)
+
+    def _percentile_level(self, level: float, block: Any) -> float:
+        if block is None:
+            return level
+        blocks = np.count_nonzero(self._data.weights) / self._block_length(block)
+        return bootstrap.level_for_blocks(level, blocks)
 
     def _resampled(
         self, resamples: int, clusters: Any, block: Any, seed: Any, n_jobs: Any
@@ -186,7 +207,8 @@ class Uncertain(Recorded):
         level = _checks.fraction("level", level)
         self._check_kind(kind, block, "bootstrap", "profile")
         if kind == "bootstrap":
-            ends = percentiles(self._resampled(resamples, clusters, block, seed, n_jobs), level)
+            thetas = self._resampled(resamples, clusters, block, seed, n_jobs)
+            ends = percentiles(thetas, self._percentile_level(level, block))
         elif kind == "profile":
             ends = self._ends_by_profile(clusters, level)
         else:
@@ -202,9 +224,9 @@ class Uncertain(Recorded):
         ends = profiles.profile_intervals(self._minimised, self._theta, level).T
         if self._model.jumps:
             warn("For an LP a profile interval is only a guide.")
-        if self._dependent:
+        if self._needs_blocks:
             warn(
-                "The rows depend on those before, so a profile interval is too short. Use "
+                "The rows depend on those before, so a profile interval may be too short. Use "
                 "kind='hac', or kind='bootstrap' with block='auto'."
             )
         return ends
@@ -241,7 +263,7 @@ class Uncertain(Recorded):
         derived = self._derived(function)
         if kind == "bootstrap":
             thetas = self._resampled(resamples, clusters, block, seed, n_jobs)
-            return derived.by_resamples(thetas, level)
+            return derived.by_resamples(thetas, self._percentile_level(level, block))
         return derived.by_slopes(self._covariance(kind, clusters, for_intervals=True), level)
 
     def profile(self, unknown: str | None = None, values: Any = None) -> pd.DataFrame:

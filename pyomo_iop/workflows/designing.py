@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from functools import cached_property
@@ -19,6 +20,8 @@ from pyomo_iop._warn import warn
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.tape import column, held, select
 from pyomo_iop.algebra.translate import Translator
+from pyomo_iop.data import Observations
+from pyomo_iop.data.matching.inputs import inputs_in_order
 from pyomo_iop.errors import (
     ModelError,
     NotApplicableError,
@@ -26,8 +29,9 @@ from pyomo_iop.errors import (
     listing,
     near_matches,
 )
-from pyomo_iop.forward.arguments import input_matrix
+from pyomo_iop.forward.arguments import bind_data, input_matrix
 from pyomo_iop.forward.route import parameter_columns
+from pyomo_iop.inference.derived import NOT_FINITE
 from pyomo_iop.problem.building import read
 from pyomo_iop.problem.components import current_values
 from pyomo_iop.problem.model import Model
@@ -37,7 +41,7 @@ from pyomo_iop.results.fit import Fit
 from pyomo_iop.results.population_fit import PopulationFit
 from pyomo_iop.results.transfer import members_named
 from pyomo_iop.workflows.leader.agents import Followers
-from pyomo_iop.workflows.leader.goal import Goal, Leader
+from pyomo_iop.workflows.leader.goal import Goal, Leader, merged
 from pyomo_iop.workflows.leader.proof import prove
 from pyomo_iop.workflows.leader.search import search
 
@@ -67,9 +71,9 @@ class Design:
         Why the status is not ``"global"``.
     """
 
-    def __init__(self, fit: Fit, leader: Leader, u: Array, level: float) -> None:
+    def __init__(self, fit: Fit, leader: Leader, u: Array, weights: Array, level: float) -> None:
         self._fit, self._leader, self._level = fit, leader, level
-        self._u, self._counts = np.unique(u, axis=0, return_counts=True)
+        self._u, self._weights = merged(u, weights)
         self._choose(self._goal(fit.theta))
         self.value = self._value_at(fit.theta)
 
@@ -82,7 +86,7 @@ class Design:
 
     def _goal(self, theta: pd.Series) -> Goal:
         cases = parameter_columns(self._u, theta.to_numpy())
-        return Goal(self._leader, cases, self._counts.astype(float))
+        return Goal(self._leader, cases, self._weights)
 
     def _value_at(self, theta: pd.Series) -> float:
         """It is NaN if some row has no solution."""
@@ -93,14 +97,16 @@ class Design:
         if self._leader.smooth:
             with suppress(NotApplicableError):
                 return self._fit.derive(self._value_at, self._level)
-        block = "auto" if self._fit._dependent else None
+        block = "auto" if self._fit._needs_blocks else None
         return self._fit.derive(
             self._value_at, self._level, "bootstrap", block=block, resamples=_RESAMPLES
         )
 
     @cached_property
     def _ends(self) -> tuple[float, float]:
-        lower, upper = self._interval()[["lower", "upper"]]
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", NOT_FINITE)  # said below, with its cause
+            lower, upper = self._interval()[["lower", "upper"]]
         if np.isnan(lower):
             warn(
                 "The design has no interval: its value rests on an unknown that has no error, or "
@@ -189,6 +195,24 @@ def _box(choose: Any, model: Model) -> ParameterSpace:
     return ParameterSpace(names, (lower, upper), lower, [], no_rows)
 
 
+def _rows(follower: Model, u: Any, fit: Fit, box: ParameterSpace) -> tuple[Array, Array]:
+    """Return the inputs and the rows' weights. The chosen columns may hold anything, even gaps."""
+    weights = None
+    if isinstance(u, Observations) and np.ptp(u.weights):
+        u = bind_data(fit._general, u, convexity=False, like=fit._labels)
+        weights = u.weights
+    rows = inputs_in_order(follower, u, fit._labels)
+    with suppress(TypeError, ValueError):  # of which input_matrix gives the cause
+        numbers = np.array(rows, dtype=float, ndmin=1)
+        if numbers.ndim == len(follower.inputs) == 1:
+            numbers = numbers[:, None]
+        if numbers.shape[-1] == len(follower.inputs):
+            numbers[..., [follower.inputs.index(name) for name in box.names]] = box.lower
+            rows = numbers
+    rows = input_matrix(follower, rows)
+    return rows, np.ones(len(rows)) if weights is None else weights
+
+
 def design(
     model: Any,
     fit: Fit,
@@ -212,7 +236,7 @@ def design(
         ``{name: (lower, upper)}`` for the inputs to set, each to one value for all the rows.
     u : optional
         Rows of all the inputs, as for ``predict``; the chosen columns are ignored. By default
-        there is one row, of the model's present values.
+        there is one row, of the model's present values. ``Observations`` count by their weights.
     sense : pyo.minimize or pyo.maximize
     level : float
         That of the result's ``lower`` and ``upper``.
@@ -224,7 +248,7 @@ def design(
         raise OptionError("groups needs a fit with random unknowns")
     if not isinstance(fit, Fit):
         raise OptionError(f"fit must be a Fit, got {type(fit).__name__}")
-    if not isinstance(sense, int) or sense not in (pyo.minimize, pyo.maximize):
+    if not isinstance(sense, int) or sense is True or sense not in (pyo.minimize, pyo.maximize):
         raise OptionError(f"sense must be pyo.minimize or pyo.maximize, got {sense!r}")
     level = _checks.fraction("level", level)
     follower, function = _read(model, fit._general, goal)
@@ -242,7 +266,7 @@ def design(
         u[:, chosen] = space.lower
         if np.isnan(u).any():
             raise OptionError("u must be given, since some inputs of the model have no value")
-    given, u = u, input_matrix(follower, u, fit._labels)
+    given, (u, weights) = u, _rows(follower, u, fit, space)
     corners = np.vstack([u, u])
     corners[:, chosen] = np.repeat([space.lower, space.upper], len(u), axis=0)
     follower = follower.for_inputs(corners)
@@ -250,6 +274,6 @@ def design(
     leader = Leader(follower, function, space, int(sense))
     if isinstance(fit, PopulationFit):
         codes = fit._codes(groups, given, len(u), fit._general)
-        followers = Followers(fit, leader, corners[: len(u)], codes)
+        followers = Followers(fit, leader, corners[: len(u)], weights, codes)
         return _PopulationDesign(followers, level, not fit.spread.any())
-    return Design(fit, leader, corners[: len(u)], level)
+    return Design(fit, leader, corners[: len(u)], weights, level)

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from pyomo_iop.algebra import Array
 from pyomo_iop.data import Observations
-from pyomo_iop.errors import OptionError
+from pyomo_iop.errors import OptionError, listing
 from pyomo_iop.forward.problem import ForwardProblem
 from pyomo_iop.objectives.options import OPTIONS
 from pyomo_iop.results.population_fit import PopulationFit
@@ -60,13 +61,13 @@ class InverseRegressor(RegressorMixin, BaseEstimator):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.target_tags.multi_output = True
+        tags.input_tags.sparse = tags.target_tags.multi_output = True
         tags.regressor_tags.poor_score = True  # on data that its problem is not about
         return tags
 
     def _checked(self, X: Any, reset: bool) -> Any:
         """A frame keeps its labels, which match its columns to the inputs."""
-        numbers = validate_data(self, X, reset=reset)
+        numbers = validate_data(self, X, reset=reset, accept_sparse="csr")
         return X if isinstance(X, pd.DataFrame) else numbers
 
     def fit(
@@ -80,11 +81,13 @@ class InverseRegressor(RegressorMixin, BaseEstimator):
             raise OptionError("fit requires y to be passed, but the target y is None")
         if not isinstance(self.options, dict | None):
             raise OptionError(f"options must be a dict, got {self.options!r}")
+        if taken := sorted({"problem", "data", "method"} & set(self.options or {})):
+            raise OptionError(f"options must not hold {listing(taken)}")
         own = {name: getattr(self, name) for name in (*OPTIONS, "time_limit", "random")}
         own["groups"] = _by_position(groups)
         options = {name: value for name, value in own.items() if value is not None}
         options = {"seed": self.seed, **options, **(self.options or {})}
-        y = y if isinstance(y, pd.DataFrame | pd.Series) else np.asarray(y)
+        y = y if isinstance(y, pd.DataFrame | pd.Series) or sp.issparse(y) else np.asarray(y)
         weights = None if sample_weight is None else np.asarray(sample_weight)
         data = Observations(self._checked(X, reset=True), y, weights)
         self.fit_ = estimate(self.problem, data, self.method, **options)

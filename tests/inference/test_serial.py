@@ -10,7 +10,7 @@ from scipy import stats
 from scipy.signal import lfilter
 
 import pyomo_iop as iop
-from pyomo_iop.inference import serial
+from pyomo_iop.inference import bootstrap, serial
 
 
 def series(count, persistence, columns=1):
@@ -133,3 +133,18 @@ def test_rounded_readings_keep_a_scale_and_exact_ones_need_none():
     spoilt = 2 * u + rng.uniform(1, 9, 300) * (np.arange(300) < 30)
     fit = iop.estimate(regression(1), iop.Observations(u, spoilt), loss="huber")
     assert fit.theta.iloc[0] == pytest.approx(2, abs=1e-5)
+
+
+def test_few_blocks_give_students_interval(monkeypatch):
+    """Normal resamples, with the 7/8 of the variance that eight blocks show."""
+    fit = mean_of(series(80, 0))
+    thetas = stats.norm.ppf(np.linspace(0, 1, 20001)[1:-1, None]) * (7 / 8) ** 0.5
+    monkeypatch.setattr(bootstrap, "resample", lambda *_: thetas)
+    ends = fit.confidence_intervals(kind="bootstrap", block=10).iloc[0]
+    assert ends.tolist() == pytest.approx(stats.t.interval(0.95, 7), rel=0.01)
+    assert fit.derive(sum, kind="bootstrap", block=10)["upper"] == pytest.approx(ends["upper"])
+
+
+def test_one_cluster_cannot_be_resampled():
+    with pytest.raises(iop.NotApplicableError, match="at least two"):
+        mean_of(series(10, 0)).bootstrap(clusters=[0] * 10)

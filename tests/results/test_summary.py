@@ -165,3 +165,12 @@ def test_long_column_names_and_a_regret_that_is_only_rounding_stay_short():
     labels = [line[:13].strip() for line in fit.summary().splitlines()]
     assert labels.index("Risk") - labels.index("Inputs") <= 6
     assert "0 a row, under the fitted costs: 0.00% of" in fit.summary()
+
+
+def test_long_names_shorten_the_lists_in_a_summary():
+    m, names = pyo.ConcreteModel(), [f"{'long ' * 8}name {k}" for k in range(6)]
+    m.theta, m.x = pyo.Var(names, bounds=(0, 1)), pyo.Var(names)
+    m.cost = pyo.Objective(expr=sum((m.x[k] - m.theta[k]) ** 2 for k in names))
+    fit = iop.estimate(read(m), iop.Observations(None, [[2] * 6, [3] * 6]), starts=1)
+    assert "name 1] and 4 more: on the edge" in text_of(fit)
+    assert "upper bound and 5 more." in text_of(fit)

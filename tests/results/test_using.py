@@ -104,3 +104,45 @@ def test_theta_goes_into_vars_and_params(line):
 def test_a_bad_argument_is_named(line, use, text):
     with pytest.raises(iop.OptionError, match=text):
         use(line[0])
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda a, b: a / b,
+        lambda theta: theta.cost,
+        lambda theta: theta.iloc[5],
+        lambda theta: [],
+        lambda theta: "1",
+        lambda theta: {"both": theta.to_numpy()},
+    ],
+)
+def test_a_function_that_cannot_be_used_is_named(line, function):
+    with pytest.raises(iop.OptionError, match="function must"):
+        line[0].derive(function)
+
+
+def test_a_function_must_keep_its_length(line):
+    with pytest.raises(iop.OptionError, match="as many values"):
+        line[0].derive(lambda theta: theta[theta >= line[0].theta])
+
+
+def test_a_block_takes_theta_and_a_refusal_changes_nothing(line):
+    fit, m = line[0], pyo.ConcreteModel()
+    m.low = pyo.RangeSet(0, 3, 0)
+    m.theta = pyo.Param(range(2), mutable=True, initialize=0.5, domain=m.low)
+    m.part = pyo.Block()
+    m.part.theta = pyo.Var(range(2))
+    fit.load_into(m.part)
+    with pytest.raises(iop.OptionError, match=r"model cannot take theta\[1\]"):
+        fit.load_into(m)
+    assert [var.value for var in m.part.theta.values()] == fit.theta.tolist()
+    assert m.theta[0].value == 0.5
+
+
+def test_whole_decisions_get_whole_intervals():
+    m = scalar(lambda m: (m.x - m.theta * m.u) ** 2, (0, 9), (4, 6))
+    m.x.domain = pyo.Integers
+    y = np.repeat([2, 3, 5, 7, 8], [1, 1, 26, 1, 1])
+    fit = iop.estimate(read(m), iop.Observations(np.ones(30), y), "enumeration", delta=0.5)
+    assert np.ravel(fit.prediction_intervals([1])).tolist() == [2, 8]

@@ -253,3 +253,24 @@ def test_an_input_must_be_continuous_to_be_chosen_and_else_have_a_value():
     m.u[0].domain = pyo.Binary
     with pytest.raises(iop.OptionError, match="choose takes only continuous"):
         iop.design(m, fit, m.x, {"u": (0, 1)})
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_chosen_column_may_be_empty_and_rows_count_by_their_weights(fit):
+    m, worth = buyer(), fit.theta.iloc[0]
+    assert iop.design(m, fit, -m.u * m.x, {"u": (0, 9)}, [np.nan] * 2).value == pytest.approx(
+        -(worth**2) / 4
+    )
+    m.rival = pyo.Param(mutable=True, initialize=0)
+    m.cost.expr += m.rival * m.x
+    u = np.array([[1, 0], [2, 2], [3, 5]])
+    rows = iop.Observations(u, 10 - u.sum(axis=1), [3, 1, 0])
+    exact = iop.estimate(iop.ForwardProblem(m, [m.u, m.rival], [m.theta]), rows, starts=1)
+    best = iop.design(m, exact, -m.u * m.x, {"u": (0, 6)}, rows)
+    assert best.inputs["u"] == pytest.approx((10 - 2 / 4) / 2)
+
+
+def test_a_goal_that_vanishes_at_its_best_keeps_no_margin(fit):
+    m = buyer()
+    best = iop.design(m, fit, (m.x - m.theta) ** 2 / 3 + 0.7 * m.u * m.x, {"u": (0, 7)})
+    assert (best.inputs["u"], best.status) == (0, "global")

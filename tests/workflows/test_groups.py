@@ -136,9 +136,11 @@ def test_groups_and_checkpoints_carry_the_objective(options, tmp_path):
         iop.estimate_groups(forward, data, labels, checkpoint=path)
 
 
+@pytest.mark.filterwarnings("error::pyomo_iop.IOPWarning")
 def test_an_lp_whose_checkpoint_minimised_the_risk_is_finished_so(tmp_path):
     (forward, data, _), path = synthetic.fop_a(20), tmp_path / "run.jsonl"
     whole = iop.estimate_groups(forward, data, np.arange(20) % 2, "least_squares", checkpoint=path)
+    iop.estimate_groups(forward, data, np.arange(20) % 2, "least_squares", checkpoint=path)
     path.write_text("\n".join(path.read_text().splitlines()[:2]).replace("least_squares", "auto"))
     with pytest.warns(iop.IOPWarning, match="minimised the risk"):
         assert iop.estimate_groups(forward, data, np.arange(20) % 2, checkpoint=path).equals(whole)
@@ -157,6 +159,7 @@ def test_errors_are_those_of_each_group_alone(count, tmp_path):
         iop.estimate_groups(buyer(), table, "who", checkpoint=path)
 
 
+@pytest.mark.filterwarnings("error:.*holds fits")
 def test_a_checkpoint_that_dropped_rows_with_absent_options_is_finished_so(tmp_path):
     """The release that dropped such rows wrote the file, with the last group still to do."""
     path = shutil.copy(ROOT / "tests" / "fixtures" / "groups_of_complete_rows.jsonl", tmp_path)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
+import scipy.sparse as sp
 from models import ROOT, read, regression
 from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import cross_val_score
@@ -26,6 +27,8 @@ def test_a_pipeline_scores_as_a_linear_regression_does():
     assert ours == pytest.approx(theirs)
     ours, theirs = (one.fit(u, y, weights).predict(u) for one in both)
     assert ours == pytest.approx(theirs)
+    rows = sp.coo_matrix(u)
+    assert both[0].fit(rows, y, weights).predict(rows) == pytest.approx(theirs)
 
 
 def test_predictions_take_the_order_of_the_fitted_columns():
@@ -36,6 +39,8 @@ def test_predictions_take_the_order_of_the_fitted_columns():
     assert iop.InverseRegressor(read(m)).fit(u, y).predict(u) == pytest.approx(y.to_numpy())
     with pytest.raises(iop.OptionError, match="options must be"):
         iop.InverseRegressor(read(m), options=3).fit(u, y)
+    with pytest.raises(iop.OptionError, match="options must not hold method"):
+        iop.InverseRegressor(read(m), options={"method": "kka"}).fit(u, y)
 
 
 @pytest.mark.parametrize(

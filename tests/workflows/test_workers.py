@@ -7,9 +7,11 @@ import time
 import joblib
 import numpy as np
 import pytest
+from agents import buyer, purchases
 
 import pyomo_iop as iop
 from pyomo_iop import synthetic
+from pyomo_iop.population import marginal
 
 
 def groups(**options):
@@ -24,6 +26,10 @@ def others(**options):
     return [fit.surface, fit.bootstrap(50, **options), folds]
 
 
+def population(**options):
+    return iop.estimate(buyer(), purchases(8), random="want", groups="who", **options).agents
+
+
 @pytest.fixture(scope="module")
 def alone():
     return [groups(n_jobs=1), *others(n_jobs=1)]
@@ -34,7 +40,7 @@ def test_two_processes(alone):
         assert found.equals(expected)
 
 
-def test_a_dask_cluster_that_loses_a_worker(alone, tmp_path):
+def test_a_dask_cluster_that_loses_a_worker(alone, tmp_path, monkeypatch):
     distributed = pytest.importorskip("distributed")
     path, lost = tmp_path / "run.jsonl", []
     cluster = distributed.LocalCluster(
@@ -54,6 +60,9 @@ def test_a_dask_cluster_that_loses_a_worker(alone, tmp_path):
         threading.Thread(target=kill_after_the_first_block, daemon=True).start()
         results = [groups(checkpoint=path), *others()]
         assert victim not in client.run(os.getpid).values()
+        monkeypatch.setattr(marginal, "_BLOCK_ROWS", 16)
+        agents = population()
+    assert agents.equals(population(n_jobs=1))
     assert 0 < lost[0] < 1600
     for found, expected in zip(results, alone, strict=True):
         assert found.equals(expected)

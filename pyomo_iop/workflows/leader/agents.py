@@ -11,7 +11,7 @@ from pyomo_iop.population.distribution import Parameters
 from pyomo_iop.population.prediction import NEW, mixtures
 from pyomo_iop.population.rows import paired
 from pyomo_iop.results.population_fit import PopulationFit
-from pyomo_iop.workflows.leader.goal import Goal, Leader
+from pyomo_iop.workflows.leader.goal import Goal, Leader, merged
 
 _CASES, _MOST_NODES = 4096, 1024  # few rows get more nodes, so that no single draw matters
 _NEGLIGIBLE = 1e-7  # the weight of a draw so extreme that it need not even have a solution
@@ -20,9 +20,11 @@ _NEGLIGIBLE = 1e-7  # the weight of a draw so extreme that it need not even have
 class Followers:
     """``codes`` are the rows' agents."""
 
-    def __init__(self, fit: PopulationFit, leader: Leader, u: Array, codes: Array) -> None:
+    def __init__(
+        self, fit: PopulationFit, leader: Leader, u: Array, weights: Array, codes: Array
+    ) -> None:
         self._fit, self._leader, self._fitted = fit, leader, fit._fitted
-        rows, self._counts = np.unique(np.column_stack([codes, u]), axis=0, return_counts=True)
+        rows, self._weights = merged(np.column_stack([codes, u]), weights)
         self._codes, self._u = rows[:, 0].astype(int), rows[:, 1:]
 
     def _cases(self, at: Parameters | None) -> tuple[Array, Array, Array]:
@@ -33,7 +35,7 @@ class Followers:
             shares = part.weights / part.weights.sum(axis=1, keepdims=True)
             kept = shares > _NEGLIGIBLE
             cases.append(paired(self._u[part.rows], part.theta)[:, kept.ravel()])
-            weights.append((shares * self._counts[part.rows, None])[kept])
+            weights.append((shares * self._weights[part.rows, None])[kept])
             rows, node = np.nonzero(kept)
             owners.append(np.array([self._codes[part.rows[rows]], node]))
         return np.hstack(cases), np.concatenate(weights), np.hstack(owners)

@@ -35,6 +35,12 @@ def _has_steps(expressions: ca.SX, variables: ca.SX) -> bool:
     return False
 
 
+def merged(rows: Array, weights: Array) -> tuple[Array, Array]:
+    """Return the distinct rows that have weight, and the total weight of each."""
+    distinct, places = np.unique(rows[weights > 0], axis=0, return_inverse=True)
+    return distinct, np.bincount(places.ravel(), weights[weights > 0])
+
+
 class Leader(NamedTuple):
     """All of a leader's problem but the rows. It minimises ``sign`` times the goal."""
 

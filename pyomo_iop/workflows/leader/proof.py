@@ -22,6 +22,7 @@ from pyomo_iop.workflows.leader.polytope import THIN, Polytope
 
 _NODE, _FACE, _FLOAT = 200, 30, 0.01  # modelled microseconds of a node, a face and a number
 _AGREES = 1e-7  # of a form's terms: what the forward solves may differ from it
+_ROUNDING = 1e-12  # of a form's entries: what is left where its terms all vanish
 _DEEPEST = 1e-3  # of the way to a small cell's centre: the margin there
 _WIDER = 10  # times the margin, for a solver that cannot tell the sides apart within that
 _CHECKS = 8  # points at which the bound is tested by forward solves
@@ -118,7 +119,7 @@ def _agrees(atlas: Atlas, form: Array, points: Array) -> bool:
     """Whether forward solves give the form's values at those points."""
     values = atlas.goal(points @ atlas.frame.T).value
     own, terms = (np.einsum("pi,ij,pj->p", f(points), f(form), f(points)) for f in (np.array, abs))
-    return bool((np.abs(values - own) <= _AGREES * terms).all())
+    return bool((np.abs(values - own) <= _AGREES * terms + _ROUNDING * np.abs(form).sum()).all())
 
 
 def _safe_point(atlas: Atlas, node: _Node) -> Array:

@@ -58,7 +58,9 @@ def search(goal: Goal, hints: Array) -> tuple[Array, str]:
     points = np.vstack([hints, space.centre, space.lower, space.upper, samples])
     values = goal(points).value
     if not (finite := np.isfinite(values)).any():
-        raise SolverError("no inputs within choose were found at which every row has a solution")
+        raise SolverError(
+            "no inputs within choose were found at which every row has a solution and a finite goal"
+        )
     # The worst samples may be off by orders of magnitude, so the better ones set the scale.
     excess = np.unique(values[finite]) - values.min()
     size = float(np.quantile(excess, _BETTER)) or 1.0
