@@ -77,7 +77,7 @@ def main() -> None:
         for cell, found in _load(path).items()
         if cell in counts
     }
-    parts = [report.table(block, frames) for block in blocks]
+    parts = report.tables(blocks, frames)
     if any(block.table == 9 for block in blocks):
         parts.append(report.significance(1000))
     text = "\n\n".join(parts) + "\n"

@@ -4,6 +4,8 @@ import re
 
 import pytest
 from models import ROOT
+from paper import report
+from paper.tables import BLOCKS
 
 import pyomo_iop as iop
 from pyomo_iop.methods.registry import METHODS, SHARED, keywords
@@ -50,3 +52,10 @@ def test_every_public_name_and_option_is_documented():
     assert [name for name in iop.__all__ + members if f"`{name}" not in api] == []
     options = {*METHODS, *SHARED, *(name for run in METHODS.values() for name in keywords(run))}
     assert [name for name in options if f"`{name}" not in methods] == []
+
+
+def test_the_papers_tables_are_laid_out_as_their_script_prints_them():
+    page = (ROOT / "docs" / "paper.md").read_text("utf-8").partition("## By the number of rows")[2]
+    shown = [line for line in page.splitlines() if line.startswith("|")]
+    without_figures = [re.sub(r"[\d.]+ ± [\d.]+", "", line).replace(" ", "") for line in shown]
+    assert without_figures == "\n".join(report.tables(BLOCKS, {})).replace(" ", "").splitlines()

@@ -2,21 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import pandas as pd
 
 import pyomo_iop as iop
-from paper.experiments import Cell, fit, split
+from paper.experiments import VARIANTS, Cell, fit, split
 from paper.published import PUBLISHED
 from paper.tables import FIGURES, Block
 
-_OUR_OWN = {10: "Variants of SPA", 11: "With θ₀ drawn across Θ"}
-_MEASURES = {
-    "error": "error ‖θ̂ − θ₀‖",
-    "squared_error": "squared error",
-    "prediction": "prediction error",
-}
+_VARIANTS, _SHRINKAGE = 10, 11  # the tables that are our own
+_MEASURES = {"error": "error", "squared_error": "squared error", "prediction": "prediction error"}
 
 
 def _entry(records: pd.DataFrame | None, measure: str) -> str:
@@ -29,15 +26,23 @@ def _entry(records: pd.DataFrame | None, measure: str) -> str:
     return f"{values.mean():.{digits}f} ± {values.sem():.{digits}f}{failed}"
 
 
-def table(block: Block, records: dict[Cell, pd.DataFrame]) -> str:
+def _line(cells: Sequence[object]) -> str:
+    return "|" + "|".join(f" {cell} " if cell != "" else " " for cell in cells) + "|"
+
+
+def _heading(titles: Sequence[object]) -> list[str]:
+    return [_line(titles), "|---" * len(titles) + "|"]
+
+
+def _titles(block: Block) -> tuple[str, ...]:
+    name, (first, *rest) = ("n", block.n) if len(block.n) > 1 else ("p", block.p)
+    return "", "Method", f"{name} = {first}", *map(str, rest)
+
+
+def _rows(block: Block, records: dict[Cell, pd.DataFrame]) -> Iterator[str]:
     """Each entry is our mean ± its standard error, and then the paper's figure in brackets."""
-    name, values = ("n", block.n) if len(block.n) > 1 else ("p", block.p)
-    title = _OUR_OWN.get(block.table, f"Table {block.table}")
-    lines = [f"**{title}, {block.case}: {_MEASURES[block.measure]}**", ""]
-    lines += [
-        f"| {name} | " + " | ".join(map(str, values)) + " |",
-        "|---" * (len(values) + 1) + "|",
-    ]
+    table = "" if block.table == _SHRINKAGE else f"Table {block.table}, "
+    title = f"**{table}{block.case}:** {_MEASURES[block.measure]}"
     # The two blocks of the paper's Table 6 carry each other's labels.
     case = {"SQR": "FOP-C", "FOP-C": "SQR"}[block.case] if block.table == 6 else block.case
     for method in block.methods:
@@ -46,8 +51,24 @@ def table(block: Block, records: dict[Cell, pd.DataFrame]) -> str:
             _entry(records.get(cell), block.measure) + (f" ({published[k]})" if published else "")
             for k, cell in enumerate(block.row(method))
         ]
-        lines.append(f"| {method} | " + " | ".join(entries) + " |")
-    return "\n".join(lines)
+        yield _line([title if method == block.methods[0] else "", method, *entries])
+
+
+def _variants(block: Block, records: dict[Cell, pd.DataFrame]) -> list[str]:
+    titles = [VARIANTS[method].get("sigma", "Cross-validated") for method in block.methods]
+    entries = [_entry(records.get(*block.row(method)), block.measure) for method in block.methods]
+    return [*_heading(["σ, on the orthant", *titles]), _line(["Error", *entries])]
+
+
+def tables(blocks: Sequence[Block], records: dict[Cell, pd.DataFrame]) -> list[str]:
+    """Return the tables of docs/paper.md, where the blocks with the same columns share one."""
+    merged: dict[tuple[str, ...], list[str]] = {}
+    for block in blocks:
+        if block.table != _VARIANTS:
+            titles = _titles(block)
+            merged.setdefault(titles, _heading(titles)).extend(_rows(block, records))
+    variants = [_variants(block, records) for block in blocks if block.table == _VARIANTS]
+    return ["\n".join(lines) for lines in (*merged.values(), *variants)]
 
 
 def significance(n: int) -> str:
@@ -60,7 +81,7 @@ def significance(n: int) -> str:
         other: iop.bootstrap_test(fits["ENA"], fits[other], test) for other in ("KKA", "VIA")
     }
     return (
-        f"Bootstrap test at n = {n}: "
+        f"On FOP-S, the bootstrap test at n = {n}: "
         + "; ".join(
             f"ENA less {other} is {result.difference:.3f}, p = {result.p_value:.4f}"
             for other, result in results.items()

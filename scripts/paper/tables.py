@@ -43,7 +43,7 @@ BLOCKS = [
     Block(7, "FOP-F", "error", _SMOOTH, (1000,), _MANY),
     Block(8, "FOP-F", "prediction", _SMOOTH, (1000,), _MANY),
     Block(9, "FOP-S", "prediction", _GRID, SIZES, (2,)),
-    Block(10, "FOP-E", "error", ("SPA", *VARIANTS), (1000,), (30,)),
+    Block(10, "FOP-E", "error", tuple(VARIANTS), (1000,), (30,)),
     *(
         Block(11, case, "error", ("auto", "prior"), (10, 100, 1000), (10,), True)
         for case in ("FOP-D", "FOP-E")
