@@ -8,7 +8,7 @@ summed objective (``sum w_i J_i' rho''/2 J_i`` and the penalties'), each is ``in
 - cr2: the same, with each score corrected for its leverage;
 - hac: B is the long-run covariance of those corrected scores, in the order of the rows.
 
-All is done in a basis in which the weighted Jacobian is orthonormal, so J'J is never formed.
+All is done in a basis in which the weighted Jacobian is orthonormal, so J'J loses no digits.
 """
 
 from __future__ import annotations
