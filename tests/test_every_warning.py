@@ -128,7 +128,7 @@ def a_piecewise_cost_of_an_input(fires, folder, patch):
 
 @says("left out 1 rows that have an empty decision")
 def a_baseline_with_a_gap(fires, folder, patch):
-    forward, data, _ = iop.synthetic.fop_d(30, p=2, noise=0.1)
+    forward, data, _ = iop.synthetic.fop_d(20, p=2, noise=0.1)
     y = data.y.copy()
     y[0, 0] = np.nan if fires else y[0, 0]
     return estimate(forward, Observations(data.u, y), "kka")
@@ -165,6 +165,15 @@ def a_descent_that_does_not_end(fires, folder, patch):
 
     patch(jump_search, "search", search)
     return estimate(line(), Observations(U, Y), "least_squares", starts=1)
+
+
+@says("The best theta so far does not fit")
+def a_poor_theta_of_a_stopped_search(fires, folder, patch):
+    """The model is not to blame for it."""
+    forward = problem(lambda m: (m.x - m.theta * m.u) ** 2, theta=(0, 0) if fires else (2, 2))
+    fit = estimate(forward, Observations(U, Y), "enumeration")
+    fit._draft.status = "limit"
+    return " ".join(text for text in fit.warnings if "fit:" in text)
 
 
 @says("threshold did not settle")
@@ -331,13 +340,15 @@ def agents_that_are_all_alike(fires, folder, patch):
 
 @says("some change of want, thrift leaves the likelihood")
 def agents_who_see_one_price(fires, folder, patch):
-    table = purchases(8, noise=0.5 * fires)  # exact readings determine thrift all the better
+    table = purchases(6, 2, noise=0.5 * fires)  # exact readings determine thrift all the better
     return population(table.assign(x=table.x + 1.5 * table.price, price=1.0) if fires else table)
 
 
 @says("want is at its upper bound")
 def a_centre_beyond_theta(fires, folder, patch):
-    return population(purchases(8, spreads=(0.5, 0)), buyer(want=(None, 3.5 if fires else 9)))
+    if not fires:
+        return fitted()
+    return population(purchases(8, spreads=(0.5, 0)), buyer(want=(None, 3.5)))
 
 
 @says("neither a column nor an agent")

@@ -53,14 +53,16 @@ def block_length(block: Any, errors: Array) -> int:
     return length
 
 
-def level_for_blocks(level: float, blocks: float) -> float:
+def level_for_blocks(level: float, blocks: float, resamples: int) -> float:
     """Return the level whose percentiles give an interval of the wanted one, from few blocks.
 
     Resamples of k blocks have (k - 1) / k of the variance, and their percentiles take it as known.
-    So they are read where a normal law has the ends of Student's interval.
+    So they are read where a normal law has the ends of Student's interval. That is far out,
+    where it matters that the j-th of B resamples lies at j / (B + 1), not at (j - 1) / (B - 1).
     """
     reach = math.sqrt(blocks / (blocks - 1)) * stdtrit(blocks - 1, (1 + level) / 2)
-    return float(2 * ndtr(reach) - 1)
+    rank = ndtr(-reach) * (resamples + 1)
+    return float(1 - 2 * max(rank - 1, 0) / max(resamples - 1, 1))
 
 
 def _refit(

@@ -204,8 +204,9 @@ def _misfit(
     if predicted > limit and record.minimised.lasting_ties:
         predicted = scores.value(PREDICTION_RISK.of_predictions())
     if predicted > limit:
+        what = "The best theta so far" if record.status == "limit" else "The model"
         warnings.append(
-            f"The model does not fit: a constant prediction does better (risk {constant:.6g} "
+            f"{what} does not fit: a constant prediction does better (risk {constant:.6g} "
             f"against {predicted:.6g})."
         )
     return warnings

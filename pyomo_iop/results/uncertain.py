@@ -153,11 +153,11 @@ class Uncertain(Recorded):
     def _block_length(self, block: Any) -> int:
         return bootstrap.block_length(block, self._used_residuals)
 
-    def _percentile_level(self, level: float, block: Any) -> float:
+    def _percentile_level(self, level: float, block: Any, resamples: int) -> float:
         if block is None:
             return level
         blocks = np.count_nonzero(self._data.weights) / self._block_length(block)
-        return bootstrap.level_for_blocks(level, blocks)
+        return bootstrap.level_for_blocks(level, blocks, resamples)
 
     def _resampled(
         self, resamples: int, clusters: Any, block: Any, seed: Any, n_jobs: Any
@@ -208,7 +208,7 @@ class Uncertain(Recorded):
         self._check_kind(kind, block, "bootstrap", "profile")
         if kind == "bootstrap":
             thetas = self._resampled(resamples, clusters, block, seed, n_jobs)
-            ends = percentiles(thetas, self._percentile_level(level, block))
+            ends = percentiles(thetas, self._percentile_level(level, block, len(thetas)))
         elif kind == "profile":
             ends = self._ends_by_profile(clusters, level)
         else:
@@ -263,7 +263,7 @@ class Uncertain(Recorded):
         derived = self._derived(function)
         if kind == "bootstrap":
             thetas = self._resampled(resamples, clusters, block, seed, n_jobs)
-            return derived.by_resamples(thetas, self._percentile_level(level, block))
+            return derived.by_resamples(thetas, self._percentile_level(level, block, len(thetas)))
         return derived.by_slopes(self._covariance(kind, clusters, for_intervals=True), level)
 
     def profile(self, unknown: str | None = None, values: Any = None) -> pd.DataFrame:

@@ -138,7 +138,7 @@ def test_rounded_readings_keep_a_scale_and_exact_ones_need_none():
 def test_few_blocks_give_students_interval(monkeypatch):
     """Normal resamples, with the 7/8 of the variance that eight blocks show."""
     fit = mean_of(series(80, 0))
-    thetas = stats.norm.ppf(np.linspace(0, 1, 20001)[1:-1, None]) * (7 / 8) ** 0.5
+    thetas = stats.norm.ppf(np.linspace(0, 1, 201)[1:-1, None]) * (7 / 8) ** 0.5
     monkeypatch.setattr(bootstrap, "resample", lambda *_: thetas)
     ends = fit.confidence_intervals(kind="bootstrap", block=10).iloc[0]
     assert ends.tolist() == pytest.approx(stats.t.interval(0.95, 7), rel=0.01)
