@@ -140,12 +140,15 @@ class Menus:
         for row, equal, places in self._varying_rows:
             slopes, variables = entries[places].T, self._problem.matrix.columns[places]
             used = points if len(variables) == len(points) else points[variables]
+            if (slopes == slopes[0]).all():  # the cases differ only in the side
+                slopes = slopes[:1]
             side = sides[row][:, None]
             margin = ROUNDING * np.abs(np.where(np.isfinite(side), side, 0.0))
             if self._signed or (slopes < 0).any():  # terms may cancel
                 margin = ROUNDING * (np.abs(slopes) @ np.abs(used))
             excess = np.abs(slopes @ used - side) if equal else slopes @ used
-            excess -= np.nextafter(margin if equal else side + margin, np.inf)
+            allowed = np.nextafter(margin if equal else side + margin, np.inf)
+            excess = np.subtract(excess, allowed, out=excess if len(excess) == len(side) else None)
             # Minus infinity where the row holds, and else plus. A mask takes longer.
             np.maximum(values, np.copysign(np.inf, excess, out=excess), out=values)
 
@@ -183,6 +186,8 @@ class Menus:
         undefined = np.flatnonzero(~np.isfinite(np.vstack([entries, tilt])).all(axis=0))
         undefined = np.union1d(undefined, np.flatnonzero(np.isnan(sides).any(axis=0)))
         entries, sides = np.nan_to_num(entries), np.where(np.isnan(sides), 0.0, sides)
+        if problem.pure and self._varying_rows:  # a row's totals lie beside the values
+            width = max(width, 2)
         for group, points in self._lists(entries, sides):
             step = _BLOCK_FLOATS // (max(points.shape[1], 1) * width) + 1
             for first in range(0, len(group), step):
@@ -231,8 +236,7 @@ class Listed(Oracle):
             some = least[:, 0] < np.inf
             if values.size:
                 # The first of the cheapest: their last digits vary with the size of the batch.
-                rounding = ROUNDING * np.abs(np.nan_to_num(least))
-                best = (values <= least + rounding).argmax(axis=1)
+                best = (values <= least + ROUNDING * np.abs(least)).argmax(axis=1)
                 x[:, cases] = points[:, np.arange(len(cases)) if points.shape[1] > 1 else 0, best]
             if self._menus.shared is None:
                 tied[cases] = some & ((values <= least + _NEAR_TIE * np.abs(least)).sum(axis=1) > 1)

@@ -92,15 +92,16 @@ class BandedQP:
             if not keep.size:
                 break
             if len(keep) < len(live):
-                block = block.take(keep)
-            live, v, y, active = live[keep], v.take(keep, 1), y.take(keep, 1), guess.take(keep, 2)
-            at_bound = active[0] | active[1]
+                block, live = block.take(keep), live[keep]
+                v, y, guess = (array.take(keep, axis=-1) for array in (v, y, guess))
+            active, at_bound = guess, guess[0] | guess[1]
             v = np.where(at_bound, np.where(active[0], block.lower, block.upper), v)
             weights = ~at_bound / np.maximum(block.curvature, _STIFFNESS)
             step = self.factor(weights, 1e-9 * weights.max(axis=0) + 1e-9)
             for _ in range(2):
                 dv, dy = step(*self.residuals(block, v, y))
-                v, y = v + dv, y + dy
+                v += dv
+                y += dy
             found[0][:, live], found[1][:, live] = v, y
         return found
 

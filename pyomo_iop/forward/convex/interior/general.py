@@ -166,18 +166,18 @@ class InteriorPoint(System):
         local, before = self._local, self._multipliers(point)
         penalty = 1.5 * np.maximum(np.abs(before), np.abs(before + self._multipliers(step)))
 
-        def merit(value: Array, rows: Array, slack: Array, at: slice | Array) -> Array:
-            barrier = aim[at] * np.log(slack).sum(axis=0)
-            return value[0] - barrier + loop.dot(columns(penalty, at), self._misses(rows, slack))
+        def penalised(value: Array, rows: Array, slack: Array, at: slice | Array) -> Array:
+            return value[0] + loop.dot(columns(penalty, at), self._misses(rows, slack))
 
         at: slice | Array = slice(None)
-        allowed = merit(local.value, local.rows, point.slack, at) + loop.dot(point.slack, point.z)
-        allowed += 1e-12 * (np.abs(local.value[0]) + self.scale)
+        allowed = penalised(local.value, local.rows, point.slack, at)
+        allowed += loop.dot(point.slack, point.z) + 1e-12 * (np.abs(local.value[0]) + self.scale)
         for _ in range(40):
             x = columns(point.x, at) + length[at] * columns(step.x, at)
             slack = columns(point.slack, at) + length[at] * columns(step.slack, at)
             value, rows = self._compiled.values(x, columns(self._cases.parameters, at))
-            accepted = merit(value, rows, slack, at) <= allowed[at]
+            barrier_falls = aim[at] * np.log(slack / columns(point.slack, at)).sum(axis=0)
+            accepted = penalised(value, rows, slack, at) - barrier_falls <= allowed[at]
             hopeless = ~np.isfinite(allowed[at] * length[at])
             at = np.arange(len(length))[at][~accepted & ~hopeless]
             if not at.size:

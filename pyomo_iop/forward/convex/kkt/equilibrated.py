@@ -96,9 +96,9 @@ class _Kernels:
             range(compiled.size), compiled.cones.members if compiled.cones else []
         )
         bends = entries(select(diagonal * unit**2, ordinary))
-        least = ca.mmin(column([np.inf, ca.if_else(bends > 0, bends, np.inf)]))
+        softest = _largest(ca.if_else(bends > 0, 1 / bends, 0))
         steepest = _largest(ca.fabs(compiled.program.gradient) * unit)
-        typical = ca.fmax(steepest / size, ca.if_else(least < np.inf, least, 0))
+        typical = ca.fmax(steepest / size, ca.if_else(softest > 0, 1 / softest, 0))
         typical = ca.if_else(typical > 0, typical, 1)
         curvature = ca.fmax(ca.densify(diagonal), typical / unit**2)
         compliance = ca.densify((compiled.jacobian * compiled.jacobian) @ (1 / curvature))

@@ -70,9 +70,10 @@ class Banded:
         bounded = np.array([np.isfinite(side).all(axis=1) for side in (lower, upper)])
         solver, places, norms = self._solver(scaled.unit.tobytes(), bounded.tobytes())
         sides = sides / norms
-        limits = np.abs(np.vstack([sides, *box]))
-        usable = (limits > 0) & (limits < np.inf)
-        unit = np.exp(np.log(np.where(usable, limits, 1)).sum(axis=0) / (usable.sum(axis=0) + 1e-9))
+        limits = np.vstack([sides, *box])
+        usable = np.isfinite(limits) & (limits != 0)
+        logs = np.log(np.abs(limits, out=limits), out=limits, where=usable)
+        unit = np.exp(logs.sum(axis=0, where=usable) / (usable.sum(axis=0) + 1e-9))
         price = np.abs(cost).mean(axis=0) + unit * curvature.mean(axis=0) + 1e-300
         bends = np.zeros((1, len(unit)))
         if curvature.any():
@@ -89,7 +90,7 @@ class Banded:
         for first in range(0, len(unit), step):
             check_time()
             part = slice(first, first + step)
-            block = whole.take(np.arange(len(unit))[part])
+            block = Block(*(array[:, part].copy() for array in whole))
             near = solver.interior(block, tolerance, typical)
             if share and not first:
                 sane = np.abs(np.vstack(near)).max(axis=0) < 1e3
@@ -99,5 +100,5 @@ class Banded:
         y[:split][v[size:] > 0] = 0.0  # an inequality with slack has no price
         z = v[:size] * unit
         for side in box:
-            z = np.where(v[:size] == side / unit, side, z)
+            np.copyto(z, side, where=v[:size] == side / unit)
         return scaled.restore(z, cases), y * price / norms
