@@ -24,22 +24,23 @@ class LinearProgram:
         sides: tuple[Array, Array],
         box: tuple[Array, Array],
         curvature: Array | None = None,
+        tolerance: float = _TOLERANCE,
     ) -> None:
-        self._highs = new_highs(_TOLERANCE, qp_regularization_value=1e-12)
+        self._highs = new_highs(tolerance, qp_regularization_value=1e-12)
         hessian = None if curvature is None else Columns.of(sp.diags(curvature))
         load(
             self._highs, np.zeros(matrix.shape[1]), box, Columns.of(matrix), sides, hessian=hessian
         )
         self.size: int = matrix.shape[1]
-        #: Whether the last solve found that its cost falls without end.
-        self.unbounded = False
+        #: Whether the last solve found that its cost falls without end; or that it has no point.
+        self.unbounded = self.infeasible = False
 
     def minimise(self, cost: Array) -> Array | None:
         """Return a solution, starting from the last one's basis; None if there is none."""
         highs = self._highs
         highs.changeColsCost(len(cost), np.arange(len(cost), dtype=np.int32), cost)
         status = run(highs)
-        self.unbounded = status in _UNBOUNDED
+        self.unbounded, self.infeasible = status in _UNBOUNDED, status == Status.kInfeasible
         if status != Status.kOptimal:
             return None
         return np.array(highs.getSolution().col_value)

@@ -353,10 +353,10 @@ def vanishing_cost(model: Model) -> list[str]:
         if not np.isfinite(values).all():
             return []
         values /= np.abs(values).max(axis=1, keepdims=True) + 1e-300
-        result = space.minimise(point, (values[:, 1:] - values[:, :1], -values[:, 0]))
-        if result.status != 0:
+        found = space.minimise(point, (values[:, 1:] - values[:, :1], -values[:, 0]))
+        if found is None:
             return []
-        point = result.x + 0.0
+        point = found + 0.0
     size = np.abs(gradient(x, u, (point + space.width)[:, None])[0]).max()
     zero = np.abs(gradient(x, u, point[:, None])[0]).max() <= 1e-12 * size
     if not (zero and space.contains(point[None])[0]):

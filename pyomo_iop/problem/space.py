@@ -9,11 +9,11 @@ from typing import Any
 import casadi as ca
 import numpy as np
 from scipy.linalg import null_space
-from scipy.optimize import linprog
 
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.dense_qp import solve_qps
 from pyomo_iop.algebra.kernel import Kernel
+from pyomo_iop.algebra.linear_program import LinearProgram
 from pyomo_iop.algebra.tape import depends
 from pyomo_iop.errors import ModelError, NotApplicableError, listing
 from pyomo_iop.problem.reader import Row
@@ -24,6 +24,7 @@ _ON_BOUND = 1e-7  # of an unknown's unit; interior solvers stop about that far i
 _ROUNDING = 1e-14
 _NEAR_ZERO = 1e-6  # in widths: the size of an unknown at zero, for a relative tolerance
 _RESTORED, _RESTORATIONS = 1e-12, 40  # the tolerance that Newton steps aim for, and their number
+_LP_TOLERANCE = 100 * TOLERANCE  # so that no slice through a point of Theta is taken for empty
 _STEP_UNIT = 1e-3  # in widths; the QP solver's absolute tolerances apply in this unit
 
 
@@ -39,6 +40,29 @@ def _natural_units(matrix: Array, sides: Array, widths: Array) -> Array:
         terms = np.abs(sides) + slopes @ unit
     largest = slopes.max(axis=0, initial=0.0)
     return np.where(unit > 0, unit, 1 / np.where(largest > 0, largest, 1.0))
+
+
+class _Polyhedron:
+    """LPs in theta. HiGHS's tolerances are absolute, so it sees unknowns and rows of size one."""
+
+    def __init__(self, matrix: Array, sides: Array, equal: Array, box: tuple[Array, Array]) -> None:
+        self._box, self._unit = box, _natural_units(matrix, sides, box[1] - box[0])
+        sizes = np.abs(matrix * self._unit).max(axis=1)
+        sizes[sizes == 0] = 1.0
+        self._program = LinearProgram(
+            matrix * self._unit / sizes[:, None],
+            (np.where(equal, sides, -np.inf) / sizes, sides / sizes),
+            (box[0] / self._unit, box[1] / self._unit),
+            tolerance=_LP_TOLERANCE,
+        )
+
+    def minimise(self, cost: Array) -> Array | None:
+        cost = cost * self._unit
+        found = self._program.minimise(cost / (np.abs(cost).max() or 1.0))
+        return None if found is None else np.clip(found * self._unit, *self._box)
+
+    def is_empty(self) -> bool:
+        return self.minimise(np.zeros(len(self._unit))) is None and self._program.infeasible
 
 
 class ParameterSpace:
@@ -121,48 +145,34 @@ class ParameterSpace:
         values, jacobian = self._kernel(points.T)
         return values.T, jacobian.T.reshape(shape)
 
-    def minimise(self, cost: Array, extra: tuple[Array, Array] | None = None) -> Any:
-        """Solve an LP over the bounds and linear rows, and ``extra`` equalities."""
-        return self._linprog(cost, np.ones(len(self.sides), dtype=bool), extra)
-
-    def _linprog(self, cost: Array, use: Array, extra: tuple[Array, Array] | None = None) -> Any:
-        """The solver's tolerances are absolute, so it sees unknowns and rows of size one."""
+    def _polyhedron(
+        self, use: Array | slice, extra: tuple[Array, Array] | None = None
+    ) -> _Polyhedron:
+        """Return the bounds, those of the linear rows, and ``extra`` equalities."""
         left, right = extra or (np.zeros((0, self.size)), np.zeros(0))
         matrix, sides = np.vstack([self.matrix[use], left]), np.append(self.sides[use], right)
         equal = np.append(self.equality[self.is_linear][use], np.ones(len(right), dtype=bool))
-        unit = _natural_units(matrix, sides, self.upper - self.lower)
-        sizes = np.abs(matrix * unit).max(axis=1)
-        sizes[sizes == 0] = 1.0
-        matrix, sides = matrix * unit / sizes[:, None], sides / sizes
-        result = linprog(
-            cost * unit / (np.abs(cost * unit).max() or 1.0),
-            matrix[~equal],
-            sides[~equal],
-            matrix[equal],
-            sides[equal],
-            np.column_stack([self.lower / unit, self.upper / unit]),
-        )
-        if result.x is not None:
-            result.x = np.clip(result.x * unit, self.lower, self.upper)
-            result.fun = cost @ result.x
-        return result
+        return _Polyhedron(matrix, sides, equal, (self.lower.copy(), self.upper.copy()))
+
+    def minimise(self, cost: Array, extra: tuple[Array, Array] | None = None) -> Array | None:
+        """Solve an LP over the bounds, the linear rows and ``extra`` equalities, if it can be."""
+        return self._polyhedron(slice(None), extra).minimise(cost)
 
     def _tighten(self) -> None:
-        zero = np.zeros(self.size)
-        if self.minimise(zero).status == 2:
+        polyhedron = self._polyhedron(slice(None))
+        if polyhedron.is_empty():
             needed = np.ones(len(self.sides), dtype=bool)
             for k in range(len(needed)):  # leave an irreducible set of conflicting rows
                 needed[k] = False
-                needed[k] = self._linprog(zero, needed).status != 2
+                needed[k] = not self._polyhedron(needed).is_empty()
             names = [self.rows[k].name for k in np.flatnonzero(self.is_linear)[needed]]
             raise ModelError(
                 f"Theta is empty: within the unknowns' bounds, no point satisfies {listing(names)}"
             )
         for k in np.flatnonzero(self.matrix.any(axis=0)).tolist():
             for sign, limits in ((1.0, self.lower), (-1.0, self.upper)):
-                result = self.minimise(sign * np.eye(self.size)[k])
-                if result.status == 0:
-                    limits[k] = result.x[k]
+                if (end := polyhedron.minimise(sign * np.eye(1, self.size, k)[0])) is not None:
+                    limits[k] = end[k]
         self.upper = np.maximum(self.upper, self.lower)
 
     @property
