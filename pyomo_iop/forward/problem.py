@@ -16,7 +16,8 @@ from pyomo_iop.algebra.kernel import Kernel, SparseKernel
 from pyomo_iop.algebra.tape import column
 from pyomo_iop.errors import NotApplicableError, OptionError, listing
 from pyomo_iop.forward.arguments import input_matrix, theta_vector
-from pyomo_iop.forward.convex.route import engine_of, row_multipliers
+from pyomo_iop.forward.convex.route import engine_of, row_multipliers, with_multipliers
+from pyomo_iop.forward.network.route import is_network, network_of
 from pyomo_iop.forward.route import parameter_columns
 from pyomo_iop.forward.routes import route_of
 from pyomo_iop.forward.solution import SOLVED, STATUS_NAMES, Solution
@@ -113,7 +114,8 @@ class ForwardSolution:
         """Return dx/dtheta, n by decisions by unknowns, with the active set held fixed."""
         self._require_kkt("sensitivities")
         model = self._model
-        moves = engine_of(model).sensitivity(self._solution, self._parameters)
+        solution = with_multipliers(model, self._solution, self._parameters)
+        moves = engine_of(model).sensitivity(solution, self._parameters)
         slopes = np.empty((len(model.stated.decisions), *moves.shape[1:]))
         slopes[model.kept] = moves = moves[: len(model.decisions)]
         if totals := model.totals:
@@ -171,6 +173,7 @@ class ForwardProblem:
         solver: Callable[[Array, Array], Any] | None = None,
     ) -> None:
         self._model = read(model, (inputs, unknowns, observed, bounds), REDUCTIONS, solver)
+        self._model.look_for_networks(is_network)
         self._model.warn()
 
     @property
@@ -223,8 +226,8 @@ class ForwardProblem:
         u, theta = input_matrix(model, u), theta_vector(model, theta)
         _memory.require((len(u), len(model.variables)), "the solutions", copies=3)
         model.convexity.check(u, theta)
-        parameters = parameter_columns(u, theta)
-        return ForwardSolution(model, route_of(model).solve(parameters), parameters)
+        parameters, route = parameter_columns(u, theta), route_of(model.as_network(u))
+        return ForwardSolution(model, route.solve(parameters), parameters)
 
     def describe(self) -> str:
         """Say what was read: names, structure, and how convexity is known."""
@@ -244,6 +247,8 @@ class ForwardProblem:
             "Assumption A3": f"fails: {model.a3_violation}" if model.a3_violation else "holds",
             "Solved by": route_of(model).name,
         }
+        if network := network_of(model):
+            lines["Solved by"] = f"{network.name}, or else {lines['Solved by']}"
         if totals := model.totals:
             lines["Substituted"] = listing([model.stated.decisions[k] for k in totals.places])
         return "\n".join(f"{label:<14}{text}" for label, text in lines.items())

@@ -63,6 +63,9 @@ class Model:
         self.solver: Any = solver
         self.stated, self.space = reading.statement, reading.space
         self.totals, self._simpler = totals, simpler
+        #: Whether it is an LP that is kept for inputs at which it is a path or an assignment.
+        self.network = False
+        self._is_network: Callable[[Model, Matrix], bool] | None = None
         self.inputs = [member.name for member in reading.inputs]
         self.input_domains = input_domains(reading.inputs)
         self.unknowns = list(self.space.names)
@@ -128,7 +131,21 @@ class Model:
         """Return the simplest model that equals this one on all of Theta, at these inputs."""
         simpler = self._simpler
         exact = simpler and simpler.totals and u.shape[0] and not simpler.totals.unproved(u)
-        return simpler if simpler and exact else self
+        return (simpler if simpler and exact else self).as_network(u)
+
+    def look_for_networks(self, test: Callable[[Model, Matrix], bool]) -> None:
+        """Take the test of ``as_network``, from the layer that knows the algorithms."""
+        for model in filter(None, (self, self._simpler)):
+            model._is_network = test
+
+    def as_network(self, u: Matrix) -> Model:
+        """Return the same model, marked as a ``network`` if it is one at these inputs."""
+        if self._is_network is None or not self._is_network(self, u):
+            return self
+        marked = Model.__new__(Model)  # it shares all that has been derived
+        vars(marked).update(vars(self), network=True, _token=f"{self._token} network")
+        marked._is_network = marked._simpler = None
+        return marked
 
     def derived(self, key: Hashable, build: Callable[[], T]) -> T:
         """Build something from this model once per process."""

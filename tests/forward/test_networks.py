@@ -8,10 +8,15 @@ import pytest
 from scipy.optimize import Bounds, LinearConstraint, milp
 
 import pyomo_iop as iop
+from pyomo_iop.forward.convex.engine import Engine
+from pyomo_iop.forward.convex.route import ConvexRoute
 from pyomo_iop.forward.integer.highs import Highs
 from pyomo_iop.forward.integer.route import integer_route
 from pyomo_iop.forward.network import assignments, paths
 from pyomo_iop.forward.network.oracle import Network
+from pyomo_iop.forward.network.route import NetworkRoute
+from pyomo_iop.forward.route import parameter_columns
+from pyomo_iop.forward.routes import route_of
 
 
 @pytest.fixture
@@ -27,12 +32,12 @@ def passed_on(monkeypatch):
     return counts
 
 
-def scrambled(matrix, equal, sides=None, tops=1, seed=0):
+def scrambled(matrix, equal, sides=None, tops=1, seed=0, domain=pyo.Integers):
     """The inputs are the costs, and then the sides and the upper bounds, if those are not given."""
     rng, m, (count, size) = np.random.default_rng(seed), pyo.ConcreteModel(), matrix.shape
     m.cost, m.top = (pyo.Param(range(size), mutable=True, initialize=1) for _ in range(2))
     m.side, m.theta = pyo.Param(range(count), mutable=True, initialize=0), pyo.Var(bounds=(1, 2))
-    m.x = pyo.Var(range(size), domain=pyo.Integers, bounds=lambda m, k: (0, tops or m.top[k]))
+    m.x = pyo.Var(range(size), domain=domain, bounds=lambda m, k: (0, tops or m.top[k]))
     m.rows = pyo.ConstraintList()
     for i in rng.permutation(count).tolist():
         side = m.side[i] if sides is None else float(sides[i])
@@ -207,3 +212,61 @@ def test_routes_are_fitted_without_a_solver(domain, passed_on):
     data = iop.Observations(u, problem.solve(u * rng.uniform(0.8, 1.2, u.shape), 2).x.round())
     assert iop.estimate(problem, data, "fenchel_young").theta["theta"] == pytest.approx(2, rel=0.25)
     assert passed_on == [0]
+
+
+def continuous(form, rng):
+    """Half of the rows have whole costs, and so many ties. Some costs are zero."""
+    if form == "matching":
+        matrix, equal, sides = pairs(4, 5), np.zeros(9, dtype=bool), np.ones((12, 9))
+        costs = rng.uniform(-2, 1, (12, 20))
+    else:
+        matrix, equal, sides = streets(rng, True), np.ones(14, dtype=bool), 0.7 * trips(rng, 12)
+        costs, equal[[4, 9]] = rng.uniform(0.3, 3, (12, matrix.shape[1])), form == "paths"
+        sides[-1] = 0.7 * (np.eye(14)[[0, 1]] - np.eye(14)[[12, 11]]).sum(axis=0)  # two trips
+    costs[:6] = costs[:6].round()
+    return scrambled(matrix, equal, tops=2, domain=pyo.Reals), np.hstack([costs, sides]), matrix
+
+
+@pytest.mark.parametrize("form", ["paths", "paths with inequalities", "matching"])
+def test_continuous_flows_get_the_answers_of_their_lp(form):
+    rng = np.random.default_rng(3)
+    problem, u, _ = continuous(form, rng)
+    at, model = parameter_columns(u, np.array([1.5])), problem._model
+    network, convex = route_of(model.for_inputs(u)), route_of(model)
+    assert isinstance(network, NetworkRoute) and isinstance(convex, ConvexRoute)
+    y, answers = rng.random((len(model.decisions), len(u))), []
+    for route in (network, convex):
+        found = route.solve(at)
+        points = [route.break_ties(found, at), route.project(y, found, at)]
+        points.append(route.project(y[:, :2], found.take([0, 1]), at[:, :2], epsilon=0.1))
+        answers.append(np.hstack([found.status, found.value, *(p.x.ravel() for p in points)]))
+    np.testing.assert_allclose(*answers, atol=1e-6)
+    found = network.solve(at)
+    split = np.abs(network.break_ties(found, at).x - found.x).max(axis=0) > 0.01
+    assert split.any() and network.tied(found, at)[split].all()
+
+
+def test_a_continuous_path_needs_its_lp_only_for_multipliers(monkeypatch):
+    problem, u, matrix = continuous("paths", np.random.default_rng(3))
+    u = u[6:11]
+    with monkeypatch.context() as patch:
+        patch.delattr(Engine, "solve")
+        route, at = route_of(problem._model.for_inputs(u)), parameter_columns(u, np.ones(1))
+        found = problem.solve(u, 1)
+        assert found.ok.all() and not route.ties(route.solve(at), at).tied.any()
+    assert "shortest paths, by Dijkstra, or else" in problem.describe()
+    assert np.abs(found.sensitivities()).max() < 1e-6
+    # The reduced costs differ from the costs by potentials, and so price each path alike.
+    arcs = range(matrix.shape[1])
+    reduced = np.transpose([found.multipliers[f"x[{k}].lb"] for k in arcs])
+    differences = (u[:, arcs] - reduced).T
+    potentials = np.linalg.lstsq(matrix.T, differences, rcond=None)[0]
+    np.testing.assert_allclose(matrix.T @ potentials, differences, atol=1e-7)
+    assert (reduced >= 0).all() and np.abs(reduced * found.x).max() < 1e-7
+
+
+def test_continuous_flows_of_many_trips_stay_an_lp():
+    rng = np.random.default_rng(4)
+    problem, u, _ = continuous("paths", rng)
+    u[:, -14:] = u[-1, -14:]
+    assert not problem._model.for_inputs(u).network

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import casadi as ca
 import numpy as np
 
@@ -59,12 +61,23 @@ def _general_rows(compiled: Compiled) -> tuple[Array, Array]:
     )
 
 
+def with_multipliers(model: Model, solution: Solution, parameters: Array) -> Solution:
+    """Add the multipliers, if the route found none. Any optimal ones go with any optimal point."""
+    engine = engine_of(model)
+    if len(solution.multipliers) == engine.compiled.count:
+        return solution
+    found = engine.solve(parameters)
+    status = np.where(solution.status == SOLVED, found.status, solution.status)
+    return replace(solution, multipliers=found.multipliers, status=status)
+
+
 def row_multipliers(model: Model, solution: Solution, parameters: Array) -> Array:
     """Return the multiplier of each of ``model.rows``: inequalities, then equalities.
 
     Of several rows that state one bound, the first takes its multiplier.
     """
     engine, limits = engine_of(model), model.program.limits
+    solution = with_multipliers(model, solution, parameters)
     compiled, point = engine.compiled, (solution.x, solution.multipliers)
     kernel = model.derived(
         row_multipliers,
@@ -126,14 +139,6 @@ class ConvexRoute(Route):
 
     def tied(self, solution: Solution, parameters: Array) -> Array:
         return projector_of(self.model).tied(solution, parameters)
-
-    def primal_tied(self, solution: Solution, parameters: Array) -> Array:
-        """Flag the solved cases whose observed decisions or Expressions may not be unique."""
-        return projector_of(self.model).primal_tied(solution, parameters)
-
-    def dual_tied(self, solution: Solution, parameters: Array) -> Array:
-        """Flag the solved cases whose observed multipliers may not be unique."""
-        return projector_of(self.model).dual_tied(solution, parameters)
 
     def explain(self, parameters: Array) -> str | None:
         return explain(self.model, self._engine, parameters)

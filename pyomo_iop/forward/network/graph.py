@@ -65,7 +65,7 @@ class Graph:
     def __init__(self, balances: Affine, rows: Array, factors: Array) -> None:
         self.rows, self.factors, self.root, self.nodes = rows, factors, len(rows), len(rows) + 1
         slack, size = np.flatnonzero(~balances.equal), len(balances.whole)
-        self._slacks = len(slack)
+        self.slacks = len(slack)
         node, arc = (
             np.append(balances.row, slack),
             np.r_[balances.variable, size : size + len(slack)],
@@ -97,8 +97,8 @@ class Graph:
 
         The arcs are the variables, and then the slacks, which are free.
         """
-        if self._slacks:
-            costs = np.pad(costs, ((0, self._slacks), (0, 0)))
+        if self.slacks:
+            costs = np.pad(costs, ((0, self.slacks), (0, 0)))
         least = costs[self._arcs]
         arcs = np.broadcast_to(self._arcs[:, None], least.shape)
         arcs = arcs.copy() if self._parallel else arcs

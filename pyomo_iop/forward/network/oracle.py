@@ -25,6 +25,8 @@ class Network(Oracle):
         super().__init__(problem)
         self._graph, self._method, program = graph, method, problem.program
         self.name, self.effort = method.name, method.effort
+        #: Whether some balance is an inequality.
+        self.has_slacks = graph.slacks > 0
         pattern, self._others = problem.pattern, np.ones(len(problem.equal), dtype=bool)
         self._others[graph.rows] = False
         self._fixed_supplies = not problem.varying[graph.rows].any()
