@@ -86,14 +86,21 @@ def extremes(expression: ca.SX, x: ca.SX, parameters: ca.SX, ends: Ends) -> Ends
     return column([low for low, _ in found]), column([high for _, high in found])
 
 
+def first_usable(values: Array, usable: Array) -> Array:
+    """Return the first usable value in each row, or else zero."""
+    return np.where(usable, values, 0.0)[np.arange(len(values)), usable.argmax(axis=1)]
+
+
 def implied_ends(rows: ca.SX, x: ca.SX, trial: Callable[[ca.SX], Array]) -> Iterator[Ends]:
     """Yield the bounds that affine ``rows <= 0`` state, and then ever more that they imply.
 
-    Only an infinite end is replaced. ``trial`` evaluates expressions, to tell which those are.
+    Only an infinite end is replaced. ``trial`` evaluates expressions at some values of the
+    parameters, a column for each, the likeliest first. An end counts if it is finite at any.
     """
     jacobian, size = ca.jacobian(rows, x), x.numel()
     row, variable = (np.array(i, dtype=int) for i in jacobian.sparsity().get_triplet())
-    slopes, signs = entries(jacobian).elements(), np.sign(trial(entries(jacobian)))
+    slopes, tried = entries(jacobian).elements(), trial(entries(jacobian))
+    signs = np.sign(first_usable(tried, np.isfinite(tried) & (tried != 0)))
     offsets = ca.substitute(rows, x, ca.SX.zeros(size)).elements()
     ends = [[_ANY[0]] * size, [_ANY[1]] * size]
     side, lengths = (signs > 0).astype(int), np.bincount(row, minlength=len(offsets))
@@ -112,7 +119,7 @@ def implied_ends(rows: ca.SX, x: ca.SX, trial: Callable[[ca.SX], Array]) -> Iter
             limit = ca.if_else(signs[e] * slopes[e] > 0, limit, signs[e] * np.inf)
             known = ends[side[e]][variable[e]]
             ends[side[e]][variable[e]] = (ca.fmin if side[e] else ca.fmax)(known, limit)
-        before, endless = endless, ~np.isfinite([trial(column(some)) for some in ends])
+        before, endless = endless, ~np.isfinite([trial(column(some)) for some in ends]).any(axis=2)
         if count and (endless == before).all():
             return
         yield column(ends[0]), column(ends[1])

@@ -9,9 +9,12 @@ import casadi as ca
 import numpy as np
 
 from pyomo_iop.algebra import Array
-from pyomo_iop.algebra.extremes import Ends, extremes, implied_ends
+from pyomo_iop.algebra.extremes import Ends, extremes, first_usable, implied_ends
+from pyomo_iop.algebra.kernel import Kernel
 from pyomo_iop.algebra.tape import column, depends, held, select
 from pyomo_iop.errors import ModelError, listing
+
+_TRIALS = 8  # of each kind
 
 
 class Switch(NamedTuple):
@@ -28,14 +31,34 @@ class Switch(NamedTuple):
     domain: list[ca.SX]
 
 
+def _trial_points(present: Array) -> Array:
+    """The parameters' own values are often placeholders, at which ``1 / (1 - u)`` has no value.
+
+    So fractions are tried after them, and then larger numbers.
+    """
+    rng, shape = np.random.default_rng(0), (len(present), _TRIALS)
+    own = np.where(np.isfinite(present) & (present != 0), present, 1.0)
+    return np.column_stack([own, rng.uniform(0, 1, shape), 10 ** rng.uniform(0, 6, shape)])
+
+
 def switched(
-    rows: ca.SX, equal: Array, switches: list[Switch], x: ca.SX, parameters: ca.SX, names: list[str]
+    rows: ca.SX,
+    equal: Array,
+    switches: list[Switch],
+    x: ca.SX,
+    parameters: ca.SX,
+    *,
+    present: Array,
+    names: list[str],
 ) -> ca.SX:
-    """Return the rows, with the most that it can be violated taken off each one that is off."""
+    """Return the rows, with the most that it can be violated taken off each one that is off.
+
+    ``present`` are the parameters' values in the model, and ``names`` are those of ``x``.
+    """
+    points = _trial_points(present)
 
     def trial(values: ca.SX) -> Array:
-        function = ca.Function("trial", [parameters], [values])
-        return np.asarray(function(np.ones(parameters.numel())).full().ravel())
+        return Kernel([parameters], [values])(points)[0]
 
     places = [switch.place for switch in switches]
     plain = ~depends(rows, x, 2)
@@ -45,13 +68,14 @@ def switched(
     )
     for ends in implied_ends(firm, x, trial):
         most = extremes(select(rows, places), x, parameters, ends)[1]
-        if (finite := np.isfinite(trial(most))).all():
+        if (finite := np.isfinite(trial(most)).any(axis=1)).all():
             break
     _check_domains(switches, x, parameters, ends, trial)
     values = rows.elements()
     for switch, big_m, known in zip(switches, most.elements(), finite, strict=True):
         if not known and switch.big_m.is_empty():
-            unbounded = ~np.isfinite(trial(ends[1] - ends[0])) & held(values[switch.place], x)
+            bounded = np.isfinite(trial(ends[1] - ends[0])).any(axis=1)
+            unbounded = ~bounded & held(values[switch.place], x)
             loose = listing([names[k] for k in np.flatnonzero(unbounded)]) or "its terms"
             raise ModelError(
                 f"{switch.name} holds only in some cases, and no bound says how far it may be "
@@ -70,7 +94,8 @@ def _check_domains(
     """A row that is off is still evaluated, so it would confine the decisions to its domain."""
     owners = [switch.name for switch in switches for _ in switch.domain]
     operands = column([operand for switch in switches for operand in switch.domain])
-    outside = (trial(extremes(operands, x, parameters, ends)[0]) < 0) & depends(operands, x)
+    least = trial(extremes(operands, x, parameters, ends)[0])
+    outside = (first_usable(least, ~np.isnan(least)) < 0) & depends(operands, x)
     if outside.any():
         raise ModelError(
             f"{owners[int(outside.argmax())]} holds only in some cases, but a root, power or "

@@ -12,8 +12,9 @@ from pyomo_iop.algebra.intervals import Box
 from pyomo_iop.errors import ModelError
 from pyomo_iop.problem.components import current_values
 from pyomo_iop.problem.domains import input_box, input_domains
-from pyomo_iop.problem.draft import Draft
+from pyomo_iop.problem.draft import Draft, symbol_ranges
 from pyomo_iop.problem.model import Model
+from pyomo_iop.problem.monotonicity import Monotonicity
 from pyomo_iop.problem.piecewise import has_piecewise
 from pyomo_iop.problem.reading import Reading
 from pyomo_iop.problem.totals import Totals, burdens, substitute_totals
@@ -33,11 +34,24 @@ def read(
     inputs, unknowns, observed, bounds = map(_reusable, roles)
     reading = partial(Reading, model, inputs, unknowns, observed, bounds)
     try:
-        return _model_from(reading(as_lines=True), reductions, solver)
+        first = reading(as_lines=True)
+        convex = _model_from(first, reductions, solver)
+        if not _pulled_off_a_curve(convex, first):
+            return convex
     except ModelError:
         if not has_piecewise(model):
             raise
     return _model_from(reading(as_lines=False), reductions, solver)
+
+
+def _pulled_off_a_curve(model: Model, reading: Reading) -> bool:
+    """Whether a Piecewise bends the wrong way for all inputs that have their present signs."""
+    if not (reading.curves and model.rewritten):
+        return False
+    boxes, negative = symbol_ranges(model.program, model.space), current_values(reading.inputs) < 0
+    boxes[1] = np.where(negative, -np.inf, 0.0), np.where(negative, 0.0, np.inf)
+    terms = Monotonicity(model.program, model.space, model.rewritten, boxes).hopeless
+    return any(curve.term in terms for curve in reading.curves)
 
 
 def _model_from(

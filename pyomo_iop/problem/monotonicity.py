@@ -36,7 +36,10 @@ class Monotonicity:
         losses = column(rewritten.losses.call(program.symbols))
         terms = magnitude(losses, program.x, 0, program.symbols[1:])
         self._kernel = Kernel(program.symbols, [losses, terms])
-        self._unproved = enclose(losses, program.symbols, boxes, program.domain)[0] < 0
+        least, most = enclose(losses, program.symbols, boxes, program.domain)
+        self._unproved = least < 0
+        #: The terms that bend the wrong way throughout the boxes.
+        self.hopeless = [self._names[k][1] for k in np.flatnonzero(self._unproved & (most <= 0))]
         self._by_row = depends(losses, program.u)
         self._sample(self._unproved & ~self._by_row, np.zeros((1, program.u.numel())), None)
 

@@ -30,6 +30,11 @@ class Curve(NamedTuple):
     side: int
     exact: bool
 
+    @property
+    def term(self) -> str:
+        """What a message calls it."""
+        return f"the Piecewise {self.name}"
+
 
 def has_piecewise(model: Any) -> bool:
     blocks = model.component_data_objects(pyo.Block, True) if isinstance(model, BlockData) else ()

@@ -58,7 +58,7 @@ class Reader:
         self.x, self.u, self.theta = (
             ca.SX.sym(name, len(group)) for name, group in zip("xut", groups, strict=True)
         )
-        self._decisions = decisions
+        self._decisions, self._given = decisions, inputs + unknowns
         self._symbols = {
             id(member): symbol
             for group, symbols in zip(groups, (self.x, self.u, self.theta), strict=True)
@@ -138,7 +138,8 @@ class Reader:
             return rows
         equal = np.array([row.side == "eq" for row, _ in self._rows])
         names = [var.name for var in self._decisions]
-        return switched(rows, equal, self._switches, self.x, column([self.u, self.theta]), names)
+        symbols, present = (self.x, column([self.u, self.theta])), current_values(self._given)
+        return switched(rows, equal, self._switches, *symbols, present=present, names=names)
 
     def add_rule(self, rule: Rule) -> None:
         name, (lower, body, upper) = rule.name, rule.parts

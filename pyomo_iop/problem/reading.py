@@ -66,7 +66,7 @@ class Reading:
         self.objective = the_objective(model)
         self.sign = 1.0 if self.objective.sense == pyo.minimize else -1.0
 
-        walk = Walk(model, self.unknowns, as_lines)
+        walk = Walk(model, self.inputs, self.unknowns, as_lines)
         own, curves = self._own_decisions(model, walk), walk.curves
         self.decisions = own + walk.helpers
         self._names = [var.name for var in self.decisions]

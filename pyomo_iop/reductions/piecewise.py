@@ -16,7 +16,7 @@ from pyomo_iop.problem.piecewise import Curve
 
 def state_curves(draft: Draft) -> None:
     for curve in draft.curves:
-        term, x, y = f"the Piecewise {curve.name}", curve.x, curve.y
+        term, x, y = curve.term, curve.x, curve.y
         segments = zip(curve.points, curve.values, curve.slopes, strict=False)
         gaps = [value + slope * (x - point) - y for point, value, slope in segments]
         low, high = draft.range(x)

@@ -239,6 +239,46 @@ def test_a_piecewise_function_keeps_its_inputs():
     assert found.value == pytest.approx(np.minimum(18 * u[:, 0] - 20 * u[:, 1], 0), abs=1e-7)
 
 
+@pytest.mark.parametrize("kind", ["EQ", "LB"])
+def test_an_input_may_change_the_shape_of_a_piecewise_function(kind):
+    """It is convex at the Param's own value. The least cost is at a breakpoint."""
+    m, u = toy(1, 1), np.array([0.2, 0.7, 1, 3])
+    tariff(m, {0: [0, 4 * m.u[0], 16 - m.u[0]]}, kind)
+    found = read(m, m.y[0] - m.theta * m.x[0]).solve(u, 1.4)
+    assert found.value == pytest.approx(np.min([0 * u, 4 * u - 5.6, 2 - u], axis=0))
+
+
+def test_a_piecewise_line_keeps_its_input_and_needs_no_integers():
+    m = toy(1, 1)
+    m.y = pyo.Var()
+    m.line = pyo.Piecewise(m.y, m.x[0], pw_pts=[0, 10], f_rule=[1, m.u[0]], pw_constr_type="EQ")
+    problem = read(m, m.y - m.theta * m.x[0])
+    assert problem.kind == "LP" and problem.solve([5, 30], 1).value == pytest.approx([-5, 1])
+
+
+@pytest.mark.parametrize(("values", "kind"), [([0, 12, 18], "MILP"), ([0, 4, 18], "LP")])
+def test_an_input_may_price_a_volume_discount(values, kind):
+    m, u = toy(1, 1), np.array([0.5, 1, 3])
+    m.u[0] = 0
+    tariff(m, {0: values})
+    problem = read(m, m.u[0] * m.y[0] - m.theta * m.x[0])
+    least = (np.outer(u, values) - 2 * np.array([0, 4, 10])).min(axis=1)
+    assert problem.kind == kind and problem.solve(u, 2).value == pytest.approx(least)
+
+
+@pytest.mark.parametrize("place", ["a Disjunct", "a bound", "a row"])
+def test_an_m_needs_no_value_at_the_inputs_placeholders(place):
+    """Each way, x is at most 4 / (1 - u), and the Param's own value is one."""
+    m = toy(1, 1, bounds=(0, 50 if place == "a Disjunct" else None))
+    x, most = m.x[0], 4 / (1 - m.u[0])
+    m.size = Disjunction(expr=[[x <= 1], [x >= 6] + [x <= most] * (place == "a Disjunct")])
+    if place == "a bound":
+        x.setub(most)
+    elif place == "a row":
+        m.most = pyo.Constraint(expr=(1 - m.u[0]) * x <= 4)
+    assert read(m, -m.theta * x).solve([0.2, 0.5, 0.8], 1).x[:, 0] == pytest.approx([1, 8, 20])
+
+
 def test_a_disjunct_may_hold_a_curve_and_a_set():
     m = toy(3, 1)
     m.y, m.own, m.rented = pyo.Var(bounds=(0, 30)), Disjunct(), Disjunct()
@@ -388,11 +428,10 @@ def test_a_given_m_freezes_nothing():
     assert problem.solve([[1, 1, 4]], 1).value == pytest.approx([4])
 
 
-@pytest.mark.parametrize("cause", ["convex", "simplified", "changed since"])
-def test_a_piecewise_function_that_froze_an_input_is_named(cause):
+@pytest.mark.parametrize(("middle", "kind"), [(4, "EQ"), (4, "LB"), (30, "EQ")])
+def test_a_piecewise_function_that_froze_an_input_is_named(middle, kind):
     m = toy(1, 2)
-    middle = 30 if cause == "changed since" else 4
-    tariff(m, {0: [0, middle, 22 * m.u[1]]}, "LB" if cause == "simplified" else "EQ")
-    m.u[1] = 2 if cause == "changed since" else 1
+    tariff(m, {0: [0, middle, 22 * m.u[1]]}, kind)
+    m.u[1] = 2
     with pytest.warns(iop.IOPWarning, match=r"Piecewise curve took numbers from u\[1\],"):
         read(m, m.y[0] - priced(m))

@@ -17,7 +17,7 @@ from pyomo_iop.problem import piecewise
 
 _EVERYWHERE = pyo.Block, Disjunct
 _AS_IT_STANDS = "Pass the model without that transformation."
-_AS_A_KINK = "Write it with pyomo_iop.maximum or minimum, or as a Disjunction."
+_MADE_ANEW = "Make the Piecewise after those values are set, and leave them as they are."
 
 #: What took numbers from some expressions, those expressions, and the remedy.
 _Suspect = tuple[str, list[Any], str]
@@ -56,7 +56,7 @@ def _piecewise(model: Any, symbolic: list[Any]) -> Iterator[_Suspect]:
     for block in model.component_data_objects(pyo.Block, active=True, descend_into=_EVERYWHERE):
         if isinstance(block, PiecewiseData) and id(block) not in safe:
             corners = [*block._domain_pts, *piecewise.written_values(block)]
-            yield f"The Piecewise {block.parent_component().name}", corners, _AS_A_KINK
+            yield f"The Piecewise {block.parent_component().name}", corners, _MADE_ANEW
 
 
 def frozen(model: Any, given: list[Any], symbolic: list[Any]) -> list[str]:

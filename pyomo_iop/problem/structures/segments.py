@@ -16,6 +16,8 @@ def in_order(sos: Any) -> list[Any]:
 
 
 def _choice(rules: Rules, name: str, count: int) -> list[Any]:
+    if count == 1:
+        return [1]
     picked = [rules.helper(f"{name}.picked[{k}]") for k in range(count)]
     rules.equal(f"{name}.one", sum(picked), 1)
     return picked

@@ -10,7 +10,7 @@ from pyomo.core.base.piecewise import PiecewiseData
 from pyomo.gdp import Disjunct, Disjunction
 from pyomo.network import Arc
 
-from pyomo_iop.algebra.variables import variables_in
+from pyomo_iop.algebra.variables import among, variables_in
 from pyomo_iop.errors import ModelError
 from pyomo_iop.problem import piecewise
 from pyomo_iop.problem.structures.arcs import state_arcs
@@ -47,12 +47,14 @@ def _suggested_m(constraint: Any) -> tuple[Any, ...]:
 class Walk(Rules):
     """Reads everything but the objective.
 
-    With ``as_lines``, each Piecewise that may be convex is left to the reductions, as a ``Curve``.
-    Those whose Params stay Params are ``symbolic``. Pyomo's variables for all are ``passed_over``.
+    With ``as_lines``, each Piecewise that may be convex is left to the reductions, as a ``Curve``,
+    unless an input or an unknown can change its shape. Those whose Params stay Params are
+    ``symbolic``. Pyomo's variables for all are ``passed_over``.
     """
 
-    def __init__(self, model: Any, unknowns: list[Any], as_lines: bool) -> None:
+    def __init__(self, model: Any, inputs: list[Any], unknowns: list[Any], as_lines: bool) -> None:
         super().__init__()
+        self._given = inputs + unknowns
         self._unknowns, self._as_lines = set(map(id, unknowns)), as_lines
         self._unread: set[int] = set()
         self.curves: list[piecewise.Curve] = []
@@ -75,7 +77,7 @@ class Walk(Rules):
                     f"{' inside a Disjunct' * inside}. Deactivate it, or write it as constraints."
                 )
         for block in self._active(scope, pyo.Block):
-            if isinstance(block, PiecewiseData) and not piecewise.is_linear(block):
+            if isinstance(block, PiecewiseData):
                 self._piecewise(block, unless, inside)
         for row in self._active(scope, pyo.Constraint):
             big_m = _suggested_m(row) if inside else ()
@@ -91,12 +93,15 @@ class Walk(Rules):
             self._visit(disjunct, 1 - self.truth(disjunct.indicator_var), inside=True)
 
     def _piecewise(self, block: Any, unless: Any, inside: bool) -> None:
+        values = piecewise.live_values(block)
+        varies = bool(among(values or (), self._given))
+        if piecewise.is_linear(block) and not varies:
+            return
         self._unread.add(id(block))
         self.passed_over += block.component_data_objects(pyo.Var)
-        if self._as_lines and not inside and (curve := piecewise.curve_of(block)):
+        if self._as_lines and not (inside or varies) and (curve := piecewise.curve_of(block)):
             self.curves.append(curve)
         else:
-            values = piecewise.live_values(block)
             self.symbolic += [block] if values else []
             state_segments(self, block, (block._domain_pts, values or block._range_pts), unless)
 
