@@ -119,7 +119,8 @@ def implied_ends(rows: ca.SX, x: ca.SX, trial: Callable[[ca.SX], Array]) -> Iter
             limit = ca.if_else(signs[e] * slopes[e] > 0, limit, signs[e] * np.inf)
             known = ends[side[e]][variable[e]]
             ends[side[e]][variable[e]] = (ca.fmin if side[e] else ca.fmax)(known, limit)
-        before, endless = endless, ~np.isfinite([trial(column(some)) for some in ends]).any(axis=2)
+        finite = [np.isfinite(trial(column(some))).any(axis=1) for some in ends]
+        before, endless = endless, ~np.array(finite)
         if count and (endless == before).all():
             return
         yield column(ends[0]), column(ends[1])

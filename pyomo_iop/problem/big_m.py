@@ -68,7 +68,7 @@ def switched(
     )
     for ends in implied_ends(firm, x, trial):
         most = extremes(select(rows, places), x, parameters, ends)[1]
-        if (finite := np.isfinite(trial(most)).any(axis=1)).all():
+        if (finite := np.asarray(np.isfinite(trial(most)).any(axis=1))).all():
             break
     _check_domains(switches, x, parameters, ends, trial)
     values = rows.elements()

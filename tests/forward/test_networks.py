@@ -265,6 +265,18 @@ def test_a_continuous_path_needs_its_lp_only_for_multipliers(monkeypatch):
     assert (reduced >= 0).all() and np.abs(reduced * found.x).max() < 1e-7
 
 
+def test_the_unit_of_a_continuous_flow_is_its_amount():
+    """The last row has two trips, and gets two sizes of supply; an arc carries at most 2."""
+    problem, u, _ = continuous("paths", np.random.default_rng(3))
+    u = u[[7, 8, 11]]
+    u[1, -14:] *= 10
+    u[2, [-14, -2]] *= 2
+    program, at = integer_route(problem._model).problem, parameter_columns(u, np.ones(1))
+    units = program.units(at)
+    assert units[:, 0] == pytest.approx(0.7) and units[:, 1] == pytest.approx(2)
+    assert np.array_equal(units[:, 2], program.frame(at).unit[:, 2])
+
+
 def test_continuous_flows_of_many_trips_stay_an_lp():
     rng = np.random.default_rng(4)
     problem, u, _ = continuous("paths", rng)

@@ -17,6 +17,8 @@ from pyomo_iop.forward.convex.kkt.equilibrated import ORIGIN_SHARE
 from pyomo_iop.forward.integer.affine import Affine
 from pyomo_iop.forward.integer.frame import NOISE
 from pyomo_iop.forward.integer.framing import Framing
+from pyomo_iop.forward.network.graph import Graph
+from pyomo_iop.forward.solution import columns
 from pyomo_iop.problem.program import Program
 
 #: The share of a row's terms by which rounding may leave it violated; an M is one of those terms.
@@ -144,7 +146,34 @@ class IntegerProgram:
     def units(self, parameters: Array) -> Array:
         """Return a typical size for each variable in each case; that of an integer is one."""
         ones = np.ones((self.size, parameters.shape[1]))
-        return ones if self.pure else ones * self.frame(parameters).unit
+        if self.pure:
+            return ones
+        if self.whole.any() or self.graph is None:
+            return ones * self.frame(parameters).unit
+        # A frame passes sizes on from arc to arc, which takes far longer than a shortest path.
+        units = ones * self._single_amounts(self.graph, parameters)
+        if (others := np.flatnonzero(~units.all(axis=0))).size:
+            units[:, others] = self.frame(columns(parameters, others)).unit
+        return units
+
+    @cached_property
+    def graph(self) -> Graph | None:
+        """The network, if the rows are balances and bounds with constant coefficients."""
+        fixed = self.linear and not involves(self.program.jacobian, self.program.parameters)
+        return Graph.of(self.pattern) if fixed else None
+
+    @cached_property
+    def _widths(self) -> Kernel:
+        limits = self.program.limits
+        return Kernel([self.program.parameters], [limits.upper - limits.lower])
+
+    def _single_amounts(self, graph: Graph, parameters: Array) -> Array:
+        """Return what each arc can carry of a case's supplies, if those have one size; else 0."""
+        supplies = np.abs(self._sides(parameters)[0][graph.rows] / graph.factors[:, None])
+        amount, (widths,) = supplies.max(axis=0), self._widths(parameters)
+        alike = ((supplies == 0) | (supplies >= (1 - ROUNDING) * amount)).all(axis=0)
+        amount = np.where(alike & np.isfinite(amount), amount, 0.0)
+        return np.where(widths > 0, np.minimum(amount, widths), amount)
 
     def sizes_at(self, x: Array, parameters: Array) -> Array:
         """Return the sizes of some points' entries; a continuous one shares its neighbours'."""

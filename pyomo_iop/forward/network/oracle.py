@@ -6,7 +6,7 @@ import numpy as np
 
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.kernel import Kernel
-from pyomo_iop.algebra.tape import involves, select
+from pyomo_iop.algebra.tape import select
 from pyomo_iop.forward.integer.oracle import Oracle
 from pyomo_iop.forward.integer.program import ROUNDING, IntegerProgram
 from pyomo_iop.forward.network.assignments import Assignments
@@ -44,10 +44,7 @@ class Network(Oracle):
     @staticmethod
     def of(problem: IntegerProgram) -> Network | None:
         """Return the oracle, unless the structure shows that it would solve no case."""
-        program = problem.program
-        if not problem.linear or involves(program.jacobian, program.parameters):
-            return None
-        if (graph := Graph.of(problem.pattern)) is None:
+        if (graph := problem.graph) is None:
             return None
         network = Network(problem, graph, Assignments.of(graph) or Paths(graph))
         return None if network._hopeless else network
