@@ -241,6 +241,7 @@ def test_continuous_flows_get_the_answers_of_their_lp(form):
         points.append(route.project(y[:, :2], found.take([0, 1]), at[:, :2], epsilon=0.1))
         answers.append(np.hstack([found.status, found.value, *(p.x.ravel() for p in points)]))
     np.testing.assert_allclose(*answers, atol=1e-6)
+    assert np.array_equal(network.break_ties(found, at).x, points[0].x, equal_nan=True)  # the LP's
     found = network.solve(at)
     split = np.abs(network.break_ties(found, at).x - found.x).max(axis=0) > 0.01
     assert split.any() and network.tied(found, at)[split].all()

@@ -93,6 +93,8 @@ class NetworkRoute(Route):
         once those are a little cheaper. If the new arc is a slack, which has no cost to lower, then
         the flow on the used arcs changes instead: so there those are made dearer, and cheaper.
         """
+        if len(solution.multipliers):  # it is the convex engine's, as in a proof
+            return np.flatnonzero(solution.status == SOLVED)
         network, used = self._network, solution.x > 0
         sizes = np.abs(network.problem.costs(parameters))
         paid = (sizes * used).sum(axis=0)
@@ -157,5 +159,6 @@ class NetworkRoute(Route):
 
 
 def _replaced(solution: Solution, index: Array, other: Solution) -> Solution:
-    """Put in some of the convex route's solutions, without their multipliers."""
-    return solution.replaced(index, replace(other, multipliers=other.multipliers[:0]))
+    """Put in some of the convex route's solutions, with multipliers only if the rest have them."""
+    multipliers = other.multipliers[: len(solution.multipliers)]
+    return solution.replaced(index, replace(other, multipliers=multipliers))
