@@ -122,7 +122,7 @@ def search(job: Job, risk: Risk, first: Array, starts: int | None) -> Minima:
     """Return the best minimum found."""
     if not job.model.jumps:
         return smooth_search.search(job, risk, first, starts)
-    if job.model.discrete:
+    if job.model.discrete or (job.model.network and job.incumbent is not None):
         return _integer_cell(job, risk, first, starts)
     if risk.objective.predictions:
         return _convex_cell(job, risk, first, starts)

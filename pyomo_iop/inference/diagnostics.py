@@ -19,6 +19,7 @@ from pyomo_iop.inference import logit
 from pyomo_iop.inference.choices import LEAST_PROBED, Probes, choice_figures
 from pyomo_iop.inference.dominance import gross_rows, loud_columns
 from pyomo_iop.inference.flatness import Flatness
+from pyomo_iop.objectives.choices.chosen import states_choices
 from pyomo_iop.objectives.choices.likelihood import expected_cells
 from pyomo_iop.objectives.objective import PREDICTION_RISK, Objective
 from pyomo_iop.objectives.risk import Risk
@@ -87,7 +88,7 @@ def _means(values: Array, weights: Array) -> Array:
 
 
 def _active_share(scores: Scores, objective: Objective) -> pd.Series:
-    if scores.model.discrete:  # every binary decision is on a bound, and no constraint has a price
+    if scores.model.discrete or scores.model.network:  # nearly every decision is on a bound
         return pd.Series([], [], float, "active")
     model, solution = scores.model, scores.solution(objective)
     solved = np.flatnonzero(solution.status == SOLVED)
@@ -220,7 +221,8 @@ def diagnose(scores: Scores, record: Record) -> Diagnostics:
     flags, share, unit = np.zeros(len(theta), dtype=bool), np.nan, model.space.width
     warnings: list[str] = []
     solved = (status[weights > 0] == SOLVED).all()
-    of_choices = model.discrete or record.estimator == "logit"
+    paths = model.network and states_choices(model, data)
+    of_choices = model.discrete or paths or record.estimator == "logit"
     if solved and of_choices:
         probes, is_logit = Probes(scores.sample(LEAST_PROBED)), record.estimator == "logit"
         statements, flags = logit.findings(model, data, record) if is_logit else probes.findings()

@@ -22,6 +22,7 @@ from pyomo_iop.fitting.job import Job, Outcome, nothing_found
 from pyomo_iop.fitting.minimum import calibrate
 from pyomo_iop.fitting.pyomo_route import local_start
 from pyomo_iop.fitting.starts import given_start
+from pyomo_iop.forward.convex.route import engine_of
 from pyomo_iop.search import budget
 from pyomo_iop.search.cells import has_pools, well_inside
 
@@ -84,7 +85,10 @@ def _cheap_proof(job: Job, first: Array, gap: float) -> Outcome | None:
     """Branch within a budget, if Theta has so few dimensions that this may finish."""
     model, space = job.model, job.model.space
     solves = budget.solves(model, _UNITS)
-    small = space.dimension <= _MOST_DIMENSIONS and solves >= 10**space.dimension * job.data.n
+    needed = 10**space.dimension * job.data.n if space.dimension <= _MOST_DIMENSIONS else np.inf
+    if model.network and solves >= needed:  # the bounds need multipliers, and so the LP's solves
+        solves = _UNITS * budget.UNIT / engine_of(model).effort
+    small = solves >= needed
     if model.discrete or job.clock.stopped or not (small and space.bounded):
         return None
     try:

@@ -100,7 +100,7 @@ def run(job: Job, *, margin: float | None = None, gap: float = 1e-6, start: Any 
     offset = advantage - slopes @ theta
     if not known and offset + slopes @ search.theta <= _COLLAPSED * stake:
         best = space.minimise(-slopes / (np.abs(slopes).max() or 1.0))
-        most = offset + slopes @ best.x if best.status == 0 else np.inf
+        most = np.inf if best is None else offset + slopes @ best
         wanted = min(_ADVANTAGE * most, stake)
         notes = ["At the estimate the observed choices are no cheaper than careless ones."]
         if wanted > _COLLAPSED * stake:

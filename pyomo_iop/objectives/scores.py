@@ -14,7 +14,7 @@ from pyomo_iop import _checks, _memory
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.storage import Matrix, dense, pieces
 from pyomo_iop.data import Observations
-from pyomo_iop.data.packed import Packed, held_y
+from pyomo_iop.data.packed import Packed, held_u, held_y
 from pyomo_iop.data.spread import dense_part
 from pyomo_iop.errors import SolverError
 from pyomo_iop.forward.arguments import bind_data, theta_vector
@@ -195,4 +195,5 @@ def risk(problem: ForwardProblem, data: Observations, theta: Any, epsilon: float
     model = model_of(problem)
     theta = theta_vector(model, theta)
     data = bind_data(model, data, theta)
-    return Scores(model, data, theta).value(RISK, _checks.non_negative("epsilon", epsilon))
+    scores = Scores(model.as_network(held_u(data)), data, theta)
+    return scores.value(RISK, _checks.non_negative("epsilon", epsilon))

@@ -283,3 +283,23 @@ def test_continuous_flows_of_many_trips_stay_an_lp():
     problem, u, _ = continuous("paths", rng)
     u[:, -14:] = u[-1, -14:]
     assert not problem._model.for_inputs(u).network
+
+
+def test_exact_continuous_paths_are_fitted_and_summarised_with_no_lp(monkeypatch):
+    rng, m = np.random.default_rng(5), pyo.ConcreteModel()
+    matrix = streets(rng, cycles=True)
+    arcs, traits = range(matrix.shape[1]), rng.uniform(0.1, 1, (4, matrix.shape[1]))
+    m.supply = pyo.Param(range(14), mutable=True, initialize=0)
+    m.theta, m.x = pyo.Var(range(3), bounds=(0, 9)), pyo.Var(arcs, domain=pyo.NonNegativeReals)
+    net = [sum(a * m.x[k] for k, a in enumerate(row) if a) for row in matrix.tolist()]
+    m.flow = pyo.Constraint(range(14), rule=lambda m, v: net[v] == m.supply[v])
+    weights = zip([1, *m.theta.values()], traits.tolist(), strict=True)
+    m.cost = pyo.Objective(expr=sum(w * row[k] * m.x[k] for w, row in weights for k in arcs))
+    problem, u = iop.ForwardProblem(m, [m.supply], [m.theta]), trips(rng, 30)
+    monkeypatch.delattr(Engine, "solve")
+    data = iop.Observations(u, problem.solve(u, [2, 1, 3]).x)
+    fit = iop.estimate(problem, data)
+    assert fit.diagnostics.choices["reproduced"] == 1 and fit.summary()
+    assert iop.risk(problem, data, fit.theta) == 0
+    lower, upper = np.transpose(fit.ranges()[["lower", "upper"]].to_numpy())
+    assert (lower <= [2, 1, 3]).all() and (upper >= [2, 1, 3]).all()

@@ -125,7 +125,8 @@ class PoolSearch:
 
         With a ``margin``, the present best is an incumbent that must be beaten by so much.
         """
-        visits, growth, linear = self._visits, self._growth, not self._risk.model.discrete
+        visits, growth = self._visits, self._growth
+        linear = not (self._risk.model.discrete or margin)  # an incumbent's rows state choices
         if margin and not visits.finished:
             growth.observed()
         visits.clock.stage, first, failures, tilt = "hardening", visits.best, 0.0, linear
