@@ -236,7 +236,8 @@ class Listed(Oracle):
             some = least[:, 0] < np.inf
             if values.size:
                 # The first of the cheapest: their last digits vary with the size of the batch.
-                best = (values <= least + ROUNDING * np.abs(least)).argmax(axis=1)
+                rounding = ROUNDING * np.abs(np.nan_to_num(least))
+                best = (values <= least + rounding).argmax(axis=1)
                 x[:, cases] = points[:, np.arange(len(cases)) if points.shape[1] > 1 else 0, best]
             if self._menus.shared is None:
                 tied[cases] = some & ((values <= least + _NEAR_TIE * np.abs(least)).sum(axis=1) > 1)
