@@ -117,9 +117,10 @@ def a_cost_that_can_vanish(fires, folder, patch):
 @says("Piecewise curve took numbers from u")
 def a_piecewise_cost_of_an_input(fires, folder, patch):
     m = scalar(lambda m: (m.x - m.theta - m.u) ** 2, (0, 2))
-    m.fee, values = pyo.Var(), [0, 1, 5 * m.u if fires else 5]
+    m.fee, values = pyo.Var(), [0, 1, 5 + m.u]
     m.curve = pyo.Piecewise(m.fee, m.x, pw_pts=[0, 1, 2], f_rule=values, pw_constr_type="LB")
     m.cost.expr += m.fee
+    m.u = m.u.value + fires  # Pyomo keeps the numbers of the earlier value
     read(m)
 
 

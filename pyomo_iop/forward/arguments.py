@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,6 +9,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
+from pyomo_iop._warn import warn
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.storage import Matrix, first_flagged, mapped
 from pyomo_iop.data import Observations
@@ -22,7 +22,7 @@ from pyomo_iop.data.matching.inputs import inputs_in_order
 from pyomo_iop.data.matching.tables import ColumnNames, labels_of, read_table
 from pyomo_iop.data.names import spelling
 from pyomo_iop.data.packed import for_work, held_u, held_y, unpacked
-from pyomo_iop.errors import DataError, IOPWarning, OptionError, listing, near_matches
+from pyomo_iop.errors import DataError, OptionError, listing, near_matches
 from pyomo_iop.problem.domains import outside
 from pyomo_iop.problem.model import Model
 
@@ -40,10 +40,10 @@ def _as_rows(u: Any, count: int) -> Matrix:
     return as_sparse("u", u) if sp.issparse(u) else u
 
 
-def input_rows(model: Model, u: Any, like: ColumnNames | None = None, depth: int = 3) -> Matrix:
+def input_rows(model: Model, u: Any, like: ColumnNames | None = None) -> Matrix:
     """Return an array, a frame, a row or a file as a finite n by inputs array, sparse if it was.
 
-    ``like`` describes the table that a fit was made from. ``depth`` is a warning's stack level.
+    ``like`` describes the table that a fit was made from.
     """
     count = len(model.inputs)
     matrix = _as_rows(inputs_in_order(model, u, like or ColumnNames()), count)
@@ -57,13 +57,13 @@ def input_rows(model: Model, u: Any, like: ColumnNames | None = None, depth: int
             f"u must be finite, got {matrix[row, k]} in row {row}, column {model.inputs[k]}"
         )
     if note := outside(model.input_domains, model.inputs, matrix, range(matrix.shape[0])):
-        warnings.warn(note, IOPWarning, stacklevel=depth)
+        warn(note)
     return matrix
 
 
 def input_matrix(model: Model, u: Any, like: ColumnNames | None = None) -> Array:
     """Like ``input_rows``, but always dense."""
-    return unpacked(input_rows(model, u, like, depth=4), "u")
+    return unpacked(input_rows(model, u, like), "u")
 
 
 def theta_vector(model: Model, theta: Any, name: str = "theta") -> Array:
@@ -134,7 +134,7 @@ def bind_data(
         data._bound_to = names
         # Rows that were lost in reading have had their warning.
         for note in (data_notes if data.n < read else _oddities)(model, data):
-            warnings.warn(note, IOPWarning, stacklevel=3)
+            warn(note)
     data = for_work(data)
     if convexity:
         model.convexity.check(held_u(data), theta)

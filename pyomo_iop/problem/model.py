@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import uuid
-import warnings
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
@@ -12,11 +11,12 @@ from typing import Any, TypeVar
 import casadi as ca
 import numpy as np
 
+from pyomo_iop._warn import warn
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.kernel import Kernel
 from pyomo_iop.algebra.storage import Matrix
 from pyomo_iop.algebra.tape import column, depends, involves, select
-from pyomo_iop.errors import IOPWarning, ModelError, listing
+from pyomo_iop.errors import ModelError, listing
 from pyomo_iop.problem import discrete
 from pyomo_iop.problem.convexity import Convexity, determines
 from pyomo_iop.problem.domains import input_domains
@@ -155,7 +155,7 @@ class Model:
 
     def warn(self) -> None:
         for message in self.warnings:
-            warnings.warn(message, IOPWarning, stacklevel=3)
+            warn(message)
 
     @property
     def discrete(self) -> bool:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import io
 import re
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout
 from typing import Any
@@ -20,7 +19,7 @@ from pyomo_iop.algebra.ipopt import BASIC_OPTIONS, EmbeddedIpopt
 from pyomo_iop.algebra.kernel import Mapped
 from pyomo_iop.algebra.tape import column
 from pyomo_iop.algebra.translate import Translator
-from pyomo_iop.errors import IOPWarning, NotInstalledError, OptionError
+from pyomo_iop.errors import NotInstalledError, OptionError
 from pyomo_iop.solvers.adapter import CONTINUOUS, Solver
 from pyomo_iop.solvers.base import Parts, Report, Settings, bad_option
 
@@ -71,7 +70,7 @@ def has_cyipopt(warn: bool = False) -> bool:
         _cyipopt()
     except NotInstalledError as error:
         if warn and isinstance(error, BrokenInstall):
-            warnings.warn(f"Using CasADi's Ipopt, since {error}", IOPWarning, stacklevel=2)
+            warn(f"Using CasADi's Ipopt, since {error}")
         return False
     return True
 
