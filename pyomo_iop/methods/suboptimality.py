@@ -109,8 +109,10 @@ def run(job: Job, *, margin: float | None = None, gap: float = 1e-6, start: Any 
             search.run(gap)
             notes = [
                 "The loss is least where the costs tell no choices apart, so the observed choices "
-                f"were made to beat careless ones by {wanted:.4g} on average. That sets the scale."
+                f"were made to beat careless ones by {wanted:.4g} on average."
             ]
+            if prior.scale_is_free(theta):
+                notes[0] += " That sets the scale."
     if np.isinf(search.value):
         raise SolverError("suboptimality found no theta at which the costs tell choices apart")
     if not (search.closed(gap) or job.clock.stopped):
