@@ -21,6 +21,8 @@ def test_routes(monkeypatch):
     truth = [*names["PACE"], *names["DELAY"], names["MINUTES_PER_TOLL"]]
     assert (names["problem"].solve(names["u"], truth).x == names["quickest"]).all()  # Dijkstra's
     assert names["agreement"] > 0.9
+    # The delays' common level is nearly flat, so the steps are slow to arrive there.
+    assert list(names["fit"].theta) == pytest.approx(truth, abs=0.45)
 
 
 def test_a_start_up_cost_on_the_command_line(tmp_path, capfd):

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -26,7 +27,7 @@ from pyomo_iop.search.smooth.steps import kinked_step
 _FIRST_LEVEL, _MOST_LEVEL = 0.5, 3.0  # shares of the costs
 _LEVEL_STEP = 0.4  # the most by which the level's logarithm, or the power, changes at once
 _LEAST_APPROACH, _MOST_APPROACH = 6, 60  # steps
-_STEPS = 8  # that follow the approach, and are averaged
+_STEPS, _MOST_STEPS = 8, 24  # that are averaged, and that may follow the approach
 _RECENT, _ARRIVED = 4, 0.15  # steps, and a change in the level's logarithm over them that is noise
 _APPROACH_LENGTH, _AVERAGED_LENGTH = 0.7, 0.5  # shares of Newton's step
 _MOST_JITTER = 0.5
@@ -161,15 +162,22 @@ class SimulatedSearch:
         moved = self._prior.rescaled(moved, growth)
         return Noise(float(level), float(np.clip(power, 0, 1)), moved)
 
+    def _travels(self, path: list[Noise]) -> bool:
+        """Whether theta has got further than a random walk would, by a standard error."""
+        moves = np.diff([noise.theta for noise in path], axis=0)
+        products = moves @ self._hessian[:-1, :-1] @ moves.T
+        return bool(products.sum() > np.trace(products) + 1)
+
     def _average(self, step: Callable[[Noise, Array], Noise], last: Noise) -> Estimate:
-        """Return the mean of the next steps, or of as many as there is time for."""
+        """Step on until theta stays in one place, or time is up. Return the last steps' mean."""
         space, estimate = self._space, Estimate(last, np.nan, 0.0)
         path: list[Noise] = []
         count = budget.within(_AVERAGED_ROWS * self._draws / _STEPS, self._draws, len(self._rows))
-        turns = _turns(self._rows, count, self._rng)
-        while len(path) < _STEPS and not self._clock.expired():
-            last = step(last, next(turns))
-            path.append(last)
+        for rows in islice(_turns(self._rows, count, self._rng), _MOST_STEPS):
+            if self._clock.expired() or (len(path) == _STEPS and not self._travels(path)):
+                break
+            last = step(last, rows)
+            path = [*path, last][-_STEPS:]
             level, power, mean = (np.mean(part, axis=0) for part in zip(*path, strict=True))
             mean = space.restore(mean[None])
             theta = mean[0] if space.contains(mean)[0] else last.theta
@@ -178,12 +186,8 @@ class SimulatedSearch:
         return estimate
 
     def _has_arrived(self, path: list[Noise]) -> bool:
-        """Whether the level is steady, and theta has got no further than a random walk would."""
-        moves = np.diff([noise.theta for noise in path], axis=0)
-        products = moves @ self._hessian[:-1, :-1] @ moves.T
         drift = abs(np.log(path[-1].level / path[0].level))
-        steady = drift < _ARRIVED and path[-1].level < _MOST_LEVEL
-        return bool(steady and products.sum() <= np.trace(products) + 1)
+        return drift < _ARRIVED and path[-1].level < _MOST_LEVEL and not self._travels(path)
 
     def fit(self, theta: Array) -> Estimate:
         """Fit theta and the noise, from a start inside Theta."""
@@ -229,4 +233,4 @@ class SimulatedSearch:
         move = near - noise.theta
         if move @ (self._hessian[:size, :size] + stiffness) @ move < 1:
             return self._estimate(noise._replace(theta=near), _STEPS)
-        return self._average(step, self._average(step, noise).noise)
+        return self._average(step, noise)
