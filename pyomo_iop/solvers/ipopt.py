@@ -14,6 +14,7 @@ import numpy as np
 from pyomo_iop._interrupts import interrupts_passed_on
 from pyomo_iop._optional import BrokenInstall, require
 from pyomo_iop._streams import silenced
+from pyomo_iop._warn import warn
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.ipopt import BASIC_OPTIONS, EmbeddedIpopt
 from pyomo_iop.algebra.kernel import Mapped
@@ -65,11 +66,11 @@ def _cyipopt() -> Any:
     )
 
 
-def has_cyipopt(warn: bool = False) -> bool:
+def has_cyipopt(explain: bool = False) -> bool:
     try:
         _cyipopt()
     except NotInstalledError as error:
-        if warn and isinstance(error, BrokenInstall):
+        if explain and isinstance(error, BrokenInstall):
             warn(f"Using CasADi's Ipopt, since {error}")
         return False
     return True
@@ -215,7 +216,7 @@ class IpoptLibrary(Solver):
         super().__init__(name)
         if name == "cyipopt":
             _cyipopt()
-        self._embedded = name == "casadi" or not has_cyipopt(warn=True)
+        self._embedded = name == "casadi" or not has_cyipopt(explain=True)
         self.ipopt = self._load
 
     def _load(self, m: Any, settings: Settings) -> Ipopt:
