@@ -48,10 +48,14 @@ def first_flagged(flags: Matrix) -> tuple[int, int] | None:
     return (int(rows[0]), int(columns[0])) if len(rows) else None
 
 
+def rows_a_piece(width: int) -> int:
+    """Return how many rows of that width are few enough to work on together."""
+    return PIECE_FLOATS // max(width, 1) + 1
+
+
 def pieces(rows: Array, width: int) -> list[Array]:
     """Cut some rows of that width into parts that are small enough to work on."""
-    step = PIECE_FLOATS // max(width, 1) + 1
-    return np.array_split(rows, -(-len(rows) // step)) if len(rows) else []
+    return np.array_split(rows, -(-len(rows) // rows_a_piece(width))) if len(rows) else []
 
 
 class Ledger:

@@ -88,7 +88,7 @@ def _means(values: Array, weights: Array) -> Array:
 
 
 def _active_share(scores: Scores, objective: Objective) -> pd.Series:
-    if scores.model.discrete or scores.model.network:  # nearly every decision is on a bound
+    if scores.model.combinatorial:  # nearly every decision is on a bound
         return pd.Series([], [], float, "active")
     model, solution = scores.model, scores.solution(objective)
     solved = np.flatnonzero(solution.status == SOLVED)

@@ -119,7 +119,7 @@ class Cell:
     def __init__(self, scores: Scores, objective: Objective) -> None:
         self._scores, self._space, self._theta = scores, scores.model.space, scores.theta
         self._rows, space = np.flatnonzero(scores.data.weights > 0), self._space
-        if scores.model.discrete or scores.model.network:
+        if scores.model.combinatorial:
             self._stakes = stakes, known = costs_of(scores.model).stakes(scores.data.u[self._rows])
             stake = float(stakes @ np.abs(self._theta) + known) or 1.0
             self._units, self._reach = units_of(stakes / stake, space.width), _FAR
@@ -160,7 +160,7 @@ class Cell:
         """Return the normals of new walls that keep that theta out, and its excess over each."""
         space, scores = self._space, self._scores
         outside = ~space.is_linear & (space.excess(theta[None])[0] > _OUTSIDE)
-        if outside.any() or not (scores.model.discrete or scores.model.network):
+        if outside.any() or not scores.model.combinatorial:
             excess, normals = (part[0][outside] for part in space.linearise(theta[None]))
             return normals, excess
         costs, u, (stakes, known) = costs_of(scores.model), scores.data.u[self._rows], self._stakes
@@ -224,7 +224,7 @@ def extents(scores: Scores, record: Record, found: Diagnostics) -> Array:
         ends = Cell(scores, objective).extents()
         if not hides_decisions(scores):
             return ends
-    if model.discrete or model.network:
+    if model.combinatorial:
         change = change_from(scores, PREDICTION_RISK, np.flatnonzero(scores.data.weights > 0))
         same, units = change.of_errors(_SAME_CHOICE), model.space.width
     else:

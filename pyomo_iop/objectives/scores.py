@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from pyomo_iop import _checks, _memory
 from pyomo_iop.algebra import Array
-from pyomo_iop.algebra.storage import Matrix, dense, pieces
+from pyomo_iop.algebra.storage import Matrix, dense, pieces, rows_a_piece
 from pyomo_iop.data import Observations
 from pyomo_iop.data.packed import Packed, held_u, held_y
 from pyomo_iop.data.spread import dense_part
@@ -67,7 +67,7 @@ class Scores:
         if not self._packed:
             return self
         rows = np.flatnonzero(self.data.weights > 0)
-        count = min(max(len(pieces(rows, self.model.width)[0]), least), len(rows))
+        count = min(max(rows_a_piece(self.model.width), least), len(rows))
         return self._part(rows[np.arange(count) * len(rows) // count])
 
     def by_row(self, function: Callable[[Scores], Array]) -> Array:

@@ -163,6 +163,11 @@ class Model:
         return bool(self.whole.any()) or self.solver is not None
 
     @property
+    def combinatorial(self) -> bool:
+        """Whether solutions are choices among finitely many: discrete ones, or a network's."""
+        return self.discrete or self.network
+
+    @property
     def convexity(self) -> Convexity:
         if self.whole.any():
             return self.derived(

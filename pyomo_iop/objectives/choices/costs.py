@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from pyomo_iop.algebra import Array
 from pyomo_iop.algebra.kernel import Kernel, SparseKernel
 from pyomo_iop.algebra.sparse_batch import SparseBatch
-from pyomo_iop.algebra.storage import Matrix, dense, pieces
+from pyomo_iop.algebra.storage import Matrix, dense, rows_a_piece
 from pyomo_iop.algebra.tape import column, depends, held
 from pyomo_iop.forward.integer.points import implied_bounds
 from pyomo_iop.forward.integer.route import integer_route
@@ -154,7 +154,7 @@ class Costs:
 
     def stakes(self, u: Matrix) -> tuple[Array, float]:
         """Return the stake in a row of a unit of each unknown, and that of the known costs."""
-        most = len(pieces(np.arange(_SAMPLED_ROWS), self.model.width)[0])
+        most = min(_SAMPLED_ROWS, rows_a_piece(self.model.width))
         u, space = dense(u[:: 1 + u.shape[0] // most]), self.model.space
         # Costs that are affine in theta are known at zero. Any others are measured inside Theta.
         inside = parameter_columns(u, space.centre)
