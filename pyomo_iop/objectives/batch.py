@@ -105,6 +105,9 @@ class BatchLoss(ABC):
         if chunk:
             yield chunk
 
+    def values(self, thetas: Array, tasks: Array | None = None) -> Array:
+        return self(thetas, tasks).value
+
     def __call__(
         self,
         thetas: Array,

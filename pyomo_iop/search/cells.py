@@ -18,8 +18,10 @@ from pyomo_iop.objectives.risk import Risk
 from pyomo_iop.problem.model import Model
 from pyomo_iop.problem.space import ParameterSpace
 from pyomo_iop.search.pools.centring import centre
+from pyomo_iop.search.pools.growth import Growth
+from pyomo_iop.search.pools.hardening import Hardening, Margin
+from pyomo_iop.search.pools.learning import Learning
 from pyomo_iop.search.pools.likelihood import Noise
-from pyomo_iop.search.pools.search import Margin, PoolSearch
 from pyomo_iop.search.pools.visits import Visits
 from pyomo_iop.search.smooth.descent import AT_KINKS, Minima, descend
 from pyomo_iop.search.smooth.local import minimise_locally
@@ -65,20 +67,23 @@ def lowest_integer_cell(
     With a ``margin`` the starts are estimates, and a cell is sought only if it may beat them by it.
     """
     visits = Visits(risk, starts, clock, rng, keep)
-    first = visits.best
-    if np.isinf(first.value):
-        return Minima.at(first.theta, np.inf), None
-    search = PoolSearch(visits, space)
+    if np.isinf(visits.best.value):
+        return Minima.at(visits.best.theta, np.inf), None
+    learning = Learning(visits, space)
     if margin is None:
         visits.look_for_ties()
-        search.learn()
-    visits.look_for_ties()
-    search.harden(margin)
-    best = visits.best
-    won = margin is None or first.value - best.value > margin(first.losses, best.losses)
-    if won or best.loss <= risk.exact:
+        learning.run()
+        visits.look_for_ties()
+    else:
+        Growth(visits, space).observed()
+    hardening = Hardening(visits, space, margin)
+    hardening.run()
+    if hardening.wins(visits.best) or visits.best.loss <= risk.exact:
         _centre(visits, space)
-    return Minima.at(visits.best.theta, visits.best.value), search.in_the_choices()
+        while hardening.slides_further():
+            hardening.run()
+            _centre(visits, space)
+    return Minima.at(visits.best.theta, visits.best.value), learning.in_the_choices()
 
 
 def lowest_cell(
@@ -113,7 +118,7 @@ def lowest_cell(
         visits = Visits(risk, candidates, clock, rng, keep)
         if np.isinf(visits.best.value):
             return Minima.at(starts[0], np.inf)
-        PoolSearch(visits, space).harden()
+        Hardening(visits, space).run()
         if model.observed is not None:
             _centre(visits, space)
             return Minima.at(visits.best.theta, visits.best.value)

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from pyomo_iop._clock import Clock
 from pyomo_iop.algebra import Array
-from pyomo_iop.objectives.batch import BatchLoss
 from pyomo_iop.problem.space import ParameterSpace
 
 _NO_MOVE = 1e-9  # of a width
@@ -68,7 +69,7 @@ def _next_steps(steps: Array, values: Array, count: int, zoom: bool) -> Array:
 
 
 def line_search(
-    loss: BatchLoss,
+    loss: Callable[[Array, Array], Array],
     space: ParameterSpace,
     points: Array,
     directions: Array,
@@ -80,7 +81,7 @@ def line_search(
     reach: float = np.inf,
     zoom: bool = False,
 ) -> tuple[Array, Array]:
-    """Return the best point found on each line, and its loss.
+    """Return the best point found on each line, and its ``loss``, a function of thetas and tasks.
 
     Each level tries ``count`` points a line, closing in on the edges of the lowest plateau, where
     a narrow valley may hide. Unless ``zoom`` is set, a line ends once it shows a valley.
@@ -95,7 +96,7 @@ def line_search(
         if not lines.size or clock.expired():
             break
         trials = space.restore(points[lines] + np.concatenate(wanted)[:, None] * directions[lines])
-        found = np.where(space.contains(trials), loss(trials, tasks[lines]).value, np.inf)
+        found = np.where(space.contains(trials), loss(trials, tasks[lines]), np.inf)
         for line in np.unique(lines):
             mine = np.flatnonzero(lines == line)
             winner = mine[np.lexsort((np.abs(wanted[line]), found[mine]))[0]]

@@ -10,11 +10,13 @@ from unittest.mock import patch
 import numpy as np
 
 from pyomo_iop.fitting import judge, jump_search, smooth_search
+from pyomo_iop.forward.integer.route import IntegerRoute
 from pyomo_iop.methods import auto
 from pyomo_iop.search import cells
 from pyomo_iop.search.pools.growth import Growth
+from pyomo_iop.search.pools.hardening import Hardening
+from pyomo_iop.search.pools.learning import Learning
 from pyomo_iop.search.pools.patterns import Patterns
-from pyomo_iop.search.pools.search import PoolSearch
 from pyomo_iop.search.pools.visits import Visits
 from pyomo_iop.search.smooth import path
 
@@ -39,12 +41,16 @@ STAGES: dict[str, tuple[Any, str, Callable[..., Any]]] = {
     "the convex start": (path, "_convex_start", _argument(3)),
     "the barrier's path": (cells, "follow_path", lambda *_, **__: iter(())),
     "integer starts": (jump_search, "_integer_starts", lambda _, __, first, ___: first[None]),
-    "learning": (PoolSearch, "learn", _nothing),
-    "hardening": (PoolSearch, "harden", _nothing),
+    "learning": (Learning, "run", _nothing),
+    "hardening": (Hardening, "run", _nothing),
     "observed choices": (Growth, "observed", _nothing),
     "tilts": (Growth, "tilted", _nothing),
+    "drawn solves": (Growth, "drawn", _nothing),
+    "shadow prices": (IntegerRoute, "drift", lambda *_: 0.0),
+    "the likelihood's scan": (Learning, "_scan", _argument(3)),
+    "hops and further slides": (Hardening, "slides_further", _nothing),
     "slides": (Patterns, "slide", lambda _, __, at, *___: (at, np.zeros(len(at), dtype=bool))),
-    "scans": (Patterns, "scan", _argument(2)),
+    "scans": (Patterns, "scan", _argument(3)),
     "looking for ties": (Visits, "look_for_ties", _nothing),
     "centring": (cells, "centre", _nothing),
 }

@@ -10,6 +10,8 @@ from discrete import assignment, commit, commitment, cover, hours, pick
 
 import pyomo_iop as iop
 from pyomo_iop.forward.integer import choose
+from pyomo_iop.forward.integer.route import integer_route
+from pyomo_iop.forward.route import parameter_columns
 
 RUNNING = [500, 300, 150]
 
@@ -102,6 +104,44 @@ def test_the_risk_reaches_a_tie_among_continuous_decisions():
     problem, data = iop.ForwardProblem(m, [], [m.theta], [m.x]), iop.Observations(None, [[2, 1]])
     risks = [iop.risk(problem, data, theta) for theta in (1, 4, 5)]
     assert risks == pytest.approx([0.5, 0.5, 5], abs=1e-6)
+
+
+@pytest.mark.parametrize("observed", ["flows", "total"])
+def test_a_tie_of_hidden_decisions_alone_is_none(observed):
+    """A battery's mode is free while it idles, and either of its two cells may release."""
+    m, hours = pyo.ConcreteModel(), range(8)
+    m.price = pyo.Param(hours, mutable=True, initialize=1)
+    m.keeps, m.charging = pyo.Var(bounds=(0.5, 1)), pyo.Var(hours, domain=pyo.Binary)
+    m.charge, m.flows = pyo.Var(hours, bounds=(0, 1)), pyo.Var(hours, bounds=(0, 1))
+    m.cell, m.rows, level = pyo.Var(hours, range(2), bounds=(0, 0.7)), pyo.ConstraintList(), 0
+    m.total = pyo.Expression(hours, rule=lambda m, t: sum(m.cell[t, :]))
+    for t in hours:
+        level = level + m.keeps * m.charge[t] - m.flows[t] / m.keeps
+        m.rows.add((0, level, 2.3))
+        m.rows.add(m.flows[t] == m.total[t])
+        m.rows.add(m.charge[t] <= m.charging[t])
+        m.rows.add(m.flows[t] <= 1 - m.charging[t])
+    m.cost = pyo.Objective(expr=sum(m.price[t] * (m.charge[t] - m.flows[t]) for t in hours))
+    problem = iop.ForwardProblem(m, [m.price], [m.keeps], [m.component(observed)])
+    at = parameter_columns(np.random.default_rng(0).uniform(20, 80, (12, 8)), np.array([0.87]))
+    route = integer_route(problem._model)
+    assert not route.tied(route.solve(at), at).any()
+
+
+def test_leaning_moves_along_a_lasting_tie_and_no_other():
+    """The first two items always cost the same. The third does so only at one theta."""
+    m = pyo.ConcreteModel()
+    m.on, m.x = pyo.Var(domain=pyo.Binary), pyo.Var(range(3), bounds=(0, None))
+    m.theta = pyo.Var(bounds=(0, 9))
+    m.most = pyo.Constraint(expr=m.x[0] + m.x[1] <= 4 * m.on)
+    m.other = pyo.Constraint(expr=m.x[2] <= 5 * m.on)
+    m.cost = pyo.Objective(expr=m.on - m.x[0] - m.x[1] + (m.theta - 2) * m.x[2])
+    route = integer_route(iop.ForwardProblem(m, [], [m.theta], [m.x])._model)
+    at, y = np.array([[3.0, 2.0]]), np.array([[3, 1, 2.5], [np.nan, np.nan, 2.5]]).T
+    found = route.solve(at)
+    cells = route.observe(route.leaning(y, found, at), at)
+    assert cells[:, 0] == pytest.approx([3, 1, 0], abs=1e-6)
+    assert cells[2, 1] == route.observe(found, at)[2, 1] != 2.5
 
 
 def test_a_tie_goes_to_the_first_decisions(route):

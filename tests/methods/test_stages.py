@@ -5,6 +5,8 @@ import pyomo.environ as pyo
 import pytest
 from bench import stages
 from bench.choices import Grid
+from bench.corpus import development
+from bench.corpus.family import Family, Unknown, require
 from bench.plans import random_lp
 from discrete import commitment, hours, pick
 from models import merit_order, problem, read
@@ -139,6 +141,44 @@ def basket():
     )
 
 
+def simulated(family, rows, seeds):
+    forward = family.problem()
+    samples = (family.simulate(rows, np.random.default_rng(seed)) for seed in range(seeds))
+    return sum(excess(forward, iop.Observations(*sample), family.truth) for sample in samples)
+
+
+def beside_a_jump():
+    """The meter reads a plant's size as 49.5, but the plant once met a demand of 49.8 alone."""
+    m = pyo.ConcreteModel()
+    m.u, m.theta = pyo.Param(mutable=True, initialize=1), pyo.Var(bounds=(1, 100), initialize=30)
+    m.own, m.bought = pyo.Var(bounds=(0, None)), pyo.Var(bounds=(0, None))
+    m.size = pyo.Constraint(expr=m.own <= m.theta)
+    m.buys = pyo.Var(domain=pyo.Binary)
+    m.least = pyo.Constraint(expr=m.bought >= 4 * m.buys)
+    m.most = pyo.Constraint(expr=m.bought <= 200 * m.buys)
+    m.balance = pyo.Constraint(expr=m.own + m.bought == m.u)
+    m.cost = pyo.Objective(expr=m.bought)
+    data = iop.Observations([49.8, *range(80, 120)], [49.8, *[49.49] * 40])
+    return excess(read(m, observed=[m.own]), data, 50)
+
+
+def spoiling():
+    """Stock keeps an unknown share of itself, and only the periods of production are seen."""
+
+    def build(m):
+        m.made, m.stock = pyo.Var(range(5), bounds=(0, 900)), pyo.Var(range(5), bounds=(0, 900))
+        m.on, kept = pyo.Var(range(5), domain=pyo.Binary), [0, *m.stock.values()]
+        require(m, (m.made[t] <= 900 * m.on[t] for t in m.on))
+        require(m, (m.stock[t] == m.keeps * kept[t] + m.made[t] - m.demand[t] for t in m.on))
+        m.cost = pyo.Objective(expr=sum(m.price[t] * m.made[t] + m.setup * m.on[t] for t in m.on))
+
+    def draw(rng):
+        return {"demand": rng.uniform(10, 60, 5), "price": rng.uniform(2, 4, 5)}
+
+    unknowns = {"setup": Unknown(60, 0, 300), "keeps": Unknown(0.85, 0.4, 1)}
+    return simulated(Family(build, draw, unknowns, ("on",)), 40, 2)
+
+
 def look_alikes():
     """As many of eight equal items as an unknown budget allows, picked at will."""
     m, rng = pyo.ConcreteModel(), np.random.default_rng(0)
@@ -177,6 +217,10 @@ CASES = {
     "hardening": lambda: plan("priced diet", 1),
     "observed choices": mistakes,
     "tilts": lambda: plan("priced diet", 1),
+    "drawn solves": lambda: simulated(development.fixed_charges, 30, 1),
+    "shadow prices": spoiling,
+    "the likelihood's scan": lambda: simulated(development.sizes_from_on_off, 20, 1),
+    "hops and further slides": beside_a_jump,
     "slides": sizes,
     "scans": basket,
     "looking for ties": look_alikes,

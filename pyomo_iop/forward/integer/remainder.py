@@ -132,3 +132,8 @@ class Remainder:
         # At a tie ``x`` may be another optimum than the engine's, with the same multipliers.
         found = replace(self.engine.solve(inputs), x=np.nan_to_num(x[~self._problem.whole]))
         return np.where(found.status == SOLVED, self.engine.sensitivity(found, inputs), 0.0)
+
+    def cost_rates(self, x: Array, parameters: Array) -> Array:
+        """Return how fast the best cost of some points' integers rises with each unknown."""
+        inputs = self._inputs(np.nan_to_num(x), parameters, np.zeros(x.shape))
+        return self.engine.sensitivity.of_value(self.engine.solve(inputs), inputs)

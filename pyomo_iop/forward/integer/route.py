@@ -14,7 +14,7 @@ from pyomo_iop.algebra.tape import involves, select
 from pyomo_iop.forward.integer.choose import oracle_for
 from pyomo_iop.forward.integer.nearest import Nearest, Pulled
 from pyomo_iop.forward.integer.points import implied_bounds
-from pyomo_iop.forward.integer.program import IntegerProgram
+from pyomo_iop.forward.integer.program import SOLVER_TOLERANCE, IntegerProgram
 from pyomo_iop.forward.integer.remainder import Remainder
 from pyomo_iop.forward.integer.users import UsersSolver
 from pyomo_iop.forward.route import Route, Ties
@@ -109,11 +109,15 @@ class IntegerRoute(Route):
         return np.where(status == SOLVED, x, np.nan)
 
     @cached_property
+    def shows_continuous(self) -> bool:
+        """Whether a continuous decision has a part in what is observed."""
+        continuous = select(self.model.program.x, np.flatnonzero(~self.problem.whole))
+        return involves(self.cells, continuous)
+
+    @cached_property
     def _sliding(self) -> Remainder | None:
         """The continuous program, if what is observed of its solution moves between jumps."""
-        problem, program = self.problem, self.model.program
-        continuous = select(program.x, np.flatnonzero(~problem.whole))
-        if not involves(self.cells, continuous) or (problem.linear and not problem.unknown_rows):
+        if not self.shows_continuous or (self.problem.linear and not self.problem.unknown_rows):
             return None
         return None if self.remainder is None or self.remainder.ignores_theta else self.remainder
 
@@ -138,6 +142,13 @@ class IntegerRoute(Route):
     def cost_rates(self, solution: Solution, parameters: Array) -> Array:
         return self._cost_rates(solution.x, parameters)[0]
 
+    def drift(self, x: Array, parameters: Array) -> Array:
+        """Return what ``cost_rates`` lack at completed points: the constraints' shadow prices."""
+        direct = self._cost_rates(x, parameters)[0]
+        if self.remainder is None or not self.problem.unknown_rows or not x.size:
+            return np.zeros(direct.shape)
+        return self.remainder.cost_rates(x, parameters) - direct
+
     def _rounding(self, x: Array, parameters: Array) -> Array:
         """Return the difference in cost that still counts as a tie."""
         sizes = self.problem.sizes_at(x, parameters)
@@ -153,14 +164,14 @@ class IntegerRoute(Route):
         return np.where(felt, stakes, np.where(np.isinf(least), 1.0, least)), units
 
     def _nudged(self, solution: Solution, parameters: Array, sign: float) -> tuple[Solution, Array]:
-        """Solve with later decisions a little dearer, or cheaper; flag the cases that moved."""
+        """Solve with later decisions a little dearer, or cheaper; flag the entries that moved."""
         problem, x = self.problem, solution.x
         stakes, units = self._stakes(x, parameters)
         ranks = np.arange(1, problem.size + 1)
         order = (ranks + (ranks**2 * _GOLDEN) % 1) / problem.size  # no two sums are equal
         tilt = np.where(np.isnan(x), np.nan, sign * _NUDGE * order[:, None] * stakes / units)
         found = self.oracle.solve(parameters, tilt)
-        return found, (np.abs(found.x - x) > _SAME_POINT * units).any(axis=0)
+        return found, np.abs(found.x - x) > _SAME_POINT * units
 
     def tied(self, solution: Solution, parameters: Array) -> Array:
         return self.ties(solution, parameters).tied
@@ -179,12 +190,24 @@ class IntegerRoute(Route):
             flags[:, index] = found.tied, found.may_last
         return Ties(solution, *flags)
 
+    def _cell_moves(self, x: Array, moves: Array, parameters: Array) -> Array:
+        """Return how far each cell would move with the variables, if no moves cancelled."""
+        slopes = self.cell_gradients.entries(x, parameters)
+        sizes = slopes._replace(values=np.nan_to_num(np.abs(slopes.values), posinf=0.0))
+        return sizes.times(np.abs(moves)[:, None])[:, 0]
+
+    def _shows(self, x: Array, other: Array, parameters: Array) -> Array:
+        """Flag the cases in which two points differ, beyond rounding, in what is observed."""
+        change = np.abs(self.cells_at(other, parameters) - self.cells_at(x, parameters))
+        rounding = SOLVER_TOLERANCE * self._cell_moves(x, other - x, parameters)
+        return np.asarray((change > rounding).any(axis=0))
+
     def _ties(self, solution: Solution, parameters: Array) -> Ties:
-        solved, cells = solution.status == SOLVED, self.observe(solution, parameters)
+        solved = solution.status == SOLVED
         first, last = (self._nudged(solution, parameters, sign) for sign in (1.0, -1.0))
         tied = np.zeros(len(solved), dtype=bool)
         for found, moved in (first, last):
-            tied |= moved & (self.observe(found, parameters) != cells).any(axis=0)
+            tied |= self._shows(solution.x, np.where(moved, found.x, solution.x), parameters)
             tied |= solved & (found.status != SOLVED)
         may_last = tied & self.stay_tied(first[0], last[0], parameters)
         return Ties(self._if_as_good(solution, *first, parameters), tied, may_last)
@@ -197,7 +220,7 @@ class IntegerRoute(Route):
         self, solution: Solution, found: Solution, moved: Array, parameters: Array
     ) -> Solution:
         as_good = found.value <= solution.value + self._rounding(solution.x, parameters)
-        index = np.flatnonzero(moved & as_good)
+        index = np.flatnonzero(moved.any(axis=0) & as_good)
         return solution.replaced(index, found.take(index))
 
     def project(
@@ -237,6 +260,22 @@ class IntegerRoute(Route):
         status = np.where(np.isnan(x).any(axis=0), FAILED, SOLVED)
         found = replace(some, x=x, value=self.problem.value(x, at), status=status)
         return solution.replaced(index, found)
+
+    def leaning(self, y: Array, solution: Solution, parameters: Array) -> Solution:
+        """Move solved cases along their lasting ties towards ``y``, by a faint price on missing it.
+
+        That adds one program of the same kind, where ``project`` takes a quadratic one. So the
+        points are the nearest only in absolute distance, which serves a search.
+        """
+        x = np.nan_to_num(solution.x)
+        stakes, units = self._stakes(x, parameters)
+        sizes = self._cell_moves(x, units, parameters)
+        prices = _NUDGE * np.median(stakes, axis=0) / np.where(sizes > 0, sizes, np.inf)
+        drawn = self.pulled(y, prices, parameters, np.zeros(x.shape))
+        found = replace(solution, x=drawn, value=self.problem.value(drawn, parameters))
+        moved = (np.abs(drawn - x) > _SAME_POINT * units) & self._shows(x, drawn, parameters)
+        lasts = self.stay_tied(found, solution, parameters)
+        return self._if_as_good(solution, found, moved & lasts, parameters)
 
     def _drawn(self, x: Array, distances: Array, parameters: Array) -> Array:
         """Solve with a faint price on the ``distances`` that each binary cell adds by being one.

@@ -106,8 +106,7 @@ class Chosen:
         for rows in self.pieces(self._rows):
             self._take_as_stated(rows, theta)
         for rows in self.pieces(np.flatnonzero(self.open)):
-            no_tilt = np.zeros((self._route.problem.size, len(rows)))
-            x, nearest = self._pulled(rows, parameter_columns(self.inputs(rows), theta), no_tilt)
+            x, nearest = self._pulled(rows, parameter_columns(self.inputs(rows), theta))
             self.points[rows], self._found[rows] = x, ~np.isnan(x).any(axis=0)
             self._nearest[rows] = nearest
 
@@ -172,11 +171,22 @@ class Chosen:
         sizes = np.where(high > low, high - low, np.abs(high))
         return np.where(self._route.binary | ~(sizes > 0), 1.0, sizes)[:, None]
 
-    def _pulled(self, rows: Array, parameters: Array, tilt: Array) -> tuple[Array, Array]:
-        """Solve some rows with a high price on missing their data; return ``x`` and ``nearest``."""
-        route, stakes = self._route, costs_of(self._model).at_stake(parameters, tilt)
-        prices = _DECISIVE * stakes / self._ranges
-        nearest = route.pulled(self._cells(rows), prices, parameters, tilt)
+    def drawn(
+        self, rows: Array, parameters: Array, price: Array | float, tilt: Array | None = None
+    ) -> Array:
+        """Solve some rows with a price on missing their data.
+
+        To miss one cell by its range costs ``price`` times all that is at stake in the row.
+        """
+        tilt = np.zeros((self._route.problem.size, len(rows))) if tilt is None else tilt
+        prices = price * costs_of(self._model).at_stake(parameters, tilt) / self._ranges
+        return self._route.pulled(self._cells(rows), prices, parameters, tilt)
+
+    def _pulled(
+        self, rows: Array, parameters: Array, tilt: Array | None = None
+    ) -> tuple[Array, Array]:
+        """Solve some rows with a decisive price; return ``x`` and ``nearest``."""
+        route, nearest = self._route, self.drawn(rows, parameters, _DECISIVE, tilt)
         if route.remainder is None or route.binary.all():
             return nearest, nearest
         completed = route.completed(nearest, parameters)

@@ -27,7 +27,7 @@ class WeakPrior:
     def __init__(self, space: ParameterSpace, stakes: Array, known: float) -> None:
         self._space, self._known = space, known
         lower, upper = space.lower, space.upper
-        self._stakes = stakes = np.where(stakes > 0, stakes, 0.0)
+        self.stakes = stakes = np.where(stakes > 0, stakes, 0.0)
         self._moves = upper > lower
         felt = self._moves & (stakes > 0)
         positive = felt & (lower >= 0) & (lower <= _NEAR_ZERO * upper)
@@ -42,7 +42,7 @@ class WeakPrior:
 
     def start(self) -> Array:
         """Return a point inside Theta at which the unknowns put about the same at stake."""
-        space, stakes = self._space, self._stakes
+        space, stakes = self._space, self.stakes
         theta, some = space.centre.copy(), self._signed | self._either
         if some.any():
             low, high = space.search_box
@@ -78,7 +78,7 @@ class WeakPrior:
 
     def size(self, theta: Array) -> float:
         """Return all that is at stake in a typical row."""
-        return float(self._stakes @ np.abs(theta) + self._known) or 1.0
+        return float(self.stakes @ np.abs(theta) + self._known) or 1.0
 
     def scale_is_free(self, theta: Array) -> bool:
         """Whether Theta holds small multiples of ``theta``, which make the same choices."""
@@ -97,10 +97,10 @@ class WeakPrior:
 
     def growth(self, theta: Array) -> Array:
         """Return the gradient of the logarithm of all that is at stake."""
-        squares = (self._stakes * theta) @ (self._stakes * theta) * self._either.any()
+        squares = (self.stakes * theta) @ (self.stakes * theta) * self._either.any()
         if squares:  # a sum of sizes has a kink where an unknown changes its sign
-            return self._stakes**2 * theta / (squares + self._known**2)
-        return self._stakes * np.sign(theta) / self.size(theta)
+            return self.stakes**2 * theta / (squares + self._known**2)
+        return self.stakes * np.sign(theta) / self.size(theta)
 
     def _room(self, theta: Array) -> tuple[Array, Array, Array]:
         """Return the distances to the lower and upper bounds, and the least that those count as."""
@@ -115,13 +115,13 @@ class WeakPrior:
         value = -self._wall_weights @ logs
         if signed.any():
             amounts = np.where(self._signs > 0, below, above)[signed]
-            value += signed.sum() * np.log(self._stakes[signed] @ amounts) - np.log(amounts).sum()
+            value += signed.sum() * np.log(self.stakes[signed] @ amounts) - np.log(amounts).sum()
         values, normals = (part[0][~space.equality] for part in space.linearise(theta[None]))
         return float(value - np.log(np.maximum(-values, np.abs(normals) @ least + 1e-300)).sum())
 
     def slopes(self, theta: Array) -> tuple[Array, Array]:
         """Return the gradient of minus its logarithm, and a positive definite curvature."""
-        space, stakes, signed = self._space, self._stakes, self._signed
+        space, stakes, signed = self._space, self.stakes, self._signed
         below, above, least = self._room(theta)
         gradient = self._wall_weights * (1 / above - 1 / below)
         curvature = self._wall_weights * (1 / above**2 + 1 / below**2)

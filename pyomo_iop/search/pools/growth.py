@@ -11,6 +11,7 @@ import numpy as np
 
 from pyomo_iop.algebra import Array
 from pyomo_iop.data.spread import robust_size
+from pyomo_iop.forward.integer.route import integer_route
 from pyomo_iop.forward.route import parameter_columns
 from pyomo_iop.forward.solution import columns
 from pyomo_iop.objectives.choices.chosen import Chosen
@@ -22,6 +23,7 @@ from pyomo_iop.search.pools.visits import Visits
 _TELLING, _GROSS = 2.0, 6.0  # in deviations: errors that noise may not explain, and that it cannot
 _TO_THE_BOUNDS = 0.99  # of the way; on one, a cost may vanish and everything tie
 _TILTS = 1e-4, 0.1  # the range of a tilt's margin, in widths of Theta
+_PRICES = 0.05, 1.0  # of all that is at stake in a row: the range of a price on missing every cell
 _COMPETITORS, _PROJECTIONS = 10, 30  # for one tilt
 
 
@@ -42,8 +44,22 @@ class Growth:
 
     def observed(self) -> None:
         """Add the feasible choice that each row of an integer program stands for."""
-        visits = self._visits
-        visits.add(visits.rows, np.tile(visits.best.theta, (len(visits.rows), 1)), self._chosen.x)
+        visits, rows = self._visits, self._visits.rows
+        if not visits.finished:
+            visits.add(rows, np.tile(visits.best.theta, (len(rows), 1)), self._chosen.x)
+
+    def drawn(self, theta: Array) -> None:
+        """Solve each row with a modest price, drawn at random, on missing its data.
+
+        Where meters err, the ``observed`` choice switches integers on only to fit the noise.
+        """
+        visits, risk, rows = self._visits, self._risk, self._visits.rows
+        if integer_route(risk.model).shows_continuous:
+            thetas = np.tile(theta, (len(rows), 1))
+            least, most = np.log(_PRICES)
+            prices = np.exp(self._rng.uniform(least, most, len(rows))) / risk.data.y.shape[1]
+            x = self._chosen.drawn(rows, visits.pool.parameters(rows, thetas), prices)
+            visits.add(rows, thetas, x)
 
     def _errors(self, index: Array, theta: Array) -> tuple[Array, Array]:
         """Return the sizes of the errors of one solution a row: scaled, and over their noise."""

@@ -25,6 +25,8 @@ from pyomo_iop.search.pools.pool import Pool
 
 #: The temperatures that are tried, hottest first. At the last, choosers make no mistakes.
 TEMPERATURES = np.geomspace(1, 1e-6, 13)
+#: A gain in log-likelihood that chance hardly explains.
+SIGNIFICANT = 2.0
 _VARIANCE_STEPS = 3
 _NEGLIGIBLE = 1e-9  # a probability
 
@@ -57,7 +59,9 @@ class PoolLikelihood:
 
     rounding, resolution = 1e-2, 0.0  # in units of log-likelihood
 
-    def __init__(self, pool: Pool, prior: WeakPrior, theta: Array) -> None:
+    def __init__(
+        self, pool: Pool, prior: WeakPrior, theta: Array, noise: Noise | None = None
+    ) -> None:
         risk, self._pool, self._prior = pool.risk, pool, prior
         self._weights = risk.data.weights[pool.rows[pool.firsts]] / risk.data.weights.mean()
         self._cells = cell_count(risk)
@@ -69,7 +73,7 @@ class PoolLikelihood:
         self._scatter = self._features.T @ self._features / len(pool)
         self._penalty_weight = penalty_weight(risk, pool.loss(theta[None])[0])
         self.kinks = None if risk.kinks is None else self._penalty_weight * risk.kinks
-        self.noise = Noise(np.inf, TEMPERATURES[0], self._least_variance)
+        self.noise = noise or Noise(np.inf, TEMPERATURES[0], self._least_variance)
 
     def _relative_costs(self, theta: Array) -> tuple[Array, Array, float]:
         """Return the costs over their size, the slopes of the size's logarithm, and the size."""

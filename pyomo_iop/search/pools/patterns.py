@@ -6,6 +6,8 @@ with the best continuous decisions, which is one batch of convex solves.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from pyomo_iop._clock import Clock
@@ -13,6 +15,7 @@ from pyomo_iop.algebra import Array
 from pyomo_iop.forward.integer.route import integer_route
 from pyomo_iop.forward.solution import SOLVED, Solution, columns
 from pyomo_iop.objectives.batch import Terms
+from pyomo_iop.objectives.choices.costs import costs_of
 from pyomo_iop.objectives.risk import Risk
 from pyomo_iop.problem.space import ParameterSpace
 from pyomo_iop.search import budget
@@ -71,20 +74,25 @@ class Patterns(Risk):
     def terms(
         self, parameters: Array, rows: Array, groups: Array, warm: Solution | None, slopes: bool
     ) -> Terms:
-        if self.tied and not self._lenient:
-            return super().terms(parameters, rows, groups, warm, slopes)
-        route, listed = self.route, self._saves or self._lenient
+        route, listed = self.route, self._lenient or (self._saves and not self.tied)
         found = self._taken(parameters, rows) if listed else route.solve(parameters)
+        if self.tied and not listed:
+            found = self._integers.leaning(self.data.y[rows].T, found, parameters)
         residual = self.residual(route.observe(found, parameters), rows)
         motion = self.scaled(route.sensitivity(found, parameters), rows) if slopes else None
         return self.loss_terms(residual, motion, found.status, found)
 
-    def pool(self, theta: Array, free: Array) -> Pool:
-        """Return the pools that hold while only the ``free`` unknowns move from ``theta``."""
-        pool, rows = Pool(self, theta), np.arange(self.data.n)
-        x, thetas, cases = self._listed(rows)
-        thetas = np.where(free, thetas, theta)
-        pool.add(cases, self._integers.completed(x, pool.parameters(cases, thetas)))
+    def pool(self, theta: Array, drift: bool = True) -> Pool:
+        """Return the pools at ``theta``. With their ``drift``, they hold to first order near it."""
+        pool, integers = Pool(self, theta), self._integers
+        x, thetas, rows = self._listed(np.arange(self.data.n))
+        # The costs that a pattern came from give it other continuous decisions, which may fit best.
+        own = costs_of(self.model).affine_unknowns & integers.shows_continuous
+        at = pool.parameters(rows, np.where(own, thetas, theta))
+        x = integers.completed(x, at)
+        some = np.flatnonzero(~np.isnan(x).any(axis=0))
+        x, at = columns(x, some), columns(at, some)
+        pool.add(rows[some], x, integers.drift(x, at) if drift else 0.0)
         return pool
 
     def slide(
@@ -108,12 +116,19 @@ class Patterns(Risk):
         self._lenient = False
         return found.theta[0], self.sloped(found.hessian[0], space.width)
 
-    def scan(self, space: ParameterSpace, theta: Array, clock: Clock) -> Array:
-        """Try points along each axis in turn, for the unknowns that have no slopes."""
+    def scan(
+        self,
+        loss: Callable[[Array], Array],
+        space: ParameterSpace,
+        theta: Array,
+        clock: Clock,
+        reach: float = np.inf,
+    ) -> Array:
+        """Minimise a ``loss`` of thetas along each axis in turn, up to ``reach`` widths away."""
         affordable = budget.passes(self.model, self.data.n) / _SCAN_POINTS
         for move in free_moves(space, theta):
-            points, _ = line_search(
-                self,
+            (theta,), _ = line_search(
+                lambda thetas, _: loss(thetas),
                 space,
                 theta[None],
                 move[None],
@@ -121,7 +136,7 @@ class Patterns(Risk):
                 clock,
                 count=_SCAN_POINTS,
                 levels=budget.within(affordable, *_SCAN_LEVELS),
+                reach=reach,
                 zoom=True,
             )
-            theta = points[0]
         return theta

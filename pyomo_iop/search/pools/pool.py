@@ -52,10 +52,14 @@ class Pool:
         cells = np.where(self.prices[:, None], y, self.cells(x, parameters))
         return self.risk.row_losses(cells, rows)
 
-    def add(self, rows: Array, x: Array) -> None:
-        """Add feasible points. Of those that always cost the same, the one that fits best stays."""
+    def add(self, rows: Array, x: Array, drift: Array | float = 0.0) -> None:
+        """Add feasible points. Of those that always cost the same, the one that fits best stays.
+
+        ``drift`` is what the slopes of their costs gain because they move with theta.
+        """
         u = self.risk.data.u[rows]
         costs, slopes = self._costs_of(x, u, self.origin)
+        slopes = slopes + drift
         losses = self.losses_of(rows, x, parameter_columns(u, self.origin))
         new = np.flatnonzero(np.isfinite(losses + costs + slopes.sum(axis=0) + x.sum(axis=0)))
         self.rows, self.x = np.append(self.rows, rows[new]), np.hstack([self.x, columns(x, new)])
@@ -82,6 +86,11 @@ class Pool:
 
     def __len__(self) -> int:
         return len(self.rows)
+
+    @property
+    def complete(self) -> bool:
+        """Whether every row has a solution."""
+        return len(self.firsts) == self.risk.data.n
 
     def spread(self, by_row: Array) -> Array:
         """Repeat each row's entry for each of its solutions."""

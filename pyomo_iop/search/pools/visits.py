@@ -11,15 +11,18 @@ from pyomo_iop._clock import Clock
 from pyomo_iop.algebra import Array
 from pyomo_iop.forward.integer.route import integer_route
 from pyomo_iop.forward.route import parameter_columns
-from pyomo_iop.forward.solution import SOLVED
+from pyomo_iop.forward.solution import SOLVED, Solution
 from pyomo_iop.objectives.choices.costs import costs_of
 from pyomo_iop.objectives.risk import Risk
+from pyomo_iop.problem.space import ParameterSpace
 from pyomo_iop.search import budget
+from pyomo_iop.search.pools.likelihood import cell_count
 from pyomo_iop.search.pools.patterns import Patterns
 from pyomo_iop.search.pools.pool import Pool
 
 _SAME_VALUE = 1e-9  # relatively: the values within one cell
 _PASSES = 0.5, 4  # over the rows, in one step of growth: if solves are expensive, and if cheap
+_ASIDE = 0.01  # of the way to a random point of Theta
 _PARTS = 5  # one of which goes first in a visit
 
 
@@ -65,6 +68,7 @@ class Visits:
         self.patterns = Patterns(risk) if moving else None
         # To find an integer program's ties takes two more solves. Its pools show them instead.
         self._ties_from_pools = model.discrete and not moving
+        self._tied = False
         self.batch = budget.within(budget.solves(model), *np.multiply(_PASSES, n)) + 1
         self.best = Visit(starts[0], np.full(n, np.inf), np.inf, np.inf)
         for theta in starts:
@@ -80,27 +84,54 @@ class Visits:
             theta = self.best.theta
             self.best = self.valued(theta, self.pool.row_losses(theta[None])[:, 0])
 
+    def pool_at(self, theta: Array) -> Pool:
+        """Return the pools, which patterns renew so that they hold near ``theta``."""
+        if self.patterns is not None:
+            self.pool = self.patterns.pool(theta)
+        return self.pool
+
+    def slide(
+        self, space: ParameterSpace, theta: Array, *, lenient: bool = False
+    ) -> tuple[Array, Array]:
+        """Fit the unknowns with which what is observed moves between jumps; flag the others."""
+        if self.patterns is None:
+            return theta, np.ones(len(theta), dtype=bool)
+        theta, sloped = self.patterns.slide(space, theta, self.clock, lenient)
+        return theta, ~sloped
+
+    def _solved(self, rows: Array, parameters: Array) -> Solution:
+        risk = self.risk
+        found = risk.route.solve(parameters)
+        if self._tied:
+            return integer_route(risk.model).leaning(risk.data.y[rows].T, found, parameters)
+        return found
+
     def solve(self, rows: Array, thetas: Array) -> None:
         """Solve each of some rows at a theta of its own."""
-        found = self.risk.route.solve(self.pool.parameters(rows, thetas))
+        found = self._solved(rows, self.pool.parameters(rows, thetas))
         self.add(rows, thetas, np.where(found.status == SOLVED, found.x, np.nan))
 
     def look_for_ties(self) -> None:
-        """Lasting ties are expensive to heed on patterns, so see first if a few rows have any."""
-        patterns, theta, route = self.patterns, self.best.theta, self.risk.route
-        if patterns is None or patterns.tied or self.finished:
+        """To heed an integer program's lasting ties doubles the solves, so try a few rows first."""
+        if self._tied or self.finished:
             return
-        parameters = parameter_columns(self.risk.data.u[budget.a_few(self.rows)], theta)
-        if route.ties(route.solve(parameters), parameters).may_last.any():
-            patterns.tied, self.best = True, self.best._replace(value=np.inf)
+        model, theta, rows = self.risk.model, self.best.theta, budget.a_few(self.rows)
+        # A start often makes ties of its own, which would hide those that last.
+        aside = theta + _ASIDE * (model.space.sample(1, self.rng)[0] - theta)
+        route, parameters = integer_route(model), parameter_columns(self.risk.data.u[rows], aside)
+        found = route.solve(parameters)
+        if (route.leaning(self.risk.data.y[rows].T, found, parameters).x != found.x).any():
+            self._tied, self.best = True, self.best._replace(value=np.inf)
+            if self.patterns:
+                self.patterns.tied = True
             self.visit(theta)
 
     def _losses(self, theta: Array, rows: Array) -> tuple[Array, int]:
         """Return some rows' losses, and the status of any that has no solution."""
         risk, pool, thetas = self.risk, self.pool, np.tile(theta, (len(rows), 1))
         parameters = pool.parameters(rows, thetas)
-        found = risk.route.solve(parameters)
-        if not risk.model.discrete or (self.patterns and self.patterns.tied):
+        found = self._solved(rows, parameters)
+        if not risk.model.discrete:
             found = risk.fitted(found, parameters, rows)
         unsolved = found.status != SOLVED
         self.add(rows, thetas, np.where(unsolved, np.nan, found.x))
@@ -136,6 +167,11 @@ class Visits:
             self.accept(visit)
         self.risk.tally[status] += 1
         return visit
+
+    def gain(self, before: Visit, after: Visit) -> float:
+        """Return a fall in the objective in units of log-likelihood."""
+        variance = max(before.loss, self.risk.exact) / cell_count(self.risk)
+        return (before.value - after.value) / (2 * variance)
 
     def accept(self, visit: Visit) -> None:
         self.best = visit

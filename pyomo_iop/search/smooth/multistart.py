@@ -71,7 +71,7 @@ def leave_plateaus(risk: Risk, space: ParameterSpace, found: Minima, clock: Cloc
             break
         base = found.theta[owners]
         points, values = line_search(
-            risk, space, base, np.vstack(lines), found.tasks[owners], clock
+            risk.values, space, base, np.vstack(lines), found.tasks[owners], clock
         )
         better = values < found.value[owners] * (1 - _FINELY)
         if not better.any():

@@ -75,7 +75,14 @@ def search(goal: Goal, hints: Array) -> tuple[Array, str]:
         which, tasks = which[moving], np.zeros(moving.sum(), dtype=int)
         if which.size:
             found, lowest = line_search(
-                goal, space, points[which], directions[moving], tasks, Clock(), levels=10, zoom=True
+                goal.values,
+                space,
+                points[which],
+                directions[moving],
+                tasks,
+                Clock(),
+                levels=10,
+                zoom=True,
             )
             better = lowest < values[which]
             points[which[better]], values[which[better]] = found[better], lowest[better]

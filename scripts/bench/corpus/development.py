@@ -231,3 +231,57 @@ def changeovers(m: Any) -> None:
             free = m.begin[first] + m.duration[first] + pause
             require(m, [free <= m.begin[second] + horizon * (1 - holds)])
     m.objective = pyo.Objective(expr=sum((m.urgency if k % 2 else 1) * m.begin[k] for k in jobs))
+
+
+@family(
+    FAMILIES,
+    draw=lambda rng: {"demand": _day(rng, 6, 60, 330), "fuel": rng.uniform(20, 50, 4)},
+    unknowns={"size": Unknown([150, 110, 80], 40, 250)},
+    observed=("on",),
+)
+def sizes_from_on_off(m: Any) -> None:
+    """The unknowns are in the constraints, and nothing that is observed moves with them."""
+    size, cells = [*m.size.values(), 400], list(product(m.fuel, m.demand))
+    m.output, m.on = pyo.Var(cells, bounds=(0, 400)), pyo.Var(cells, domain=pyo.Binary)
+    require(m, (sum(m.output[:, t]) == m.demand[t] for t in m.demand))
+    require(m, (m.output[k, t] <= size[k] * m.on[k, t] for k, t in cells))
+    fuel = [m.fuel[k] + 30 * (k == 3) for k in m.fuel]
+    m.objective = pyo.Objective(
+        expr=sum(fuel[k] * m.output[k, t] + 300 * m.on[k, t] for k, t in cells)
+    )
+
+
+@family(
+    FAMILIES,
+    draw=_customers,
+    unknowns={"opening": Unknown(12, 0, 60), "power": Unknown(1.4, 0.5, 2.5)},
+    observed=("open",),
+    proportional=0.03,
+)
+def sites_with_a_power(m: Any) -> None:
+    """A cost is not affine in its unknown."""
+    m.open = pyo.Var(range(5), domain=pyo.Binary)
+    m.share = pyo.Var(m.haul.index_set(), bounds=(0, 1))
+    require(m, (sum(m.share[customer, :]) == 1 for customer in range(12)))
+    require(m, (m.share[customer, site] <= m.open[site] for customer, site in m.share))
+    hauling = sum((1 + m.haul[k]) ** m.power * m.share[k] for k in m.share)
+    m.objective = pyo.Objective(expr=hauling + m.opening * sum(m.open.values()))
+
+
+@family(
+    FAMILIES,
+    draw=lambda rng: {"demand": rng.uniform(5, 30, 4), "freight": rng.uniform(1, 5, (3, 4))},
+    unknowns={"charge": Unknown([20, 35, 50], 0, 120), "stock": Unknown(40, 25, 100)},
+    observed=("flow",),
+    meter=1,
+)
+def fixed_charges(m: Any) -> None:
+    """The integers are hidden, and each could be switched on to fit a meter's noise."""
+    lanes = m.freight.index_set()
+    m.flow, m.used = pyo.Var(lanes, bounds=(0, 30)), pyo.Var(lanes, domain=pyo.Binary)
+    m.lost = pyo.Var(range(4), bounds=(0, 30))
+    require(m, (m.flow[k] <= 30 * m.used[k] for k in lanes))
+    require(m, (sum(m.flow[depot, :]) <= m.stock for depot in m.charge))
+    require(m, (sum(m.flow[:, shop]) + m.lost[shop] == m.demand[shop] for shop in m.demand))
+    shipping = sum(m.freight[k] * m.flow[k] + m.charge[k[0]] * m.used[k] for k in lanes)
+    m.objective = pyo.Objective(expr=shipping + 15 * sum(m.lost.values()))
