@@ -140,6 +140,13 @@ def repeat(case: str, seed: int) -> list[float]:
     return shares
 
 
+def by_blocks(case: str, seed: int) -> list[float]:
+    """Return the share of the unknowns that a bootstrap by blocks covers."""
+    fit, truth, _ = CASES[case]([list(CASES).index(case), seed])
+    ends = fit.confidence_intervals(kind="bootstrap", block="auto", resamples=200, n_jobs=1)
+    return [((ends["lower"] <= truth) & (truth <= ends["upper"])).mean()]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repetitions", type=int, default=1000)
@@ -150,6 +157,7 @@ def main() -> None:
     of_agents = ["centres", "spreads", "agents", "their new rows", "new agents' rows"]
     studies: list[tuple[dict[str, Any], Callable[[str, int], list[float]], list[str]]] = [
         (CASES, repeat, kinds),
+        ({case: None for case in CASES if "in time" in case}, by_blocks, ["bootstrap by blocks"]),
         (FORECASTS, forecast, ["new rows"]),
         (POPULATIONS, population, of_agents),
     ]

@@ -136,12 +136,16 @@ class Fit(Uncertain):
         lacking = errors is None or errors.isna().any()
         if self._ranges is None and lacking and self._known_scores is not None:
             self._ranges = ranges.quick_extents(self._scores, self._record)
+        note, record = summary.errors_note(found, self._dependent), self._record
+        in_a_cell = self._model.jumps and record.estimator != "logit" and np.isfinite(record.risk)
+        if lacking and in_a_cell and self._ranges is None:
+            note += " Ranges take many more solves here, so they are shown only after ranges()."
         return summary.Report(
             self._model.space,
-            self._record,
+            record,
             self.diagnostics,
             errors,
-            summary.errors_note(found, self._dependent),
+            note,
             self._ranges if lacking else None,
             self.warnings,
             describe_columns(self._model, self._record.labels),

@@ -145,7 +145,10 @@ def test_hidden_decisions_may_change_within_a_range(domain):
     data = iop.Observations([[3, 40], [7, 50], [8, 70]], [3, 5, 5])
     fit = iop.estimate(read(m, observed=[m.x[0]]), data)
     assert "same fit from" not in fit.summary()
+    assert "only after ranges()" in fit.to_dict()["errors_note"]
     assert fit.ranges().iloc[0].tolist() == pytest.approx([20, 100], abs=1e-3)
+    assert "same fit from" in fit.summary()
+    assert "only after ranges()" not in fit.to_dict()["errors_note"]
 
 
 def test_long_column_names_and_a_regret_that_is_only_rounding_stay_short():
