@@ -76,6 +76,12 @@ def test_random_plans_and_diets_are_predicted_as_well_as_by_the_truth(kind, seed
     assert iop.estimate(plan.problem, plan.data).prediction_risk <= 1.05 * plan.true_risk
 
 
+@pytest.mark.parametrize(("kind", "seed"), [("diet", 1), ("plan", 5)])
+def test_a_decision_that_is_wrong_in_most_rows_does_not_pass_for_noise(kind, seed):
+    plan = random_lp(kind, seed, 50, 0.2)
+    assert iop.estimate(plan.problem, plan.data).prediction_risk <= 1.05 * plan.true_risk
+
+
 def test_a_degenerate_qp_is_predicted():
     m = pyo.ConcreteModel()
     m.u, m.theta = pyo.Param(mutable=True, initialize=1), pyo.Var(range(3), bounds=(0, 100))

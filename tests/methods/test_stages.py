@@ -179,6 +179,23 @@ def spoiling():
     return simulated(Family(build, draw, unknowns, ("on",)), 40, 2)
 
 
+def storage():
+    """An LP with unknowns in its constraints, which has no pools."""
+
+    def build(m):
+        m.charge, m.release = (pyo.Var(m.price.index_set(), bounds=(0, 1)) for _ in range(2))
+        levels = np.cumsum([m.keeps * m.charge[t] - m.release[t] / m.keeps for t in m.price])
+        require(m, (row for level in levels for row in (level >= 0, level <= m.size)))
+        cost = sum(m.price[t] * (m.charge[t] - m.release[t]) for t in m.price)
+        m.cost = pyo.Objective(expr=cost + m.wear * sum(m.release.values()))
+
+    def draw(rng):
+        return {"price": rng.uniform(20, 80, 10)}
+
+    unknowns = {"wear": Unknown(6, 0, 30), "size": Unknown(2, 1, 9), "keeps": Unknown(0.92, 0.6, 1)}
+    return simulated(Family(build, draw, unknowns, ("charge", "release"), meter=0.05), 30, 2)
+
+
 def look_alikes():
     """As many of eight equal items as an unknown budget allows, picked at will."""
     m, rng = pyo.ConcreteModel(), np.random.default_rng(0)
@@ -211,7 +228,7 @@ CASES = {
     "starts on a subsample": lambda: rows_solved(*synthetic.fop_e(12_000, p=2)[:2]),
     "leaving plateaus": plateau,
     "the convex start": path_alone,
-    "the barrier's path": lambda: plan("priced diet", 2),
+    "the barrier's path": storage,
     "integer starts": purchase,
     "learning": plants,
     "hardening": lambda: plan("priced diet", 1),

@@ -106,25 +106,38 @@ class Growth:
             moves = np.clip(moves - steps, *limits)
         return space.restore(theta + moves * space.width)
 
+    def _sample_rows(self, shares: Array, count: int) -> Array:
+        shares = self._risk.data.weights * shares
+        return self._rng.choice(len(shares), count, p=shares / shares.sum())
+
     def tilted(self, theta: Array) -> None:
-        """Solve the rows whose errors stand out, at thetas that favour what was observed."""
+        """Solve the rows whose errors stand out, at thetas that favour what was observed.
+
+        A decision that is wrong in most rows hides in its own column's noise. So half of an LP's
+        solves favour all the cells of a row, whether they stand out or not.
+        """
         risk, visits, pool = self._risk, self._visits, self._visits.pool
         rounds = 1 + visits.batch // len(visits.rows)
+        count = visits.batch // rounds
         for _ in range(rounds):
             best = pool.least(pool.losses)
             errors, deviations = self._errors(best, theta)
             # A cell tells where a better solution lies if noise hardly explains its error.
             telling = deviations > max(_TELLING, _largest_of(len(deviations)))
             belief = telling * np.minimum(deviations / _GROSS, 1) ** 4
-            shares = risk.data.weights * (belief * errors**2).sum(axis=0)
-            if not shares.any():
+            if not (shares := (belief * errors**2).sum(axis=0)).any():
                 return
-            rows = self._rng.choice(len(shares), visits.batch // rounds, p=shares / shares.sum())
             if risk.model.discrete:
+                rows = self._sample_rows(shares, count)
                 points = columns(self._chosen.nearest, rows)
             else:
+                some = self._sample_rows(shares, count - count // 2)
+                others = self._sample_rows((errors**2).sum(axis=0), count // 2)
+                rows, taken = (
+                    np.append(some, others),
+                    np.c_[telling[:, some], errors[:, others] > 0],
+                )
                 u, y, x = risk.data.u[rows], risk.data.y[rows].T, columns(pool.x, best[rows])
-                cells = pool.cells(x, parameter_columns(u, theta))
-                wanted = np.where(telling[:, rows], y, cells)
+                wanted = np.where(taken, y, pool.cells(x, parameter_columns(u, theta)))
                 points = points_like(risk.model, u, wanted, x, risk.objective.scale)
             visits.solve(rows, self._favouring(theta, rows, points))
