@@ -144,10 +144,9 @@ class IntegerRoute(Route):
 
     def drift(self, x: Array, parameters: Array) -> Array:
         """Return what ``cost_rates`` lack at completed points: the constraints' shadow prices."""
-        direct = self._cost_rates(x, parameters)[0]
         if self.remainder is None or not self.problem.unknown_rows or not x.size:
-            return np.zeros(direct.shape)
-        return self.remainder.cost_rates(x, parameters) - direct
+            return np.zeros((self.model.space.size, x.shape[1]))
+        return self.remainder.cost_rates(x, parameters) - self._cost_rates(x, parameters)[0]
 
     def _rounding(self, x: Array, parameters: Array) -> Array:
         """Return the difference in cost that still counts as a tie."""

@@ -42,6 +42,10 @@ class Growth:
     def _chosen(self) -> Chosen:
         return Chosen(self._risk.model, self._risk.data, self._visits.best.theta)
 
+    def _log_uniform(self, ends: tuple[float, float], count: int) -> Array:
+        least, most = np.log(ends)
+        return np.exp(self._rng.uniform(least, most, count))
+
     def observed(self) -> None:
         """Add the feasible choice that each row of an integer program stands for."""
         visits, rows = self._visits, self._visits.rows
@@ -56,8 +60,7 @@ class Growth:
         visits, risk, rows = self._visits, self._risk, self._visits.rows
         if integer_route(risk.model).shows_continuous:
             thetas = np.tile(theta, (len(rows), 1))
-            least, most = np.log(_PRICES)
-            prices = np.exp(self._rng.uniform(least, most, len(rows))) / risk.data.y.shape[1]
+            prices = self._log_uniform(_PRICES, len(rows)) / risk.data.y.shape[1]
             x = self._chosen.drawn(rows, visits.pool.parameters(rows, thetas), prices)
             visits.add(rows, thetas, x)
 
@@ -95,8 +98,7 @@ class Growth:
         known = pool.costs[others] + pool.slopes[others] @ (theta - pool.origin)
         costs = np.maximum(costs, known[:, 0])  # only noise makes a point cheaper than the optimum
         needs = np.nan_to_num(costs[:, None] - known) / norms
-        least, most = np.log(_TILTS)
-        needs += np.exp(self._rng.uniform(least, most, (count, 1))) * np.isfinite(norms)
+        needs += self._log_uniform(_TILTS, count)[:, None] * np.isfinite(norms)
         moves, each = np.zeros((count, space.size)), np.arange(count)
         limits = _TO_THE_BOUNDS * (np.array([space.lower, space.upper]) - theta) / space.width
         for _ in range(_PROJECTIONS):
@@ -133,10 +135,8 @@ class Growth:
             else:
                 some = self._sample_rows(shares, count - count // 2)
                 others = self._sample_rows((errors**2).sum(axis=0), count // 2)
-                rows, taken = (
-                    np.append(some, others),
-                    np.c_[telling[:, some], errors[:, others] > 0],
-                )
+                rows = np.append(some, others)
+                taken = np.hstack([telling[:, some], errors[:, others] > 0])
                 u, y, x = risk.data.u[rows], risk.data.y[rows].T, columns(pool.x, best[rows])
                 wanted = np.where(taken, y, pool.cells(x, parameter_columns(u, theta)))
                 points = points_like(risk.model, u, wanted, x, risk.objective.scale)

@@ -5,6 +5,7 @@ That finds a good cell of Theta from anywhere. The solver is called only to grow
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import cast
 
 import numpy as np
@@ -38,8 +39,11 @@ class Learning:
     def __init__(self, visits: Visits, space: ParameterSpace) -> None:
         self._visits, self._space, self._risk = visits, space, visits.risk
         self._costs = costs_of(visits.risk.model)
-        self._stakes = self._costs.stakes(self._risk.data.u)
         self._learnt: tuple[Array, Noise] | None = None
+
+    @cached_property
+    def _stakes(self) -> tuple[Array, float]:
+        return self._costs.stakes(self._risk.data.u)
 
     def run(self) -> None:
         """The temperature may fall by one step in each round, as the pools grow."""
